@@ -1,0 +1,93 @@
+//! The one file that knows which cryptographic library signs: aws-lc-rs, or ring by feature.
+
+use std::sync::{Arc, LazyLock};
+
+#[cfg(not(feature = "ring"))]
+use aws_lc_rs as library;
+use library::rand::SystemRandom;
+use library::signature::{self, Ed25519KeyPair, KeyPair, RsaKeyPair};
+#[cfg(feature = "ring")]
+use ring as library;
+use rustls::crypto::CryptoProvider;
+#[cfg(not(feature = "ring"))]
+use rustls::crypto::aws_lc_rs::default_provider;
+#[cfg(feature = "ring")]
+use rustls::crypto::ring::default_provider;
+
+use crate::KeyError;
+
+pub fn tls_provider() -> Arc<CryptoProvider> {
+    static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| Arc::new(default_provider()));
+    PROVIDER.clone()
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Algorithm {
+    Rsa { bits: usize },
+    Ed25519,
+}
+
+pub(crate) enum Signer {
+    Rsa(RsaKeyPair),
+    Ed25519(Ed25519KeyPair),
+}
+
+impl Signer {
+    pub(crate) fn rsa(pkcs8: &[u8]) -> Result<Self, KeyError> {
+        RsaKeyPair::from_pkcs8(pkcs8).map(Self::Rsa).map_err(rejected)
+    }
+
+    pub(crate) fn ed25519(pkcs8: &[u8]) -> Result<Self, KeyError> {
+        Ed25519KeyPair::from_pkcs8_maybe_unchecked(pkcs8).map(Self::Ed25519).map_err(rejected)
+    }
+
+    /// The public key as it stands in the bit string of a SubjectPublicKeyInfo.
+    pub(crate) fn raw_public_key(&self) -> &[u8] {
+        match self {
+            Self::Rsa(pair) => pair.public_key().as_ref(),
+            Self::Ed25519(pair) => pair.public_key().as_ref(),
+        }
+    }
+
+    pub(crate) fn sign(&self, message: &[u8], length: usize) -> Result<Vec<u8>, KeyError> {
+        match self {
+            Self::Ed25519(pair) => Ok(pair.sign(message).as_ref().to_vec()),
+            Self::Rsa(pair) => {
+                let mut signed = vec![0; length];
+                pair.sign(&signature::RSA_PSS_SHA256, &SystemRandom::new(), message, &mut signed)
+                    .map_err(|_| KeyError::new("the RSA signature failed"))?;
+                Ok(signed)
+            }
+        }
+    }
+}
+
+#[cfg(not(feature = "ring"))]
+pub(crate) struct Verifier(signature::ParsedPublicKey);
+#[cfg(feature = "ring")]
+pub(crate) struct Verifier(signature::UnparsedPublicKey<Vec<u8>>);
+
+impl Verifier {
+    pub(crate) fn new(algorithm: Algorithm, raw: &[u8]) -> Result<Self, KeyError> {
+        let scheme: &'static dyn signature::VerificationAlgorithm = match algorithm {
+            Algorithm::Rsa { .. } => &signature::RSA_PSS_2048_8192_SHA256,
+            Algorithm::Ed25519 => &signature::ED25519,
+        };
+        let key = signature::UnparsedPublicKey::new(scheme, raw.to_vec());
+        #[cfg(not(feature = "ring"))]
+        let key = key.parse().map_err(rejected)?;
+        Ok(Self(key))
+    }
+
+    pub(crate) fn verify(&self, message: &[u8], signed: &[u8]) -> bool {
+        #[cfg(not(feature = "ring"))]
+        let verdict = self.0.verify_sig(message, signed);
+        #[cfg(feature = "ring")]
+        let verdict = self.0.verify(message, signed);
+        verdict.is_ok()
+    }
+}
+
+fn rejected(error: library::error::KeyRejected) -> KeyError {
+    KeyError::new(format!("the key is not usable ({error}); make a new one with `modbus-s keygen`"))
+}

@@ -1,0 +1,107 @@
+//! A private key, parsed once and shared.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use files::FileError;
+use rsa::pkcs1::{self, DecodeRsaPrivateKey};
+use rsa::pkcs8::der::Decode;
+use rsa::pkcs8::{EncodePrivateKey, PrivateKeyInfoRef};
+use rustls::pki_types::PrivatePkcs8KeyDer;
+use rustls::sign::SigningKey;
+use zeroize::Zeroizing;
+
+use crate::backend::Signer;
+use crate::public::{ED25519, damaged, rsa_algorithm, unsupported};
+use crate::store::{decode_pem, encode_pem};
+use crate::{KeyError, PublicKey, create_file, read_secret, tls_provider};
+
+#[derive(Clone)]
+pub struct PrivateKey(Arc<Parsed>);
+
+struct Parsed {
+    pkcs8: Zeroizing<Vec<u8>>,
+    signer: Signer,
+    tls: Arc<dyn SigningKey>,
+    public: PublicKey,
+}
+
+impl PrivateKey {
+    pub fn load(path: &Path) -> Result<Self, FileError> {
+        Self::from_pem(&read_secret(path)?).map_err(|error| FileError::new(path, error))
+    }
+
+    pub fn from_pem(text: &str) -> Result<Self, KeyError> {
+        if text.contains("ENCRYPTED PRIVATE KEY") || text.contains("4,ENCRYPTED") {
+            return Err(KeyError::new(
+                "the key has a passphrase, which a daemon cannot type; remove it with `openssl pkey -in OLD -out NEW`",
+            ));
+        }
+        let (label, der) = decode_pem(text)?;
+        match label.as_str() {
+            "PRIVATE KEY" => Self::from_pkcs8(&der),
+            "RSA PRIVATE KEY" => {
+                let key = rsa::PrivateKey::from_pkcs1_der(&der).map_err(|_| damaged())?;
+                Self::from_pkcs8(key.to_pkcs8_der().map_err(|_| damaged())?.as_bytes())
+            }
+            label if label.contains("PUBLIC") => {
+                Err(KeyError::new("this is a public key, where a private key belongs; name the .key file"))
+            }
+            _ => Err(unsupported()),
+        }
+    }
+
+    pub(crate) fn from_pkcs8(pkcs8: &[u8]) -> Result<Self, KeyError> {
+        let info = PrivateKeyInfoRef::from_der(pkcs8).map_err(|_| damaged())?;
+        let oid = info.algorithm.oid;
+        let signer = if oid == ED25519.oid {
+            Signer::ed25519(pkcs8)?
+        } else if oid == pkcs1::ALGORITHM_OID {
+            rsa_algorithm(&rsa::PrivateKey::try_from(info).map_err(|_| damaged())?)?;
+            Signer::rsa(pkcs8)?
+        } else {
+            return Err(unsupported());
+        };
+        let public = PublicKey::from_raw(oid, signer.raw_public_key())?;
+        let tls = (tls_provider().key_provider)
+            .load_private_key(PrivatePkcs8KeyDer::from(pkcs8.to_vec()).into())
+            .map_err(KeyError::new)?;
+        Ok(Self(Arc::new(Parsed { pkcs8: Zeroizing::new(pkcs8.to_vec()), signer, tls, public })))
+    }
+
+    /// Writes `NAME.key` and `NAME.pub`, or neither if one of them exists.
+    pub fn save(&self, dir: &Path, name: &str) -> Result<[PathBuf; 2], FileError> {
+        let (private, public) = (dir.join(format!("{name}.key")), dir.join(format!("{name}.pub")));
+        let secret = encode_pem("PRIVATE KEY", &self.0.pkcs8).map(Zeroizing::new);
+        let secret = secret.map_err(|error| FileError::new(&private, error))?;
+        let open = self.public().to_pem().map_err(|error| FileError::new(&public, error))?;
+        create_file(&public, &open, 0o644)?;
+        create_file(&private, &secret, 0o600).inspect_err(|_| drop(std::fs::remove_file(&public)))?;
+        Ok([private, public])
+    }
+
+    pub fn public(&self) -> &PublicKey {
+        &self.0.public
+    }
+
+    pub fn for_tls(&self) -> Arc<dyn SigningKey> {
+        self.0.tls.clone()
+    }
+
+    pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
+        self.0.signer.sign(message, self.public().signature_len())
+    }
+}
+
+impl PartialEq for PrivateKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.public() == other.public()
+    }
+}
+
+impl fmt::Debug for PrivateKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "private key of {:?}", self.public())
+    }
+}
