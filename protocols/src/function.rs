@@ -1,0 +1,67 @@
+//! What a request asks for: a Modbus code, or a named operation of another protocol.
+
+use std::fmt;
+
+use crate::modbus;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Function {
+    /// `sub` is the sub-function of 8, or the MEI type of 43.
+    Modbus {
+        code: u8,
+        sub: Option<u16>,
+    },
+    Named(&'static Operation),
+}
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Operation {
+    /// As policies and events spell it.
+    pub name: &'static str,
+    pub(crate) words: &'static str,
+    pub(crate) pure_read: bool,
+    /// Traffic that the gateway cannot interpret; only its own name grants it.
+    pub opaque: bool,
+}
+
+impl Operation {
+    pub fn all() -> impl Iterator<Item = &'static Self> {
+        [].into_iter()
+    }
+
+    pub fn named(name: &str) -> Option<&'static Self> {
+        Self::all().find(|operation| operation.name.eq_ignore_ascii_case(name))
+    }
+}
+
+impl Function {
+    pub const fn modbus(code: u8) -> Self {
+        Self::Modbus { code, sub: None }
+    }
+
+    /// Whether it is certain to change nothing in the device.
+    pub fn is_pure_read(self) -> bool {
+        match self {
+            Self::Modbus { code, sub } => modbus::is_pure_read(code, sub),
+            Self::Named(operation) => operation.pure_read,
+        }
+    }
+
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::Modbus { code, sub } => modbus::describe(code, sub),
+            Self::Named(operation) => operation.words,
+        }
+    }
+}
+
+/// As a policy spells it: `3`, `43/14`, `s7.write`.
+impl fmt::Display for Function {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Modbus { code, sub: None } => write!(f, "{code}"),
+            Self::Modbus { code, sub: Some(sub) } => write!(f, "{code}/{sub}"),
+            Self::Named(operation) => f.write_str(operation.name),
+        }
+    }
+}

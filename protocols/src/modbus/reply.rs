@@ -1,0 +1,68 @@
+//! Whether a reply answers its request.
+
+use super::{EXCEPTION, bits, max_pdu, request};
+use crate::reader::{Reader, words};
+use crate::{Account, Malformed, Misfit, Space};
+
+pub(super) fn check(request: &[u8], reply: &[u8]) -> Result<(), Misfit> {
+    let (Some((&code, asked)), Some((&replied, body))) = (request.split_first(), reply.split_first()) else {
+        return Err(Misfit::Size);
+    };
+    if replied == code | EXCEPTION {
+        return if body.len() == 1 { Ok(()) } else { Err(Misfit::Size) };
+    }
+    if replied != code {
+        return Err(Misfit::Function);
+    }
+    if reply.len() > max_pdu(code) || size_fits(code, asked, body) != Ok(true) {
+        return Err(Misfit::Size);
+    }
+    let echoed = match code {
+        5 | 6 | 21 | 22 => asked.len(),
+        15 | 16 => 4,
+        8 => 2,
+        43 => 1,
+        _ => 0,
+    };
+    if asked.get(..echoed) == body.get(..echoed) { Ok(()) } else { Err(Misfit::Echo) }
+}
+
+fn size_fits(code: u8, asked: &[u8], body: &[u8]) -> Result<bool, Malformed> {
+    let mut fields = Reader(body);
+    let quantity =
+        || Reader(asked).array().map(|[_, _, high, low]| usize::from(u16::from_be_bytes([high, low])));
+    let fits = match code {
+        1 | 2 => fields.counted()?.len() == quantity()?.div_ceil(8),
+        3 | 4 | 23 => fields.counted()?.len() == quantity()? * 2,
+        5 | 6 | 11 | 15 | 16 => fields.rest().len() == 4,
+        7 => fields.rest().len() == 1,
+        8 => fields.rest().len() >= 4,
+        12 => fields.counted()?.len() >= 6,
+        17 => fields.counted().is_ok(),
+        20 => fields.counted()?.len() + 2 == request::file_records(&mut Reader(asked), false)?,
+        21 | 22 => fields.rest().len() == asked.len(),
+        24 => {
+            let (bytes, count) = (usize::from(fields.u16()?), usize::from(fields.u16()?));
+            count <= 31 && bytes == 2 + count * 2 && fields.rest().len() == count * 2
+        }
+        43 if asked.first() == Some(&14) => {
+            let [.., objects] = fields.array::<6>()?;
+            (0..objects).all(|_| fields.u8().and_then(|_| fields.counted()).is_ok())
+        }
+        _ => {
+            fields.rest();
+            true
+        }
+    };
+    Ok(fits && fields.is_empty())
+}
+
+pub(super) fn values_read(account: &Account, reply: &[u8]) -> Vec<Vec<u16>> {
+    match (account.reads().next(), reply) {
+        (Some(region), [1..=4 | 23, _, data @ ..]) => match region.space {
+            Space::Coil | Space::Discrete => vec![bits(data, region.count())],
+            _ => vec![words(data)],
+        },
+        _ => Vec::new(),
+    }
+}
