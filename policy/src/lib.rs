@@ -1,0 +1,21 @@
+//! The whitelist: who may act in which role, and what each role may do. All else is denied.
+//!
+//! A decision is three steps, each of which needs the result of the one before:
+//! [`Policy::identify`], [`Acting::coarse`], [`Coarse::fine`].
+
+mod coverage;
+mod decide;
+mod denial;
+mod limit;
+mod lint;
+mod load;
+mod model;
+mod rate;
+mod rule;
+mod selector;
+
+pub use decide::{Acting, Coarse, Granted, Origin};
+pub use denial::Denial;
+pub use model::{Client, Mac, Policy, Role};
+pub use rate::WriteRates;
+pub use selector::{Area, Functions, Reference};

@@ -1,0 +1,169 @@
+//! The ways in which a rule names functions, units and addresses.
+
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use files::parse_range;
+use protocols::{Function, Operation, Region, Space};
+
+/// One entry of `functions`.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Functions {
+    All,
+    Read,
+    Codes(RangeInclusive<u32>),
+    SubFunctions(u8, RangeInclusive<u32>),
+    Named(&'static Operation),
+}
+
+impl Functions {
+    pub(crate) fn contains(&self, function: Function) -> bool {
+        match (self, function) {
+            (Self::All, Function::Named(operation)) => !operation.opaque,
+            (Self::All, _) => true,
+            (Self::Read, _) => function.is_pure_read(),
+            (Self::Codes(codes), Function::Modbus { code, .. }) => codes.contains(&code.into()),
+            (Self::SubFunctions(of, subs), Function::Modbus { code, sub: Some(sub) }) => {
+                *of == code && subs.contains(&sub.into())
+            }
+            (Self::Named(named), Function::Named(operation)) => *named == operation,
+            _ => false,
+        }
+    }
+
+    /// The function itself, if this names exactly one.
+    pub fn single(&self) -> Option<Function> {
+        let only = |range: &RangeInclusive<u32>| (range.start() == range.end()).then_some(*range.start());
+        match self {
+            Self::All | Self::Read => None,
+            Self::Codes(codes) => Some(Function::modbus(only(codes)? as u8)),
+            Self::SubFunctions(code, subs) => {
+                Some(Function::Modbus { code: *code, sub: Some(only(subs)? as u16) })
+            }
+            Self::Named(operation) => Some(Function::Named(operation)),
+        }
+    }
+}
+
+impl FromStr for Functions {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        if let Some((code, subs)) = text.split_once('/') {
+            return match files::parse_number(code) {
+                Some(8) => Ok(Self::SubFunctions(8, parse_range(subs, 0xffff)?)),
+                Some(43) => Ok(Self::SubFunctions(43, parse_range(subs, 0xff)?)),
+                _ => Err("only functions 8 and 43 have sub-functions".to_owned()),
+            };
+        }
+        match text.to_ascii_lowercase().as_str() {
+            "all" => Ok(Self::All),
+            "read" => Ok(Self::Read),
+            name if name.starts_with(char::is_alphabetic) => {
+                Operation::named(name).map(Self::Named).ok_or_else(|| {
+                    let names: String =
+                        Operation::all().map(|operation| format!(", {}", operation.name)).collect();
+                    format!("expected function codes, or one of all, read{names}")
+                })
+            }
+            _ => {
+                match parse_range(text, 127) {
+                    Ok(codes) if *codes.start() > 0 => Ok(Self::Codes(codes)),
+                    _ => Err("expected a function code from 1 to 127, or a rising range such as \"1-6\""
+                        .to_owned()),
+                }
+            }
+        }
+    }
+}
+
+/// One entry of `addresses`, `units`, `networks` or `nodes`.
+pub(crate) struct Numbers<const MAX: u32>(pub(crate) RangeInclusive<u32>);
+
+impl<const MAX: u32> FromStr for Numbers<MAX> {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        parse_range(text, MAX).map(Self)
+    }
+}
+
+/// A set of units, networks or nodes.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub(crate) struct ByteSet([u128; 2]);
+
+impl ByteSet {
+    pub(crate) const ALL: Self = Self([u128::MAX; 2]);
+    pub(crate) const ONLY_ZERO: Self = Self([1, 0]);
+
+    pub(crate) fn of(ranges: Vec<Numbers<255>>) -> Self {
+        let (mut low, mut high) = (0, 0);
+        for member in ranges.into_iter().flat_map(|Numbers(range)| range) {
+            *(if member < 128 { &mut low } else { &mut high }) |= 1 << (member % 128);
+        }
+        Self([low, high])
+    }
+
+    pub(crate) fn contains(self, member: u8) -> bool {
+        let [low, high] = self.0;
+        (if member < 128 { low } else { high }) >> (member % 128) & 1 == 1
+    }
+
+    pub(crate) fn union(self, other: Self) -> Self {
+        let ([low, high], [other_low, other_high]) = (self.0, other.0);
+        Self([low | other_low, high | other_high])
+    }
+
+    pub(crate) fn includes(self, other: Self) -> bool {
+        self.union(other) == self
+    }
+
+    pub(crate) fn meets(self, other: Self) -> bool {
+        self.0.iter().zip(other.0).any(|(mine, theirs)| mine & theirs != 0)
+    }
+}
+
+/// One entry of `areas`: `"holding:10-19"`, or a whole memory such as `"coil"`.
+pub struct Area(pub Region);
+
+impl FromStr for Area {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (space, range) = text.split_once(':').map_or((text, None), |(space, range)| (space, Some(range)));
+        let space: Space = space.trim().parse()?;
+        let end = space.last_address();
+        let (first, last) = range.map_or(Ok(0..=end), |range| parse_range(range, end))?.into_inner();
+        Ok(Self(Region { space, first, last }))
+    }
+}
+
+/// One entry of `references`, numbered as in device manuals: `"40108-40110"` or `"400108"`.
+pub struct Reference(pub Region);
+
+impl FromStr for Reference {
+    type Err = &'static str;
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (first, last) = text.split_once(['-', '–']).unwrap_or((text, text));
+        let ((space, first), (last_space, last)) = (reference(first.trim())?, reference(last.trim())?);
+        if space != last_space || first > last {
+            return Err("a range of references must rise, and stay within one table");
+        }
+        Ok(Self(Region { space, first, last }))
+    }
+}
+
+fn reference(text: &str) -> Result<(Space, u32), &'static str> {
+    const FORM: &str = "a reference has five or six digits and starts with 0, 1, 3 or 4, such as \"40108\" or \
+                        \"00017\"; zero-based wire addresses go under `addresses`";
+    let digits = matches!(text.len(), 5 | 6) && text.bytes().all(|digit| digit.is_ascii_digit());
+    let (table, number) = text.split_at_checked(1).filter(|_| digits).ok_or(FORM)?;
+    let space = match table {
+        "0" => Space::Coil,
+        "1" => Space::Discrete,
+        "3" => Space::Input,
+        "4" => Space::Holding,
+        _ => return Err(FORM),
+    };
+    match number.parse::<u32>() {
+        Ok(number @ 1..=65536) => Ok((space, number - 1)),
+        _ => Err("references count from 1 to 65536: the first holding register is 40001"),
+    }
+}
