@@ -1,0 +1,176 @@
+//! Settings that both daemons have.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use files::{FileError, Interval, Place, Source, Spanned, Text};
+use zeroize::Zeroizing;
+
+/// Short enough to type, too long to guess.
+const MIN_TOKEN_LEN: usize = 16;
+
+/// An address to connect to. A name is resolved anew for every attempt.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct HostPort(String);
+
+impl HostPort {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn literal(&self) -> Option<SocketAddr> {
+        self.0.parse().ok()
+    }
+}
+
+impl FromStr for HostPort {
+    type Err = &'static str;
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_name = |name: &str| {
+            // Resolvers read "10.1.1" and "010.1.1.1" as addresses that nobody meant.
+            let is_numeric = name.chars().all(|character| character.is_ascii_digit() || character == '.');
+            !is_numeric
+                && name
+                    .chars()
+                    .all(|character| character.is_ascii_alphanumeric() || "-._".contains(character))
+        };
+        match text.rsplit_once(':') {
+            Some((host, port))
+                if port.parse::<u16>().is_ok_and(|port| port != 0)
+                    && (text.parse::<SocketAddr>().is_ok() || is_name(host)) =>
+            {
+                Ok(Self(text.to_owned()))
+            }
+            _ => Err("expected HOST:PORT, such as 192.168.1.55:502, plc1:502 or [fd00::1]:502"),
+        }
+    }
+}
+
+impl fmt::Display for HostPort {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// An address to listen on.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Listen(pub SocketAddr);
+
+impl FromStr for Listen {
+    type Err = &'static str;
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let address = text.parse::<SocketAddr>().ok().filter(|address| address.port() != 0);
+        address.map(Self).ok_or("expected IP:PORT, such as 0.0.0.0:501, 127.0.0.1:5020 or [::]:501")
+    }
+}
+
+pub type ListenText = Spanned<Text<Listen>>;
+
+pub fn listen_address(text: &ListenText) -> SocketAddr {
+    let Text(Listen(address)) = text.get_ref();
+    *address
+}
+
+pub fn is_loopback(address: SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
+}
+
+pub fn timeout(
+    source: &Source,
+    text: Option<Spanned<Text<Interval>>>,
+    default: Duration,
+) -> Result<Duration, FileError> {
+    let Some(text) = text else { return Ok(default) };
+    match text.get_ref() {
+        Text(Interval(length)) if *length >= Duration::from_millis(1) => Ok(*length),
+        _ => Err(source.error(&text, "a timeout must be at least 1ms")),
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Syslog {
+    Udp(HostPort),
+    Tcp(HostPort),
+}
+
+impl FromStr for Syslog {
+    type Err = &'static str;
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.split_once("://") {
+            Some(("udp", address)) => address.parse().map(Self::Udp),
+            Some(("tcp", address)) => address.parse().map(Self::Tcp),
+            _ => Err("expected udp://HOST:PORT or tcp://HOST:PORT"),
+        }
+    }
+}
+
+pub struct Console {
+    pub listen: SocketAddr,
+    pub place: Place,
+    pub token: Option<Zeroizing<String>>,
+}
+
+/// Where a daemon reports.
+pub struct Outputs {
+    pub events: Option<PathBuf>,
+    pub syslog: Option<Syslog>,
+    pub console: Option<Console>,
+    /// Every file that the daemon will append to.
+    pub files: Vec<(PathBuf, Place)>,
+}
+
+/// The keys that make up [`Outputs`]. Each configuration lists them itself, because flattening
+/// would cost the line numbers and the check for unknown keys.
+pub struct OutputsText {
+    pub events: Option<Spanned<String>>,
+    pub syslog: Option<Text<Syslog>>,
+    pub console: Option<ListenText>,
+    pub console_token: Option<Spanned<String>>,
+}
+
+impl Outputs {
+    pub fn new(source: &Source, text: OutputsText) -> Result<Self, FileError> {
+        let token = text.console_token.as_ref().map(|name| source.follow(name, read_token)).transpose()?;
+        let console = match &text.console {
+            Some(listen) if token.is_none() && !is_loopback(listen_address(listen)) => {
+                return Err(source
+                    .error(listen, "a console off loopback needs `console_token`, a file with a secret"));
+            }
+            Some(listen) => {
+                Some(Console { listen: listen_address(listen), place: source.place(listen), token })
+            }
+            None => None,
+        };
+        let syslog = text.syslog.map(|Text(syslog)| syslog);
+        let mut outputs = Self { events: None, syslog, console, files: Vec::new() };
+        outputs.events = text.events.map(|name| outputs.add_file(source, &name)).transpose()?;
+        Ok(outputs)
+    }
+
+    pub fn add_file(&mut self, source: &Source, name: &Spanned<String>) -> Result<PathBuf, FileError> {
+        let path = source.resolve(name.get_ref());
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        if name.get_ref().is_empty() || path.is_dir() || !folder.is_dir() {
+            return Err(
+                source.error(name, format!("{} is not a file in a folder that exists", path.display()))
+            );
+        }
+        if self.files.iter().any(|(other, _)| *other == path) {
+            return Err(source.error(name, "two logs cannot share a file"));
+        }
+        self.files.push((path.clone(), source.place(name)));
+        Ok(path)
+    }
+}
+
+pub fn read_token(path: &Path) -> Result<Zeroizing<String>, FileError> {
+    let token = Zeroizing::new(keys::read_secret(path)?.trim().to_owned());
+    if token.len() < MIN_TOKEN_LEN || !token.chars().all(|character| character.is_ascii_graphic()) {
+        let cause = "a token is one word of 16 or more ASCII characters; `openssl rand -hex 16` makes one";
+        return Err(FileError::new(path, cause));
+    }
+    Ok(token)
+}

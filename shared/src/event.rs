@@ -1,0 +1,248 @@
+//! What a gateway reports: alerts, and changes of state.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use files::Name;
+use protocols::{Account, Function, Level, UnitId};
+use serde::{Deserialize, Serialize};
+
+use crate::frame::Fault;
+use crate::handshake::HandshakeError;
+use crate::link::Ending;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    #[default]
+    Alert,
+    Start,
+    Stop,
+    Reload,
+    ReloadFailed,
+    LinkUp,
+    LinkDown,
+    DeviceUp,
+    DeviceDown,
+    /// A device misbehaves.
+    Device,
+    /// A stated limit was reached.
+    Limit,
+    Warning,
+}
+
+impl Kind {
+    /// Whether an operator should look at it.
+    pub fn is_trouble(self) -> bool {
+        !matches!(self, Self::Start | Self::Stop | Self::Reload | Self::LinkUp | Self::DeviceUp)
+    }
+
+    fn words(self) -> &'static str {
+        match self {
+            Self::Alert => "ALERT",
+            Self::Start => "started",
+            Self::Stop => "stopped",
+            Self::Reload => "reloaded",
+            Self::ReloadFailed => "RELOAD FAILED",
+            Self::LinkUp => "link up",
+            Self::LinkDown => "link down",
+            Self::DeviceUp => "device up",
+            Self::DeviceDown => "device down",
+            Self::Device => "device trouble",
+            Self::Limit => "limit reached",
+            Self::Warning => "WARNING",
+        }
+    }
+}
+
+/// The check that raised an alert.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Stage {
+    Handshake,
+    Sync,
+    Frame,
+    Signature,
+    Coarse,
+    Decrypt,
+    Expired,
+    Fine,
+    Audit,
+}
+
+impl fmt::Display for Stage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// A Modbus function is a number, any other a name.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum FunctionField {
+    Code(u8),
+    Name(String),
+}
+
+impl FunctionField {
+    /// The field, and the sub-function that goes beside it.
+    pub fn of(function: Function) -> (Self, Option<u16>) {
+        match function {
+            Function::Modbus { code, sub } => (Self::Code(code), sub),
+            Function::Named(operation) => (Self::Name(operation.name.to_owned()), None),
+        }
+    }
+}
+
+impl fmt::Display for FunctionField {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Code(code) => code.fmt(f),
+            Self::Name(name) => name.fmt(f),
+        }
+    }
+}
+
+/// It never holds a PDU, which could hold a password.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Default, Serialize)]
+pub struct Event {
+    pub event: Kind,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stage: Option<Stage>,
+    /// A fixed word for the reason.
+    #[serde(skip_serializing_if = "str::is_empty")]
+    pub code: &'static str,
+    pub reason: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub peer: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client: Option<Name>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub level: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device: Option<Name>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unit: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub function: Option<FunctionField>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sub_function: Option<u16>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub reads: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub writes: Vec<String>,
+    /// The request touches more than `reads` and `writes` can tell.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub unknown_addresses: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub network: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node: Option<u8>,
+    /// Monitor mode let the request through.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub forwarded: bool,
+    /// How many events this one stands for, when a flood was folded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub count: Option<u64>,
+}
+
+impl Event {
+    pub fn new(event: Kind, code: &'static str, reason: impl fmt::Display) -> Self {
+        Self { event, code, reason: reason.to_string(), ..Self::default() }
+    }
+
+    pub fn alert(stage: Stage, code: &'static str, reason: impl fmt::Display) -> Self {
+        Self { stage: Some(stage), ..Self::new(Kind::Alert, code, reason) }
+    }
+
+    pub fn peer(self, peer: SocketAddr) -> Self {
+        Self { peer: Some(peer.to_string()), ..self }
+    }
+
+    pub fn client(self, client: &Name) -> Self {
+        Self { client: Some(client.clone()), ..self }
+    }
+
+    pub fn level(self, level: Level) -> Self {
+        Self { level: Some(level.0), ..self }
+    }
+
+    pub fn device(self, device: &Name) -> Self {
+        Self { device: Some(device.clone()), ..self }
+    }
+
+    pub fn unit(self, unit: UnitId) -> Self {
+        Self { unit: Some(unit.0), ..self }
+    }
+
+    pub fn function(self, function: Function) -> Self {
+        let (function, sub_function) = FunctionField::of(function);
+        Self { function: Some(function), sub_function, ..self }
+    }
+
+    pub fn request(self, account: &Account) -> Self {
+        Self {
+            reads: account.reads().map(|region| region.to_string()).collect(),
+            writes: account.writes().map(|region| region.to_string()).collect(),
+            unknown_addresses: !account.complete,
+            network: account.destination.map(|to| to.network),
+            node: account.destination.map(|to| to.node),
+            ..self.function(account.function)
+        }
+    }
+
+    /// The events that tell of a link's end: an alert if a check failed, and the change of state.
+    pub fn link_ended(ending: &Ending) -> impl Iterator<Item = Self> + use<> {
+        let alert = if let Ending::Fault(fault) = ending { Some(Self::from(*fault)) } else { None };
+        alert.into_iter().chain([Self::new(Kind::LinkDown, "", ending)])
+    }
+}
+
+impl From<Fault> for Event {
+    fn from(fault: Fault) -> Self {
+        let (stage, code) = fault.stage_and_code();
+        Self::alert(stage, code, fault)
+    }
+}
+
+impl From<&HandshakeError> for Event {
+    fn from(error: &HandshakeError) -> Self {
+        let alert = Self::alert(Stage::Handshake, error.code(), error);
+        match *error {
+            HandshakeError::PlainModbus { unit, function } => {
+                alert.unit(UnitId(unit)).function(Function::modbus(function))
+            }
+            _ => alert,
+        }
+    }
+}
+
+/// One line that no peer's text can break out of.
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.event.words())?;
+        if let Some(stage) = self.stage {
+            write!(f, " {stage}")?;
+        }
+        if self.forwarded {
+            f.write_str(" (monitor mode, FORWARDED)")?;
+        }
+        let sub_function = self.sub_function.map(|sub| format!("/{sub}")).unwrap_or_default();
+        let facts: Vec<String> = [
+            self.client.as_ref().map(|client| format!("client {client}")),
+            self.peer.as_ref().map(|peer| format!("peer {peer}")),
+            self.level.map(|level| format!("level {level}")),
+            self.device.as_ref().map(|device| format!("device {device}")),
+            self.unit.map(|unit| format!("unit {unit}")),
+            self.function.as_ref().map(|function| format!("function {function}{sub_function}")),
+            (!self.reads.is_empty()).then(|| format!("read {}", self.reads.join(" "))),
+            (!self.writes.is_empty()).then(|| format!("write {}", self.writes.join(" "))),
+            self.count.map(|count| format!("{count} times")),
+        ]
+        .into_iter()
+        .flatten()
+        .collect();
+        write!(f, ": {}", files::printable(&self.reason))?;
+        if facts.is_empty() { Ok(()) } else { write!(f, " [{}]", facts.join(", ")) }
+    }
+}

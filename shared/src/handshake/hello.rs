@@ -1,0 +1,76 @@
+//! The two messages that pass inside TLS. Bytes after the known fields are left for later versions.
+
+use std::time::Duration;
+
+use files::Name;
+use protocols::Level;
+
+use super::HandshakeError;
+use crate::frame::SignMode;
+
+const ACCEPTED: u8 = 0;
+const REFUSED: u8 = 1;
+const MAX_REASON_CHARACTERS: usize = 200;
+
+/// The client's hello.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Greeting {
+    pub pid: u16,
+    pub device: Name,
+}
+
+/// The server's hello, when it accepts.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Welcome {
+    pub mode: SignMode,
+    pub clock: Duration,
+    pub levels: Vec<Level>,
+}
+
+impl Greeting {
+    pub fn encode(&self) -> Vec<u8> {
+        [&self.pid.to_be_bytes()[..], &[self.device.len() as u8], self.device.as_bytes()].concat()
+    }
+
+    pub fn decode(hello: &[u8]) -> Result<Self, HandshakeError> {
+        let decode = || {
+            let (&[high, low, length], rest) = hello.split_first_chunk()?;
+            let device = str::from_utf8(rest.get(..length.into())?).ok()?.parse().ok()?;
+            Some(Self { pid: u16::from_be_bytes([high, low]), device })
+        };
+        decode().ok_or(HandshakeError::BadHello)
+    }
+}
+
+impl Welcome {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut hello = vec![ACCEPTED, u8::from(self.mode == SignMode::Writes)];
+        hello.extend((self.clock.as_micros() as u64).to_be_bytes());
+        hello.extend((self.levels.len() as u16).to_be_bytes());
+        hello.extend(self.levels.iter().map(|level| level.0));
+        hello
+    }
+
+    pub fn refusal(reason: &str) -> Vec<u8> {
+        [&[REFUSED], reason.as_bytes()].concat()
+    }
+
+    pub fn decode(hello: &[u8]) -> Result<Self, HandshakeError> {
+        let (mode, rest) = match hello {
+            [ACCEPTED, 0, rest @ ..] => (SignMode::All, rest),
+            [ACCEPTED, 1, rest @ ..] => (SignMode::Writes, rest),
+            [REFUSED, reason @ ..] => {
+                let reason = String::from_utf8_lossy(reason).chars().take(MAX_REASON_CHARACTERS).collect();
+                return Err(HandshakeError::Refused(reason));
+            }
+            _ => return Err(HandshakeError::BadHello),
+        };
+        let decode = || {
+            let (clock, rest) = rest.split_first_chunk()?;
+            let (count, rest) = rest.split_first_chunk()?;
+            let levels = rest.get(..u16::from_be_bytes(*count).into())?.iter().copied().map(Level).collect();
+            Some(Self { mode, clock: Duration::from_micros(u64::from_be_bytes(*clock)), levels })
+        };
+        decode().ok_or(HandshakeError::BadHello)
+    }
+}

@@ -1,0 +1,209 @@
+//! A TLS handshake in progress. Its arithmetic runs on the handshake thread, away from live traffic.
+
+use std::io::{Read, Write};
+use std::net::Ipv4Addr;
+use std::sync::{Arc, Mutex};
+
+use rustls::{ClientConfig, ClientConnection, Connection, ServerConfig, ServerConnection};
+use zeroize::Zeroizing;
+
+use super::pinning::ALPN;
+use super::{Greeting, HandshakeError};
+use crate::chain::Chain;
+use crate::host::{Done, Handle, Host, Lane};
+
+/// Room for a long certificate chain.
+const MAX_HANDSHAKE_BYTES: usize = 32 * 1024;
+const RECORD_HEADER: usize = 5;
+
+pub struct Opening {
+    connection: Handle,
+    /// The job holds this weakly, so that the work of an abandoned handshake is skipped.
+    session: Arc<Mutex<Option<Session>>>,
+    unread: Vec<u8>,
+    received: usize,
+    busy: bool,
+    ended: Option<String>,
+}
+
+struct Session {
+    tls: Connection,
+    /// `None` if the handshake ends with TLS' own.
+    hello: Option<Vec<u8>>,
+}
+
+struct Step {
+    to_send: Vec<u8>,
+    unread: Vec<u8>,
+    finished: Result<bool, HandshakeError>,
+}
+
+/// A finished handshake.
+pub struct Agreed {
+    pub tls: Connection,
+    /// The peer's hello.
+    pub hello: Vec<u8>,
+    /// What came after the handshake's last record.
+    pub rest: Vec<u8>,
+}
+
+impl Opening {
+    pub fn connect(
+        host: &mut dyn Host,
+        connection: Handle,
+        config: Arc<ClientConfig>,
+        greeting: &Greeting,
+    ) -> Result<Self, HandshakeError> {
+        // The pinned key is the server's identity, so its name is never looked at.
+        let mut tls = Connection::from(ClientConnection::new(config, Ipv4Addr::UNSPECIFIED.into())?);
+        write_hello(&mut tls, &greeting.encode());
+        host.send(connection, &output(&mut tls));
+        Ok(Self::new(connection, Session { tls, hello: Some(Vec::new()) }))
+    }
+
+    pub fn accept(connection: Handle, config: Arc<ServerConfig>) -> Result<Self, HandshakeError> {
+        let hello = config.alpn_protocols.iter().any(|protocol| protocol == ALPN).then(Vec::new);
+        Ok(Self::new(connection, Session { tls: ServerConnection::new(config)?.into(), hello }))
+    }
+
+    fn new(connection: Handle, session: Session) -> Self {
+        let session = Arc::new(Mutex::new(Some(session)));
+        Self { connection, session, unread: Vec::new(), received: 0, busy: false, ended: None }
+    }
+
+    /// Whether the peer has sent a whole record.
+    pub fn has_begun(&self) -> bool {
+        self.received > self.unread.len()
+    }
+
+    pub fn receive(&mut self, host: &mut dyn Host, bytes: &[u8]) -> Result<(), HandshakeError> {
+        self.received += bytes.len();
+        self.unread.extend_from_slice(bytes.get(..MAX_HANDSHAKE_BYTES).unwrap_or(bytes));
+        match self.unread.as_slice() {
+            _ if self.has_begun() => {}
+            &[_, _, 0, 0, 0, 2..=254, unit, function, ..] => {
+                return Err(HandshakeError::PlainModbus { unit, function });
+            }
+            [] | [0x15 | 0x16] | [0x15 | 0x16, 3, ..] => {}
+            _ => return Err(HandshakeError::Noise),
+        }
+        if self.received > MAX_HANDSHAKE_BYTES {
+            return Err(HandshakeError::Oversized);
+        }
+        self.advance(host)
+    }
+
+    /// The connection is gone, but what it brought may still say why.
+    pub fn end(&mut self, host: &mut dyn Host, cause: &str) -> Result<(), HandshakeError> {
+        self.ended = Some(cause.to_owned());
+        self.advance(host)
+    }
+
+    /// Takes the result of a step.
+    pub fn resume(&mut self, host: &mut dyn Host, done: Done) -> Result<Option<Agreed>, HandshakeError> {
+        let Ok(step) = done.downcast::<Step>() else { return Ok(None) };
+        self.busy = false;
+        host.send(self.connection, &step.to_send);
+        self.unread.splice(..0, step.unread);
+        if !step.finished? {
+            return self.advance(host).map(|()| None);
+        }
+        let session = self.session.lock().ok().and_then(|mut session| session.take());
+        let Session { tls, hello } = session.ok_or(HandshakeError::Noise)?;
+        if hello.is_some() && tls.alpn_protocol() != Some(ALPN) {
+            return Err(HandshakeError::Tls("the peer does not speak modbus-s/1".to_owned()));
+        }
+        let hello = hello.as_deref().and_then(whole_hello).unwrap_or_default().to_vec();
+        Ok(Some(Agreed { tls, hello, rest: std::mem::take(&mut self.unread) }))
+    }
+
+    /// Fails if the connection ended while the last step ran.
+    pub fn still_connected(&self) -> Result<(), HandshakeError> {
+        self.ended.clone().map_or(Ok(()), |cause| Err(HandshakeError::Ended(cause)))
+    }
+
+    fn advance(&mut self, host: &mut dyn Host) -> Result<(), HandshakeError> {
+        if self.busy {
+            return Ok(());
+        }
+        if split_record(&self.unread).is_none() {
+            return self.still_connected();
+        }
+        self.busy = true;
+        let (session, input) = (Arc::downgrade(&self.session), std::mem::take(&mut self.unread));
+        let step = move || -> Done {
+            let step =
+                session.upgrade().and_then(|session| Some(session.lock().ok()?.as_mut()?.step(&input)));
+            step.map_or(Box::new(()), |step| Box::new(step))
+        };
+        host.offload(Lane::Handshake, self.connection, Box::new(step));
+        Ok(())
+    }
+}
+
+impl Session {
+    /// Feeds TLS whole records and no more than it needs, so that no byte of a frame is swallowed.
+    fn step(&mut self, mut input: &[u8]) -> Step {
+        let mut finished = Ok(false);
+        while let (Ok(false), Some((record, rest))) = (&finished, split_record(input)) {
+            finished = self.take_record(record);
+            input = rest;
+        }
+        Step { to_send: output(&mut self.tls), unread: input.to_vec(), finished }
+    }
+
+    fn take_record(&mut self, mut record: &[u8]) -> Result<bool, HandshakeError> {
+        while !record.is_empty() {
+            if !matches!(self.tls.read_tls(&mut record), Ok(1..)) {
+                return Err(HandshakeError::Ended("TLS was closed".to_owned()));
+            }
+            self.tls.process_new_packets()?;
+        }
+        let Some(hello) = &mut self.hello else { return Ok(!self.tls.is_handshaking()) };
+        // It always ends in "would block", having appended all that there is.
+        drop(self.tls.reader().read_to_end(hello));
+        Ok(!self.tls.is_handshaking() && whole_hello(hello).is_some())
+    }
+}
+
+impl Agreed {
+    /// The peer's SubjectPublicKeyInfo.
+    pub fn peer_key(&self) -> &[u8] {
+        self.tls.peer_certificates().and_then(|keys| keys.first()).map_or(&[], |key| key)
+    }
+
+    pub fn send_hello(&mut self, host: &mut dyn Host, connection: Handle, hello: &[u8]) {
+        write_hello(&mut self.tls, hello);
+        host.send(connection, &output(&mut self.tls));
+    }
+
+    /// The chains to the server and to the client.
+    pub fn chains(&self) -> Result<(Chain, Chain), HandshakeError> {
+        let mut seeds = Zeroizing::new([[0; 32]; 4]);
+        self.tls.export_keying_material(seeds.as_flattened_mut(), b"EXPORTER-modbus-s", Some(&[]))?;
+        let [to_server_a, to_server_b, to_client_a, to_client_b] = &*seeds;
+        Ok((Chain::new(to_server_a, to_server_b), Chain::new(to_client_a, to_client_b)))
+    }
+}
+
+/// All that TLS has to send.
+pub fn output(tls: &mut Connection) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while tls.wants_write() && tls.write_tls(&mut bytes).is_ok() {}
+    bytes
+}
+
+fn write_hello(tls: &mut Connection, hello: &[u8]) {
+    // TLS buffers 64 KiB, so this cannot fail; if it did, the peer would time out.
+    drop(tls.writer().write_all(&[&(hello.len() as u16).to_be_bytes(), hello].concat()));
+}
+
+fn whole_hello(plain: &[u8]) -> Option<&[u8]> {
+    let (length, rest) = plain.split_first_chunk()?;
+    rest.get(..u16::from_be_bytes(*length).into())
+}
+
+fn split_record(input: &[u8]) -> Option<(&[u8], &[u8])> {
+    let &[.., high, low] = input.first_chunk::<RECORD_HEADER>()?;
+    input.split_at_checked(RECORD_HEADER + usize::from(u16::from_be_bytes([high, low])))
+}

@@ -1,0 +1,235 @@
+//! One end of an established link: both chains, frames in chain order, and keep-alives.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use keys::{PrivateKey, PublicKey};
+
+use crate::chain::{Chain, FrameKey, Syn};
+use crate::control::Control;
+use crate::frame::{self, CONTROL_PID, Context, Direction, Fault, Header, SignMode, Synced, Tid, Verified};
+use crate::host::{Done, Handle, Host, Lane};
+
+/// Often enough that a restarted peer's reset is seen within the 2 s promised for recovery.
+const KEEP_ALIVE: Duration = Duration::from_secs(1);
+/// Three keep-alives lost, and a second to spare.
+const SILENCE: Duration = Duration::from_secs(4);
+/// Requests on one link that have no answer yet; more are told "busy".
+pub const MAX_OUTSTANDING: usize = 4096;
+const MAX_UNSENT_FRAMES: usize = 3 * MAX_OUTSTANDING;
+
+/// Why a link ends.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub enum Ending {
+    #[error(transparent)]
+    Fault(#[from] Fault),
+    #[error("nothing was heard for 4 s")]
+    Silence,
+    #[error("frames could not be signed and sent as fast as they were made")]
+    Overrun,
+    #[error("{0}")]
+    Other(String),
+}
+
+/// All that key agreement settles.
+pub struct Terms {
+    pub sends: Direction,
+    pub own_key: PrivateKey,
+    pub peer_key: PublicKey,
+    pub device: String,
+    pub mode: SignMode,
+    pub to_server: Chain,
+    pub to_client: Chain,
+}
+
+pub struct Link {
+    connection: Handle,
+    own_key: PrivateKey,
+    peer_key: PublicKey,
+    own_context: Context,
+    peer_context: Context,
+    mode: SignMode,
+    sending: Chain,
+    receiving: Chain,
+    expected: (Syn, FrameKey),
+    inbox: Vec<u8>,
+    consumed: usize,
+    outbox: VecDeque<Outgoing>,
+    /// How many frames have left the outbox, and how many a flush has seen.
+    written: u64,
+    flushed: u64,
+    failed: bool,
+    last_sent: Duration,
+    last_heard: Duration,
+}
+
+struct Outgoing {
+    frame: Vec<u8>,
+    awaits_signature: bool,
+}
+
+/// A signing thread's result.
+struct Signature {
+    position: u64,
+    bytes: Option<Vec<u8>>,
+}
+
+impl Link {
+    pub fn new(connection: Handle, terms: Terms, now: Duration) -> Self {
+        let Terms { sends, own_key, peer_key, device, mode, to_server, to_client } = terms;
+        let (client, server, hears, sending, mut receiving) = match sends {
+            Direction::ToServer => (own_key.public(), &peer_key, Direction::ToClient, to_server, to_client),
+            Direction::ToClient => (&peer_key, own_key.public(), Direction::ToServer, to_client, to_server),
+        };
+        Self {
+            connection,
+            own_context: Context::new(client, server, &device, sends),
+            peer_context: Context::new(client, server, &device, hears),
+            own_key,
+            peer_key,
+            mode,
+            sending,
+            expected: next_expected(&mut receiving),
+            receiving,
+            inbox: Vec::new(),
+            consumed: 0,
+            outbox: VecDeque::new(),
+            written: 0,
+            flushed: 0,
+            failed: false,
+            last_sent: now,
+            last_heard: now,
+        }
+    }
+
+    pub fn mode(&self) -> SignMode {
+        self.mode
+    }
+
+    pub fn own_key(&self) -> &PublicKey {
+        self.own_key.public()
+    }
+
+    pub fn peer_key(&self) -> &PublicKey {
+        &self.peer_key
+    }
+
+    pub fn receive(&mut self, bytes: &[u8]) {
+        self.inbox.drain(..self.consumed);
+        self.consumed = 0;
+        self.inbox.extend_from_slice(bytes);
+    }
+
+    /// The sync check. The chain steps for every frame that passes it, whatever becomes of the frame.
+    pub fn next_frame(&mut self, now: Duration) -> Result<Option<Synced>, Fault> {
+        let input = self.inbox.get(self.consumed..).unwrap_or_default();
+        let Some(layout) = frame::measure(input, self.expected.0, self.peer_key.signature_len())? else {
+            return Ok(None);
+        };
+        let (_, key) = std::mem::replace(&mut self.expected, next_expected(&mut self.receiving));
+        self.consumed += layout.length;
+        self.last_heard = now;
+        Ok(Some(Synced::new(input, &layout, key)))
+    }
+
+    /// The signature check.
+    pub fn verify(&self, frame: Synced) -> Result<Verified, Fault> {
+        frame.verify(&self.peer_key, &self.peer_context, self.mode)
+    }
+
+    /// Seals a PDU now, which fixes its place in the chain. It leaves at the next flush.
+    pub fn send(&mut self, header: Header, time: Duration, pdu: &[u8], signed: bool) {
+        let signature_len = if signed { self.own_key().signature_len() } else { 0 };
+        match frame::seal(self.sending.next_key(), header, time, pdu, signature_len) {
+            Some(frame) if self.outbox.len() < MAX_UNSENT_FRAMES => {
+                self.outbox.push_back(Outgoing { frame, awaits_signature: signed });
+            }
+            _ => self.failed = true,
+        }
+    }
+
+    pub fn send_control(&mut self, tid: Tid, time: Duration, control: Control) {
+        self.send(Header { tid, pid: CONTROL_PID, ..Header::default() }, time, control.encode(), false);
+    }
+
+    /// Signs what is new and writes what is ready. An RSA signature would stall every other request,
+    /// so it goes to a signing thread unless the gateway has `nothing_else_to_do`.
+    pub fn flush(&mut self, host: &mut dyn Host, nothing_else_to_do: bool) -> Result<(), Ending> {
+        let signs_here = nothing_else_to_do || !self.own_key().is_rsa();
+        for outgoing in self.outbox.range_mut((self.flushed - self.written) as usize..) {
+            let position = self.flushed;
+            self.flushed += 1;
+            if !outgoing.awaits_signature {
+                continue;
+            }
+            let message = self.own_context.message(&outgoing.frame);
+            if signs_here {
+                self.failed |= !outgoing.complete(self.own_key.sign(&message).ok());
+            } else {
+                let key = self.own_key.clone();
+                let sign = move || Box::new(Signature { position, bytes: key.sign(&message).ok() }) as Done;
+                host.offload(Lane::Signing, self.connection, Box::new(sign));
+            }
+        }
+        if self.failed {
+            return Err(Ending::Overrun);
+        }
+        let before = self.written;
+        while let Some(outgoing) = self.outbox.pop_front_if(|outgoing| !outgoing.awaits_signature) {
+            host.send(self.connection, &outgoing.frame);
+            self.written += 1;
+        }
+        if self.written != before {
+            host.flush(self.connection);
+            self.last_sent = host.now();
+        }
+        Ok(())
+    }
+
+    pub fn take_signature(&mut self, done: Done) {
+        let Ok(signature) = done.downcast::<Signature>() else { return };
+        let index = signature.position.checked_sub(self.written);
+        let outgoing = index.and_then(|index| self.outbox.get_mut(index as usize));
+        self.failed |= !outgoing.is_some_and(|outgoing| outgoing.complete(signature.bytes));
+    }
+
+    /// Frames that are sealed and not yet written.
+    pub fn backlog(&self) -> usize {
+        self.outbox.len()
+    }
+
+    /// Queues a keep-alive that carries `time` if one is due, and says when to call again.
+    pub fn tend(&mut self, now: Duration, time: Duration) -> Result<Duration, Ending> {
+        if now >= self.last_heard + SILENCE {
+            let mid_frame = self.consumed < self.inbox.len();
+            return Err(if mid_frame { Fault::Incomplete.into() } else { Ending::Silence });
+        }
+        if now >= self.last_sent + KEEP_ALIVE {
+            self.send_control(Tid::NONE, time, Control::KeepAlive);
+            self.last_sent = now;
+        }
+        Ok((self.last_sent + KEEP_ALIVE).min(self.last_heard + SILENCE))
+    }
+
+    /// Why the link ends if its connection is lost now.
+    pub fn lost(&self, cause: &str) -> Ending {
+        if self.consumed < self.inbox.len() {
+            Fault::Incomplete.into()
+        } else {
+            Ending::Other(cause.to_owned())
+        }
+    }
+}
+
+impl Outgoing {
+    fn complete(&mut self, signature: Option<Vec<u8>>) -> bool {
+        self.awaits_signature = signature.is_none();
+        self.frame.extend(signature.unwrap_or_default());
+        !self.awaits_signature
+    }
+}
+
+fn next_expected(chain: &mut Chain) -> (Syn, FrameKey) {
+    let key = chain.next_key();
+    (key.syn(), key)
+}

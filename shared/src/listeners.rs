@@ -1,0 +1,99 @@
+//! The ports that a gateway listens on, and the count of connections from each source.
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::net::{IpAddr, SocketAddr};
+
+use files::{FileError, Place};
+use protocols::Transport;
+
+use crate::host::{Handle, Host};
+
+pub type Port = (SocketAddr, Transport);
+
+#[derive(Default)]
+pub struct Listeners(BTreeMap<Port, Handle>);
+
+impl Listeners {
+    /// Listens on exactly `wanted`, or fails and changes nothing. Ports that stay are not touched.
+    pub fn update(&mut self, host: &mut dyn Host, wanted: &[(Port, &Place)]) -> Result<(), FileError> {
+        let mut next = BTreeMap::new();
+        for &(port @ (address, transport), place) in wanted {
+            match self.0.get(&port).copied().map_or_else(|| host.listen(address, transport), Ok) {
+                Ok(handle) => drop(next.insert(port, handle)),
+                Err(error) => {
+                    close_all_but(host, &next, &self.0);
+                    return Err(place.error(cannot_listen(address, &error)));
+                }
+            }
+        }
+        close_all_but(host, &self.0, &next);
+        self.0 = next;
+        Ok(())
+    }
+
+    pub fn close_all(&mut self, host: &mut dyn Host) {
+        close_all_but(host, &std::mem::take(&mut self.0), &self.0);
+    }
+
+    pub fn port(&self, listener: Handle) -> Option<Port> {
+        self.0.iter().find(|(_, handle)| **handle == listener).map(|(port, _)| *port)
+    }
+}
+
+fn close_all_but(host: &mut dyn Host, open: &BTreeMap<Port, Handle>, kept: &BTreeMap<Port, Handle>) {
+    open.iter().filter(|(port, _)| !kept.contains_key(port)).for_each(|(_, handle)| host.close(*handle));
+}
+
+pub fn cannot_listen(address: SocketAddr, error: &std::io::Error) -> String {
+    let remedy = match error.kind() {
+        ErrorKind::PermissionDenied => "; a port below 1024 needs CAP_NET_BIND_SERVICE",
+        ErrorKind::AddrNotAvailable => "; no interface of this host has that address",
+        _ => "",
+    };
+    format!("cannot listen on {address}: {error}{remedy}")
+}
+
+/// Counts connections, in all and by source.
+#[derive(Default)]
+pub struct Census {
+    total: usize,
+    by_source: BTreeMap<IpAddr, usize>,
+}
+
+impl Census {
+    pub fn total(&self) -> usize {
+        self.total
+    }
+
+    pub fn of(&self, source: IpAddr) -> usize {
+        self.by_source.get(&source).copied().unwrap_or_default()
+    }
+
+    pub fn busiest(&self) -> Option<IpAddr> {
+        self.by_source.iter().max_by_key(|(_, count)| **count).map(|(source, _)| *source)
+    }
+
+    /// Why one more from `source` is too many.
+    pub fn refusal(&self, source: IpAddr, in_all: usize, for_each: usize) -> Option<String> {
+        if self.total >= in_all {
+            return Some(format!("the limit of {in_all} connections is reached"));
+        }
+        (self.of(source) >= for_each)
+            .then(|| format!("the limit of {for_each} connections from one source is reached"))
+    }
+
+    pub fn add(&mut self, source: IpAddr) {
+        self.total += 1;
+        *self.by_source.entry(source).or_default() += 1;
+    }
+
+    pub fn remove(&mut self, source: IpAddr) {
+        let Some(count) = self.by_source.get_mut(&source) else { return };
+        self.total -= 1;
+        *count -= 1;
+        if *count == 0 {
+            self.by_source.remove(&source);
+        }
+    }
+}
