@@ -1,0 +1,203 @@
+//! Gets a route its link: dials its servers in order, agrees keys, and tries again.
+
+use std::time::Duration;
+
+use keys::PublicKey;
+use protocols::Level;
+use shared::config::HostPort;
+use shared::event::{Event, Kind};
+use shared::frame::Direction;
+use shared::handshake::{self, Agreed, Greeting, HandshakeError, Opening, Welcome};
+use shared::host::{Endpoint, Handle, Host, Input};
+use shared::link::{Link, Terms};
+
+use crate::config::Route;
+
+/// Lets a lost SYN be sent once more.
+const CONNECT_TIME: Duration = Duration::from_secs(2);
+/// Two round trips, even by satellite.
+const HANDSHAKE_TIME: Duration = Duration::from_secs(3);
+/// Well within the 2 s in which service must be back.
+const RETRY: Duration = Duration::from_millis(250);
+/// A refused key is not cured in a moment, and every attempt raises an alert.
+const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(1);
+/// Spreads the handshakes of a gateway with many routes, so that its server is not flooded.
+const DIAL_SPACING: Duration = Duration::from_millis(1);
+
+/// Hands out moments to dial at, for a whole gateway.
+#[derive(Default)]
+pub(crate) struct Pacer(Duration);
+
+pub(crate) struct Connector {
+    state: State,
+    server: usize,
+    refused: bool,
+    /// What has been reported for each server, so that a retry is no news.
+    reported: Vec<(usize, String)>,
+}
+
+enum State {
+    Resting { until: Duration, has_turn: bool },
+    Dialing { connection: Handle, until: Duration },
+    Opening { connection: Handle, until: Duration, opening: Box<Opening> },
+}
+
+pub(crate) enum Progress {
+    Trying,
+    /// Every server has failed once.
+    Exhausted,
+    Up(Box<Established>),
+}
+
+pub(crate) struct Established {
+    pub(crate) connection: Handle,
+    pub(crate) link: Link,
+    pub(crate) server: HostPort,
+    pub(crate) lowest_level: Level,
+    /// The server's clock as last seen, and ours at that moment.
+    pub(crate) clocks: (Duration, Duration),
+}
+
+impl Connector {
+    pub(crate) fn new(start: Duration) -> Self {
+        Self {
+            state: State::Resting { until: start, has_turn: false },
+            server: 0,
+            refused: false,
+            reported: Vec::new(),
+        }
+    }
+
+    pub(crate) fn connection(&self) -> Option<Handle> {
+        match self.state {
+            State::Resting { .. } => None,
+            State::Dialing { connection, .. } | State::Opening { connection, .. } => Some(connection),
+        }
+    }
+
+    pub(crate) fn deadline(&self) -> Duration {
+        let (State::Resting { until, .. } | State::Dialing { until, .. } | State::Opening { until, .. }) =
+            self.state;
+        until
+    }
+
+    pub(crate) fn tend(&mut self, host: &mut dyn Host, route: &Route, pacer: &mut Pacer) -> Progress {
+        let now = host.now();
+        match self.state {
+            _ if now < self.deadline() => {}
+            State::Resting { has_turn: false, .. } => {
+                let until = pacer.0.max(now);
+                pacer.0 = until + DIAL_SPACING;
+                self.state = State::Resting { until, has_turn: true };
+                return self.tend(host, route, pacer);
+            }
+            State::Resting { .. } => {
+                if let Some(address) = route.servers.get(self.server).cloned() {
+                    let connection = host.dial(&Endpoint::Tcp { address, bind: route.bind, patience: None });
+                    self.state = State::Dialing { connection, until: now + CONNECT_TIME };
+                }
+            }
+            State::Dialing { .. } => return self.unreachable(host, route, "no answer"),
+            State::Opening { .. } => return self.failed(host, route, &HandshakeError::TimedOut),
+        }
+        Progress::Trying
+    }
+
+    pub(crate) fn handle(&mut self, host: &mut dyn Host, route: &Route, input: Input<'_>) -> Progress {
+        let result = match (&mut self.state, input) {
+            (&mut State::Dialing { connection, .. }, Input::Connected) => self.open(host, route, connection),
+            (State::Dialing { .. }, Input::Ended(cause)) => return self.unreachable(host, route, cause),
+            (State::Opening { opening, .. }, Input::Data(bytes)) => {
+                opening.receive(host, bytes).map(|()| None)
+            }
+            (State::Opening { opening, .. }, Input::Ended(cause)) => opening.end(host, cause).map(|()| None),
+            (State::Opening { opening, connection, .. }, Input::Done(done)) => {
+                opening.resume(host, done).and_then(|agreed| {
+                    let Some(agreed) = agreed else { return Ok(None) };
+                    let established = establish(*connection, agreed, route, self.server, host.now())?;
+                    opening.still_connected().map(|()| Some(established))
+                })
+            }
+            _ => Ok(None),
+        };
+        match result {
+            Ok(None) => Progress::Trying,
+            Ok(Some(established)) => Progress::Up(Box::new(established)),
+            Err(error) => self.failed(host, route, &error),
+        }
+    }
+
+    fn open(
+        &mut self,
+        host: &mut dyn Host,
+        route: &Route,
+        connection: Handle,
+    ) -> Result<Option<Established>, HandshakeError> {
+        let config = handshake::client_config(&route.key, &route.server_keys)?;
+        let greeting = Greeting { pid: route.protocol.dialect().pid(), device: route.device.clone() };
+        let opening = Box::new(Opening::connect(host, connection, config, &greeting)?);
+        self.state = State::Opening { connection, until: host.now() + HANDSHAKE_TIME, opening };
+        Ok(None)
+    }
+
+    fn failed(&mut self, host: &mut dyn Host, route: &Route, error: &HandshakeError) -> Progress {
+        if matches!(error, HandshakeError::TimedOut | HandshakeError::Ended(_)) {
+            return self.unreachable(host, route, &error.to_string());
+        }
+        self.refused = true;
+        self.report(host, route, error.into());
+        self.next_server(host, route)
+    }
+
+    fn unreachable(&mut self, host: &mut dyn Host, route: &Route, cause: &str) -> Progress {
+        if !self.reported.iter().any(|(server, reported)| *server == self.server && reported == cause) {
+            self.reported.retain(|(server, _)| *server != self.server);
+            self.reported.push((self.server, cause.to_owned()));
+            self.report(host, route, Event::new(Kind::LinkDown, "unreachable", cause));
+        }
+        self.next_server(host, route)
+    }
+
+    fn report(&self, host: &mut dyn Host, route: &Route, event: Event) {
+        if let Some(server) = route.servers.get(self.server) {
+            host.emit(about_link(event, route, server));
+        }
+    }
+
+    fn next_server(&mut self, host: &mut dyn Host, route: &Route) -> Progress {
+        self.connection().into_iter().for_each(|connection| host.close(connection));
+        self.server = (self.server + 1) % route.servers.len();
+        let (pause, progress) = match self.server {
+            0 if std::mem::take(&mut self.refused) => (RETRY_AFTER_REFUSAL, Progress::Exhausted),
+            0 => (RETRY, Progress::Exhausted),
+            _ => (Duration::ZERO, Progress::Trying),
+        };
+        self.state = State::Resting { until: host.now() + pause, has_turn: false };
+        progress
+    }
+}
+
+/// Adds to an event which link it is about.
+pub(crate) fn about_link(event: Event, route: &Route, server: &HostPort) -> Event {
+    Event { peer: Some(server.to_string()), ..event.device(&route.device) }
+}
+
+fn establish(
+    connection: Handle,
+    agreed: Agreed,
+    route: &Route,
+    server: usize,
+    now: Duration,
+) -> Result<Established, HandshakeError> {
+    let Welcome { mode, clock, levels } = Welcome::decode(&agreed.hello)?;
+    let pinned = route.server_keys.iter().find(|key| key.spki() == agreed.peer_key());
+    let (peer_key, server) = (pinned.cloned().zip(route.servers.get(server).cloned()))
+        .ok_or_else(|| HandshakeError::UnknownKey(PublicKey::fingerprint_of(agreed.peer_key())))?;
+    let (to_server, to_client) = agreed.chains()?;
+    let (own_key, device) = (route.key.clone(), route.device.to_string());
+    let terms = Terms { sends: Direction::ToServer, own_key, peer_key, device, mode, to_server, to_client };
+    let mut link = Link::new(connection, terms, now);
+    link.receive(&agreed.rest);
+    let lowest_level = levels.into_iter().min().unwrap_or_default();
+    Ok(Established { connection, link, server, lowest_level, clocks: (clock, now) })
+}

@@ -1,0 +1,191 @@
+//! Listens for HMIs, hands each to its route's uplink, and applies new settings.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use files::{FileError, Source};
+use shared::event::{Event, Kind, Stage};
+use shared::frame::Tid;
+use shared::gateway::{Gateway, Loaded};
+use shared::host::{Handle, Host, Input};
+use shared::listeners::{Census, Listeners, Port};
+use shared::status::Status;
+use shared::timers::Timers;
+
+use crate::config::{self, Route};
+use crate::uplink::{Commons, Uplink};
+
+const MAX_HMIS: usize = 4000;
+const MAX_HMIS_FROM_ONE_SOURCE: usize = 2000;
+const _: () = assert!(MAX_HMIS <= Tid::MAX_HMI as usize);
+/// Descriptors that HMIs must leave for logs, the resolver and the console.
+const SPARE_DESCRIPTORS: usize = 32;
+
+type UplinkId = u64;
+
+#[derive(Default)]
+pub struct ClientGateway {
+    listeners: Listeners,
+    /// The uplink that each route's next HMI joins.
+    routes: BTreeMap<Port, UplinkId>,
+    uplinks: BTreeMap<UplinkId, Uplink>,
+    last_id: UplinkId,
+    /// The uplink of every HMI and link connection.
+    owners: BTreeMap<Handle, UplinkId>,
+    hmis: Census,
+    stirred: Vec<UplinkId>,
+    timers: Timers<UplinkId>,
+    commons: Commons,
+}
+
+impl ClientGateway {
+    fn start_uplink(&mut self, route: Arc<Route>, now: Duration) {
+        self.last_id += 1;
+        self.routes.insert(route.port(), self.last_id);
+        self.uplinks.insert(self.last_id, Uplink::new(route, now));
+        self.stirred.push(self.last_id);
+    }
+
+    fn accept(&mut self, host: &mut dyn Host, listener: Handle, connection: Handle, peer: SocketAddr) {
+        // HMIs may not take the descriptors that links and listeners need.
+        let room = host.descriptor_limit().saturating_sub(SPARE_DESCRIPTORS + 2 * self.uplinks.len()).max(1);
+        let id = self.listeners.port(listener).and_then(|port| self.routes.get(&port)).copied();
+        let Some((id, uplink)) = id.and_then(|id| Some((id, self.uplinks.get_mut(&id)?))) else {
+            return host.close(connection);
+        };
+        let route = uplink.route.clone();
+        let refusal = if route.admits(peer.ip()) {
+            let refusal = self.hmis.refusal(peer.ip(), MAX_HMIS.min(room), MAX_HMIS_FROM_ONE_SOURCE);
+            refusal.map(|reason| Event::new(Kind::Limit, "connections", reason))
+        } else {
+            Some(Event::alert(
+                Stage::Coarse,
+                "source",
+                format!("the HMI is not in `allow_from` of route {}", route.listen),
+            ))
+        };
+        if let Some(event) = refusal {
+            host.emit(event.peer(peer).device(&route.device));
+            return host.close(connection);
+        }
+        uplink.admit(connection, peer, host.now());
+        self.hmis.add(peer.ip());
+        self.owners.insert(connection, id);
+        self.stirred.push(id);
+        // A connection with state gets the ready link for itself, and the route opens the next.
+        if route.protocol.dialect().is_stateful() {
+            uplink.is_sealed = true;
+            self.start_uplink(route, host.now());
+        }
+    }
+
+    /// Runs `action` on an uplink, and keeps track of the connections that it opens and closes.
+    fn with_uplink<T>(
+        &mut self,
+        id: UplinkId,
+        action: impl FnOnce(&mut Uplink, &mut Commons) -> T,
+    ) -> Option<T> {
+        let uplink = self.uplinks.get_mut(&id)?;
+        let before = uplink.connection();
+        let result = action(uplink, &mut self.commons);
+        if uplink.connection() != before {
+            before.and_then(|connection| self.owners.remove(&connection));
+            self.owners.extend(uplink.connection().map(|connection| (connection, id)));
+        }
+        for (connection, peer) in self.commons.departed.drain(..) {
+            self.owners.remove(&connection);
+            self.hmis.remove(peer.ip());
+        }
+        Some(result)
+    }
+
+    fn apply(&mut self, host: &mut dyn Host, routes: Vec<Arc<Route>>) {
+        let routes: BTreeMap<Port, Arc<Route>> =
+            routes.into_iter().map(|route| (route.port(), route)).collect();
+        let now = host.now();
+        for id in self.uplinks.keys().copied().collect::<Vec<_>>() {
+            self.with_uplink(id, |uplink, commons| match routes.get(&uplink.route.port()) {
+                // An HMI must not find another device behind a connection that it already has.
+                Some(route)
+                    if route.device == uplink.route.device && route.protocol == uplink.route.protocol =>
+                {
+                    uplink.reconfigure(host, commons, route.clone());
+                }
+                _ => uplink.close(now, commons),
+            });
+            self.stirred.push(id);
+        }
+        self.routes.retain(|_, id| self.uplinks.get(id).is_some_and(|uplink| !uplink.is_sealed));
+        for (port, route) in routes {
+            if !self.routes.contains_key(&port) {
+                self.start_uplink(route, now);
+            }
+        }
+    }
+}
+
+impl Gateway for ClientGateway {
+    const NAME: &'static str = "client-gw";
+    const ABOUT: &'static str = "The Modbus-S gateway on the HMI side";
+    type Settings = Vec<Arc<Route>>;
+
+    fn load(source: &Source) -> Result<Loaded<Self::Settings>, FileError> {
+        config::load(source)
+    }
+
+    fn configure(&mut self, host: &mut dyn Host, routes: Self::Settings) -> Result<(), FileError> {
+        self.listeners
+            .update(host, &routes.iter().map(|route| (route.port(), &route.place)).collect::<Vec<_>>())?;
+        self.apply(host, routes);
+        Ok(())
+    }
+
+    fn handle(&mut self, host: &mut dyn Host, handle: Handle, input: Input<'_>) {
+        if let Input::Accepted { listener, peer } = input {
+            return self.accept(host, listener, handle, peer);
+        }
+        if let Some(&id) = self.owners.get(&handle) {
+            self.with_uplink(id, |uplink, commons| uplink.handle(host, commons, handle, input));
+            self.stirred.push(id);
+        }
+    }
+
+    fn settle(&mut self, host: &mut dyn Host) -> Option<Duration> {
+        let now = host.now();
+        self.stirred.extend(std::iter::from_fn(|| self.timers.pop_due(now)));
+        self.stirred.sort_unstable();
+        self.stirred.dedup();
+        while let Some(id) = self.stirred.pop() {
+            match self.with_uplink(id, |uplink, commons| uplink.settle(host, commons)).flatten() {
+                Some(next) => self.timers.wake_by(id, next),
+                None => {
+                    self.timers.cancel(id);
+                    let connection = self.uplinks.remove(&id).and_then(|uplink| uplink.connection());
+                    connection.and_then(|connection| self.owners.remove(&connection));
+                }
+            }
+        }
+        self.timers.next()
+    }
+
+    fn stop(&mut self, host: &mut dyn Host) {
+        self.listeners.close_all(host);
+        self.apply(host, Vec::new());
+    }
+
+    fn has_stopped(&self) -> bool {
+        self.uplinks.is_empty()
+    }
+
+    fn status(&self) -> Status {
+        let mut status = self.commons.traffic.status();
+        for (link, mode) in self.uplinks.values().map(Uplink::status) {
+            status.links.push(link);
+            // The weaker mode is the one to know of.
+            status.sign = status.sign.max(mode);
+        }
+        status
+    }
+}

@@ -1,0 +1,9 @@
+//! The gateway on the HMI side: takes plain requests, and carries them over a link for each route.
+
+mod config;
+mod connector;
+mod gateway;
+mod hmi;
+mod uplink;
+
+pub use gateway::ClientGateway;

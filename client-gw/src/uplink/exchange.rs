@@ -1,0 +1,188 @@
+//! Requests and replies on a link that is up, and the checks on every reply.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use protocols::{Misfit, Refusal};
+use shared::control::Control;
+use shared::conversation::Answer;
+use shared::event::{Event, Kind, Stage};
+use shared::frame::{CONTROL_PID, Fault, Header, Opened, SignMode, Tid};
+use shared::host::{Handle, Host, Input};
+use shared::link::{Ending, MAX_OUTSTANDING};
+
+use super::{Commons, Hmis};
+use crate::config::Route;
+use crate::connector::{Established, about_link};
+use crate::hmi::Hmi;
+
+pub(super) struct Exchange {
+    pub(super) up: Established,
+    /// A TID is free again only when the server has answered it, however long ago its HMI gave up.
+    /// So a late reply can never be taken for another request's.
+    sent: BTreeMap<Tid, Sent>,
+    /// New requests wait for the next link.
+    pub(super) is_retiring: bool,
+}
+
+struct Sent {
+    hmi: Handle,
+    number: u64,
+    header: Header,
+    signed: bool,
+}
+
+impl Exchange {
+    pub(super) fn new(up: Established) -> Self {
+        Self { up, sent: BTreeMap::new(), is_retiring: false }
+    }
+
+    pub(super) fn outstanding(&self) -> usize {
+        self.sent.len()
+    }
+
+    /// Sends an HMI's waiting requests in order, as far as it has TIDs free.
+    pub(super) fn forward(
+        &mut self,
+        host: &mut dyn Host,
+        commons: &mut Commons,
+        route: &Route,
+        connection: Handle,
+        hmi: &mut Hmi,
+    ) {
+        let (dialect, (server_clock, seen_at)) = (route.protocol.dialect(), self.up.clocks);
+        let mut overflow = Vec::new();
+        for request in hmi.conversation.unanswered().filter(|request| !request.sent && !self.is_retiring) {
+            let mut tids = (0..Tid::PER_HMI).map(|number| Tid::new(hmi.number, number));
+            let Some(tid) = tids.find(|tid| !self.sent.contains_key(tid)) else { break };
+            if self.sent.len() >= MAX_OUTSTANDING {
+                overflow.push(request.number);
+                continue;
+            }
+            let (unit, pdu) = (request.message.unit, &request.message.pdu);
+            let header =
+                Header { level: route.level.unwrap_or(self.up.lowest_level), tid, pid: dialect.pid(), unit };
+            let signed = self.up.link.mode() == SignMode::All
+                || !dialect.account(unit, pdu).is_ok_and(|account| account.is_pure_read());
+            // The clock was read before it was seen, so the server gives up no later than the HMI is told.
+            let deadline = (server_clock + request.deadline).saturating_sub(seen_at);
+            self.up.link.send(header, deadline, pdu, signed);
+            self.sent.insert(tid, Sent { hmi: connection, number: request.number, header, signed });
+            commons.outstanding += 1;
+            request.sent = true;
+            hmi.known_to_server = true;
+        }
+        for number in overflow {
+            hmi.answer(&mut commons.traffic, number, Answer::Refused(Refusal::Busy), host.now());
+            let reason = format!("the link has {MAX_OUTSTANDING} requests outstanding");
+            host.emit(Event::new(Kind::Limit, "link", reason).peer(hmi.peer).device(&route.device));
+        }
+        if hmi.leaving && std::mem::take(&mut hmi.known_to_server) {
+            self.up.link.send_control(Tid::new(hmi.number, 0), Duration::ZERO, Control::Cancel);
+        }
+    }
+
+    pub(super) fn handle(
+        &mut self,
+        host: &mut dyn Host,
+        commons: &mut Commons,
+        route: &Route,
+        hmis: &mut Hmis,
+        input: Input<'_>,
+    ) -> Result<(), Ending> {
+        match input {
+            Input::Data(bytes) => self.up.link.receive(bytes),
+            Input::Done(done) => self.up.link.take_signature(done),
+            Input::Ended(cause) => return Err(self.up.link.lost(cause)),
+            Input::Accepted { .. } | Input::Connected => {}
+        }
+        let now = host.now();
+        while let Some(synced) = self.up.link.next_frame(now)? {
+            let frame = self.up.link.verify(synced)?.open()?;
+            self.up.clocks = (frame.time(), now);
+            self.take(host, commons, route, hmis, frame)?;
+        }
+        Ok(())
+    }
+
+    fn take(
+        &mut self,
+        host: &mut dyn Host,
+        commons: &mut Commons,
+        route: &Route,
+        hmis: &mut Hmis,
+        frame: Opened,
+    ) -> Result<(), Fault> {
+        let (header, dialect) = (frame.header(), route.protocol.dialect());
+        let outcome = match (header.pid == CONTROL_PID).then(|| Control::decode(frame.pdu())) {
+            Some(Control::Outcome(outcome)) => Some(outcome),
+            Some(control) => {
+                self.is_retiring |= control == Control::Retire;
+                return Ok(());
+            }
+            None if header.tid == Tid::NONE && dialect.is_stateful() => {
+                return pass_unsolicited(host, hmis, &frame);
+            }
+            None => None,
+        };
+        let sent = self.sent.get(&header.tid).ok_or(Fault::Unexpected("it answers no request"))?;
+        if outcome.is_none() && header != sent.header {
+            return Err(Fault::Unexpected("its header is not the request's"));
+        }
+        if outcome.is_none() && sent.signed && !frame.is_signed() {
+            return Err(Fault::Unsigned);
+        }
+        let (connection, number) = (sent.hmi, sent.number);
+        self.sent.remove(&header.tid);
+        commons.outstanding -= 1;
+        // An HMI that took over the number of one that left may be waiting for this TID.
+        let Some(hmi) = hmis.all.get_mut(&connection) else {
+            hmis.stirred.extend(
+                hmis.all.iter().filter(|(_, hmi)| hmi.number == header.tid.hmi()).map(|(handle, _)| *handle),
+            );
+            return Ok(());
+        };
+        hmis.stirred.push(connection);
+        let Some(request) = hmi.conversation.request(number) else { return Ok(()) };
+        let answer = match outcome {
+            Some(refusal) => refusal.map_or(Answer::Silence, Answer::Refused),
+            // Whether a wrong echo is tolerated is a setting of the device, which the server knows.
+            None => match dialect.check_reply(&request.message.pdu, frame.pdu()) {
+                Ok(()) | Err(Misfit::Echo) => Answer::Reply(frame.into_pdu()),
+                Err(misfit) => {
+                    let alert = Event::alert(
+                        Stage::Fine,
+                        "reply",
+                        format!("a reply does not fit its request: {misfit}"),
+                    );
+                    host.emit(about_link(alert.unit(header.unit), route, &self.up.server));
+                    Answer::Refused(Refusal::NoReply)
+                }
+            },
+        };
+        hmi.answer(&mut commons.traffic, number, answer, host.now());
+        Ok(())
+    }
+
+    pub(super) fn settle(&mut self, host: &mut dyn Host, commons: &Commons) -> Result<Duration, Ending> {
+        let next = self.up.link.tend(host.now(), Duration::ZERO)?;
+        self.up.link.flush(host, commons.outstanding <= 1)?;
+        if self.is_retiring && self.sent.is_empty() {
+            return Err(Ending::Other("the link is replaced by a new one".to_owned()));
+        }
+        Ok(next)
+    }
+}
+
+/// Passes on what a device sent of its own accord. Such a link has one HMI.
+fn pass_unsolicited(host: &mut dyn Host, hmis: &mut Hmis, frame: &Opened) -> Result<(), Fault> {
+    if !frame.is_signed() {
+        return Err(Fault::Unsigned);
+    }
+    if let Some((connection, hmi)) = hmis.all.iter_mut().next() {
+        hmi.deliver(host, *connection);
+        host.send(*connection, &hmi.conversation.unsolicited(frame.pdu()));
+        host.flush(*connection);
+    }
+    Ok(())
+}
