@@ -1,1 +1,56 @@
-fn main() {}
+//! `modbus-s`, the operator's command.
+
+/// `println!` that returns an error instead of panicking when the reader has gone.
+macro_rules! say {
+    ($($text:tt)*) => {{
+        use std::io::Write as _;
+        writeln!(std::io::stdout(), $($text)*)?
+    }};
+}
+
+mod audit;
+mod bench;
+mod cli;
+mod demo;
+mod init;
+mod keygen;
+mod lab;
+mod sim;
+mod status;
+mod table;
+
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::cli::{AuditCommand, Cli, Command};
+
+/// Whether a command's answer is yes.
+type Verdict = anyhow::Result<bool>;
+
+fn main() -> ExitCode {
+    let verdict = match Cli::parse().command {
+        Command::Demo(arguments) => demo::run(&arguments),
+        Command::Init(arguments) => init::run(&arguments),
+        Command::Keygen(arguments) => keygen::run(&arguments),
+        Command::Sim(arguments) => sim::run(&arguments),
+        Command::Bench(arguments) => bench::run(&arguments),
+        Command::Audit(AuditCommand::Verify(arguments)) => audit::run(&arguments),
+        Command::Status(arguments) => status::run(&arguments),
+        Command::ServerGw(arguments) => return lab::serve::<server_gw::ServerGateway>(&arguments),
+        Command::ClientGw(arguments) => return lab::serve::<client_gw::ClientGateway>(&arguments),
+    };
+    match verdict {
+        Ok(yes) => ExitCode::from(u8::from(!yes)),
+        Err(error) => {
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_none_or(|error| error.kind() != ErrorKind::BrokenPipe)
+            {
+                drop(writeln!(std::io::stderr(), "modbus-s: {}", files::printable(&format!("{error:#}"))));
+            }
+            ExitCode::from(2)
+        }
+    }
+}

@@ -1,1 +1,60 @@
+//! Runs a gateway on real sockets, threads, signals and logs.
 
+mod reactor;
+mod report;
+mod service;
+mod supervisor;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Command, FromArgMatches};
+use files::{FileError, Source};
+use shared::gateway::Gateway;
+
+#[derive(Args)]
+pub struct Arguments {
+    /// The configuration file
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// Check the configuration and every file that it names, then exit
+    #[arg(long)]
+    check: bool,
+}
+
+pub fn command<G: Gateway>() -> Command {
+    Arguments::augment_args(Command::new(G::NAME))
+        .about(G::ABOUT)
+        .version(env!("CARGO_PKG_VERSION"))
+        .after_help(
+            "SIGHUP reloads every file and reopens the logs. SIGTERM finishes what is in flight, then stops.",
+        )
+}
+
+pub fn main<G: Gateway>() -> ExitCode {
+    match Arguments::from_arg_matches(&command::<G>().get_matches()) {
+        Ok(arguments) => run::<G>(&arguments),
+        Err(error) => error.exit(),
+    }
+}
+
+pub fn run<G: Gateway>(arguments: &Arguments) -> ExitCode {
+    let result = if arguments.check { check::<G>(arguments) } else { service::run::<G>(&arguments.config) };
+    result.map_or_else(
+        |error| {
+            drop(writeln!(std::io::stderr(), "{}: {error}", G::NAME));
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn check<G: Gateway>(arguments: &Arguments) -> Result<(), FileError> {
+    let loaded = G::load(&Source::read(&arguments.config)?)?;
+    for warning in loaded.warnings {
+        drop(writeln!(std::io::stderr(), "warning: {warning}"));
+    }
+    drop(writeln!(std::io::stdout(), "{} is sound: {}", arguments.config.display(), loaded.summary));
+    Ok(())
+}

@@ -54,6 +54,16 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// Makes text safe in HTML and SVG, within elements and quoted attributes alike.
+pub fn escape_markup(text: &str) -> String {
+    printable(text)
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
+        .replace('\'', "&#39;")
+}
+
 #[cfg(test)]
 mod tests {
     #[test]

@@ -5,7 +5,7 @@ mod source;
 mod text;
 mod values;
 
-pub use error::{FileError, Place, printable};
+pub use error::{FileError, Place, escape_markup, printable};
 pub use source::Source;
 pub use text::{read_text, read_text_from};
 pub use toml::Spanned;

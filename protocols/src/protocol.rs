@@ -3,8 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::Account;
 use crate::modbus::{Mbap, Modbus, Rtu};
+use crate::{Account, Function};
 
 /// How an HMI or a device is spoken to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
@@ -158,6 +158,11 @@ pub trait Dialect: Sync {
 
     /// Parses a request strictly.
     fn account(&self, unit: UnitId, request: &[u8]) -> Result<Account, Malformed>;
+
+    /// The function of a request that does not parse, if it can be told.
+    fn claimed_function(&self, _request: &[u8]) -> Option<Function> {
+        None
+    }
 
     /// The protocol's own way to say no, if it has one for this request.
     fn refusal(&self, request: &[u8], why: Refusal) -> Option<Vec<u8>>;

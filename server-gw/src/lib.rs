@@ -1,1 +1,18 @@
+//! The gateway on the PLC side: takes links, checks every request, and forwards what passes.
+//!
+//! The checks are in `checks.rs`, in order.
 
+pub mod audit;
+mod checks;
+mod config;
+mod device;
+mod dispatch;
+mod gateway;
+mod lobby;
+mod request;
+mod session;
+mod whitelist;
+
+pub use gateway::ServerGateway;
+pub use session::certificate::Holder;
+pub use whitelist::Whitelist;

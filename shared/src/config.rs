@@ -21,6 +21,10 @@ impl HostPort {
         &self.0
     }
 
+    pub fn port(&self) -> u16 {
+        self.0.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or_default()
+    }
+
     pub fn literal(&self) -> Option<SocketAddr> {
         self.0.parse().ok()
     }
@@ -173,4 +177,12 @@ pub fn read_token(path: &Path) -> Result<Zeroizing<String>, FileError> {
         return Err(FileError::new(path, cause));
     }
     Ok(token)
+}
+
+/// Opens a log for appending; only its owner and group may read a new one.
+pub fn open_log(path: &Path) -> std::io::Result<std::fs::File> {
+    let mut options = std::fs::OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o640);
+    options.read(true).append(true).create(true).open(path)
 }

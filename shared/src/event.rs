@@ -11,8 +11,7 @@ use crate::frame::Fault;
 use crate::handshake::HandshakeError;
 use crate::link::Ending;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default, Serialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub enum Kind {
     #[default]
     Alert,
@@ -37,6 +36,24 @@ impl Kind {
         !matches!(self, Self::Start | Self::Stop | Self::Reload | Self::LinkUp | Self::DeviceUp)
     }
 
+    /// As the `event` field spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Alert => "alert",
+            Self::Start => "start",
+            Self::Stop => "stop",
+            Self::Reload => "reload",
+            Self::ReloadFailed => "reload_failed",
+            Self::LinkUp => "link_up",
+            Self::LinkDown => "link_down",
+            Self::DeviceUp => "device_up",
+            Self::DeviceDown => "device_down",
+            Self::Device => "device",
+            Self::Limit => "limit",
+            Self::Warning => "warning",
+        }
+    }
+
     fn words(self) -> &'static str {
         match self {
             Self::Alert => "ALERT",
@@ -55,6 +72,12 @@ impl Kind {
     }
 }
 
+impl Serialize for Kind {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.name())
+    }
+}
+
 /// The check that raised an alert.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -68,6 +91,20 @@ pub enum Stage {
     Expired,
     Fine,
     Audit,
+}
+
+impl Stage {
+    pub const ALL: [Self; 9] = [
+        Self::Handshake,
+        Self::Sync,
+        Self::Frame,
+        Self::Signature,
+        Self::Coarse,
+        Self::Decrypt,
+        Self::Expired,
+        Self::Fine,
+        Self::Audit,
+    ];
 }
 
 impl fmt::Display for Stage {
@@ -146,7 +183,47 @@ pub struct Event {
     pub count: Option<u64>,
 }
 
+/// An event as the logs have it.
+#[derive(Serialize)]
+pub struct Stamped {
+    pub time: String,
+    #[serde(flatten)]
+    pub event: Event,
+}
+
+impl Stamped {
+    pub fn now(event: Event) -> Self {
+        Self { time: wall_clock(), event }
+    }
+}
+
+/// The time of day in RFC 3339, for people only: no decision depends on it.
+pub fn wall_clock() -> String {
+    use std::time::{Duration, SystemTime, UNIX_EPOCH};
+    // The formatter panics outside the years 1970 to 9999, where a dead clock battery can put us.
+    let time = SystemTime::now().clamp(UNIX_EPOCH, UNIX_EPOCH + Duration::from_secs(253_402_300_799));
+    humantime::format_rfc3339_millis(time).to_string()
+}
+
+/// What makes two events the same kind. No peer can add to the classes that there are.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Class {
+    event: Kind,
+    stage: Option<Stage>,
+    code: &'static str,
+    forwarded: bool,
+}
+
 impl Event {
+    pub fn class(&self) -> Class {
+        Class { event: self.event, stage: self.stage, code: self.code, forwarded: self.forwarded }
+    }
+
+    /// Stands for events of a class whose details were not kept.
+    pub fn summary(class: Class, reason: &str) -> Self {
+        Self { stage: class.stage, forwarded: class.forwarded, ..Self::new(class.event, class.code, reason) }
+    }
+
     pub fn new(event: Kind, code: &'static str, reason: impl fmt::Display) -> Self {
         Self { event, code, reason: reason.to_string(), ..Self::default() }
     }

@@ -8,7 +8,7 @@ mod rtu;
 pub(crate) use mbap::Mbap;
 pub(crate) use rtu::Rtu;
 
-use crate::{Account, Dialect, Malformed, Misfit, Refusal, UnitId};
+use crate::{Account, Dialect, Function, Malformed, Misfit, Refusal, UnitId};
 
 /// The specification's limit, which holds for every public function.
 const MAX_PDU: usize = 253;
@@ -25,6 +25,10 @@ impl Dialect for Modbus {
 
     fn account(&self, _: UnitId, request: &[u8]) -> Result<Account, Malformed> {
         request::parse(request)
+    }
+
+    fn claimed_function(&self, request: &[u8]) -> Option<Function> {
+        request.first().copied().map(Function::modbus)
     }
 
     fn refusal(&self, request: &[u8], why: Refusal) -> Option<Vec<u8>> {

@@ -1,0 +1,171 @@
+// Draws /status.json. Text from the gateway enters the page only through textContent.
+"use strict";
+
+const STAGES = {
+  handshake: "Connection refused",
+  sync: "Replayed or lost frame",
+  frame: "Broken frame",
+  signature: "Bad signature",
+  coarse: "Access refused",
+  decrypt: "Altered frame",
+  expired: "Request came too late",
+  fine: "Request refused",
+  audit: "Audit log failing",
+};
+const FAULTS = {
+  reload_failed: "Reload failed",
+  link_down: "Link down",
+  device_down: "Device down",
+  device: "Device trouble",
+  limit: "Limit reached",
+  warning: "Warning",
+};
+const NEWS = { start: "Started", stop: "Stopped", reload: "Reloaded", link_up: "Link up", device_up: "Device up" };
+const isWhitelist = (event) => event.stage === "coarse" || event.stage === "fine";
+const FILTERS = {
+  trouble: (event) => !(event.event in NEWS),
+  whitelist: isWhitelist,
+  link: (event) => event.event === "alert" && event.stage !== "audit" && !isWhitelist(event),
+  faults: (event) => event.event in FAULTS || event.stage === "audit",
+  all: () => true,
+};
+const byId = (id) => document.getElementById(id);
+let events = [];
+
+/** @param {string} tag @param {string|number} text @param {string} [tone] @returns {HTMLElement} */
+function element(tag, text, tone = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className: tone });
+}
+
+/** A cell is text, or [text, tone]. @param {string} id @param {Array[]} rows @param {string} otherwise */
+function fill(id, rows, otherwise) {
+  const body = document.createElement("tbody");
+  for (const cells of rows) body.insertRow().append(...cells.map((cell) => element("td", ...[cell].flat())));
+  if (!rows.length) body.insertRow().append(Object.assign(element("td", otherwise), { colSpan: 6 }));
+  // Rows that stay keep the operator's selection.
+  if (body.textContent !== byId(id).textContent) byId(id).replaceChildren(...body.children);
+}
+
+/** @param {string} id @param {object[]} history @param {string[]} series @param {number} divisor */
+function chart(id, history, series, divisor) {
+  const shape = (tag, attributes, text = "") => {
+    const made = document.createElementNS(byId(id).namespaceURI, tag);
+    for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+    made.textContent = text;
+    return made;
+  };
+  const highest = Math.max(...history.flatMap((sample) => series.map((name) => sample[name] / divisor)), 0) || 1;
+  const magnitude = 10 ** Math.floor(Math.log10(highest));
+  const top = magnitude * [1, 2, 4, 6, 8, 10].find((step) => step * magnitude >= highest * 0.999);
+  const span = history.length > 60 ? 300 : 60;
+  const x = (index) => 595 - ((history.length - 1 - index) / span) * 550;
+  const y = (value) => 110 - (value / top) * 102;
+  const grid = [0, top / 2, top].flatMap((value) => [
+    shape("line", { x1: 45, x2: 595, y1: y(value), y2: y(value) }),
+    shape("text", { x: 39, y: y(value) + 4, "text-anchor": "end" }, +value.toPrecision(3)),
+  ]);
+  const lines = series.map((name) => {
+    const isDrawn = (sample) => sample !== undefined && sample[name] !== null;
+    const step = (sample, index) =>
+      isDrawn(sample) ? `${isDrawn(history[index - 1]) ? "L" : "M"}${x(index)} ${y(sample[name] / divisor)}h0` : "";
+    return shape("path", { class: name, d: history.some((sample) => sample[name]) ? history.map(step).join("") : "" });
+  });
+  const ends = [shape("text", { x: 45, y: 126 }, `${span / 60} min ago`), shape("text", { x: 595, y: 126, "text-anchor": "end" }, "now")];
+  byId(id).replaceChildren(...grid, ...ends, ...lines);
+}
+
+/** @param {object} event @returns {Array} */
+function alarmRow(event) {
+  const join = (...parts) => parts.filter(Boolean).join(", ");
+  const labelled = (label, value) => value !== undefined && `${label} ${value}`;
+  const what = event.forwarded ? "Let through (monitor mode)" : (STAGES[event.stage] ?? FAULTS[event.event] ?? NEWS[event.event]);
+  const tone = event.event in NEWS ? "" : event.event === "alert" && !event.forwarded ? "bad" : "warn";
+  const time = new Date(event.time);
+  const isToday = time.toDateString() === new Date().toDateString();
+  return [
+    isToday ? time.toLocaleTimeString([], { hourCycle: "h23" }) : time.toLocaleString([], { hourCycle: "h23" }),
+    [what + (event.count > 1 ? ` ×${event.count.toLocaleString()}` : ""), tone],
+    join(event.client, event.peer),
+    join(event.device, labelled("unit", event.unit), labelled("function", event.function), ...(event.writes ?? event.reads ?? [])),
+    event.reason,
+  ];
+}
+
+function drawAlarms() {
+  const wanted = byId("search").value.trim().toLowerCase();
+  const rows = events.filter(FILTERS[byId("kind").value]).map(alarmRow);
+  fill("alarms", rows.filter((row) => row.flat().join(" ").toLowerCase().includes(wanted)), "Nothing to show.");
+}
+
+/** @param {object} gateway */
+function drawTiles(gateway) {
+  const total = (...verdicts) => gateway.requests.reduce((sum, each) => sum + (verdicts.includes(each.verdict) ? each.count : 0), 0);
+  const share = (parts) => {
+    const down = parts.filter((part) => part.up === false).length;
+    return [`${parts.length - down} of ${parts.length}`, down ? "bad" : ""];
+  };
+  const isServer = gateway.program === "server-gw";
+  const tiles = [
+    isServer && ["Whitelist", ...(gateway.monitored_roles.length ? ["Monitoring", "warn"] : ["Enforcing"])],
+    ["Signed", { all: "Everything", writes: "Writes" }[gateway.sign] ?? "Unknown"],
+    isServer && ["Devices up", ...share(gateway.devices)],
+    ["Links up", ...(isServer ? [gateway.links.length] : share(gateway.links))],
+    ["Forwarded", total("forwarded", "monitored").toLocaleString()],
+    ["Refused", total("denied").toLocaleString(), total("denied") ? "bad" : ""],
+    gateway.audit_ok !== null && ["Audit log", ...(gateway.audit_ok ? ["Recording"] : ["Failing", "bad"])],
+  ];
+  byId("tiles").replaceChildren(...tiles.filter(Boolean).map(([label, value, tone]) => {
+    const tile = element("div", "");
+    tile.append(element("small", label), element("b", value, tone));
+    return tile;
+  }));
+}
+
+/** @param {string} text @param {string} tone */
+function announce(text, tone) {
+  if (byId("verdict").textContent !== text) Object.assign(byId("verdict"), { textContent: text, className: tone });
+}
+
+/** @param {object} gateway */
+function draw(gateway) {
+  const { problems, monitored_roles: monitored, uptime_seconds: seconds } = gateway;
+  const isServer = gateway.program === "server-gw";
+  document.title = `${problems.length ? "⚠ " : ""}Modbus-S ${gateway.program}`;
+  byId("program").textContent = `${gateway.program} ${gateway.version}`;
+  byId("uptime").textContent = `up ${Math.floor(seconds / 86400)} d ${Math.floor(seconds / 3600) % 24} h ${Math.floor(seconds / 60) % 60} min`;
+  const more = problems.length > 3 ? `; and ${problems.length - 3} more` : "";
+  if (problems.length) announce(`Needs attention: ${problems.slice(0, 3).join("; ")}${more}`, "bad");
+  else announce(isServer ? "In service: no device is down" : "In service: every route has its link", "good");
+  byId("monitor").hidden = !monitored.length;
+  byId("monitor").textContent = `Monitor mode: what the whitelist refuses to ${monitored.join(", ")} is forwarded all the same`;
+  drawTiles(gateway);
+  chart("traffic", gateway.history, ["failed", "denied", "forwarded"], 1);
+  chart("latency", gateway.history, ["mean_latency_micros"], 1000);
+  const state = (up) => (up === null ? "○ idle" : up ? ["● up", "good"] : ["▲ down", "bad"]);
+  const downFirst = (parts) => [...parts].sort((one, other) => (other.up === false) - (one.up === false));
+  byId("devices-section").hidden = !isServer;
+  byId("link-name").textContent = isServer ? "Client" : "Route";
+  fill("devices", downFirst(gateway.devices).map((d) => [state(d.up), d.name, d.address, d.protocol, d.queued, d.in_flight]), "");
+  fill("links", downFirst(gateway.links).map((l) => [state(l.up), l.name, l.peer, l.device, l.outstanding]), "No client is connected.");
+  events = gateway.events;
+  drawAlarms();
+}
+
+async function refresh() {
+  try {
+    const response = await fetch(new URL("status.json", location.origin + location.pathname), { signal: AbortSignal.timeout(5000) });
+    draw(await response.json());
+    document.body.className = "";
+  } catch {
+    document.body.className = "stale";
+    announce("The gateway does not answer: what is shown below is old", "bad");
+  }
+  setTimeout(refresh, 1000);
+}
+
+// A filter can be bookmarked: /?kind=whitelist&search=tank
+const query = new URLSearchParams(location.search);
+if (Object.hasOwn(FILTERS, query.get("kind"))) byId("kind").value = query.get("kind");
+byId("search").value = query.get("search") ?? "";
+for (const id of ["kind", "search"]) byId(id).addEventListener("input", drawAlarms);
+refresh();

@@ -1,0 +1,140 @@
+//! `/metrics`, in Prometheus' text format. Every label value is a fixed word or a configured name.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+
+use shared::event::Stage;
+use shared::frame::SignMode;
+use shared::status::{DeviceStatus, LATENCY_BOUNDS, Status};
+
+use crate::observer::Observer;
+
+#[derive(Default)]
+struct Exposition(String);
+
+impl Exposition {
+    /// Each sample is what follows the name (a suffix, labels or nothing), and a value.
+    fn family<V: Display>(
+        &mut self,
+        name: &str,
+        kind: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (String, V)>,
+    ) {
+        self.0 += &format!("# HELP modbus_s_{name} {help}\n# TYPE modbus_s_{name} {kind}\n");
+        samples
+            .into_iter()
+            .for_each(|(labels, value)| self.0 += &format!("modbus_s_{name}{labels} {value}\n"));
+    }
+
+    fn gauge(&mut self, name: &str, help: &str, value: Option<usize>) {
+        self.family(name, "gauge", help, value.map(|value| (String::new(), value)));
+    }
+}
+
+pub(crate) fn render(observer: &Observer, status: &Status) -> String {
+    let mut out = Exposition::default();
+    let version = format!("{{version=\"{}\"}}", env!("CARGO_PKG_VERSION"));
+    out.family("build_info", "gauge", "The version that runs.", [(version, 1)]);
+    let requests = status.requests.iter().map(|requests| {
+        (format!("{{verdict=\"{}\",stage=\"{}\"}}", requests.verdict, requests.stage), requests.count)
+    });
+    out.family(
+        "requests_total",
+        "counter",
+        "Requests by how they ended, and by the check that stopped them.",
+        requests,
+    );
+    out.family(
+        "request_duration_seconds",
+        "histogram",
+        "From a request's arrival to the device's reply.",
+        histogram(status),
+    );
+    events(&mut out, observer);
+
+    let mut links = BTreeMap::<String, (usize, usize)>::new();
+    for link in &status.links {
+        let (up, outstanding) =
+            links.entry(format!("{{name=\"{}\",device=\"{}\"}}", link.name, link.device)).or_default();
+        *up += usize::from(link.up);
+        *outstanding += link.outstanding;
+    }
+    let by_link = |pick: fn((usize, usize)) -> usize| {
+        links.iter().map(move |(labels, counts)| (labels.clone(), pick(*counts)))
+    };
+    out.family("links", "gauge", "Links that are up, by client or by route.", by_link(|(up, _)| up));
+    out.family(
+        "link_outstanding",
+        "gauge",
+        "Requests on links that await an answer.",
+        by_link(|(_, outstanding)| outstanding),
+    );
+
+    let by_device = |pick: fn(&DeviceStatus) -> Option<usize>| {
+        status
+            .devices
+            .iter()
+            .filter_map(move |device| Some((format!("{{device=\"{}\"}}", device.name), pick(device)?)))
+    };
+    out.family(
+        "device_up",
+        "gauge",
+        "Whether the device is connected and answers.",
+        by_device(|device| device.up.map(usize::from)),
+    );
+    out.family(
+        "device_queued",
+        "gauge",
+        "Requests that wait for the device.",
+        by_device(|device| Some(device.queued)),
+    );
+    out.family(
+        "device_in_flight",
+        "gauge",
+        "Requests at the device.",
+        by_device(|device| Some(device.in_flight)),
+    );
+
+    out.gauge(
+        "monitored_roles",
+        "Roles whose whitelist is not enforced.",
+        Some(status.monitored_roles.len()),
+    );
+    out.gauge(
+        "reads_signed",
+        "Whether reads are signed too.",
+        status.sign.map(|mode| usize::from(mode == SignMode::All)),
+    );
+    out.gauge("audit_ok", "Whether the audit log can be written.", status.audit_ok.map(usize::from));
+    out.gauge("reload_ok", "Whether the last reload succeeded.", Some(observer.reload_ok().into()));
+    out.0
+}
+
+fn events(out: &mut Exposition, observer: &Observer) {
+    let counts = observer.alarms.counts();
+    let alerts = Stage::ALL.map(|stage| {
+        let count: u64 =
+            counts.iter().filter(|((_, of), _)| *of == Some(stage)).map(|(_, count)| count).sum();
+        (format!("{{stage=\"{stage}\"}}"), count)
+    });
+    out.family("alerts_total", "counter", "Alerts by stage.", alerts);
+    let others = counts.iter().filter(|((_, stage), _)| stage.is_none());
+    let others = others.map(|((kind, _), count)| (format!("{{event=\"{}\"}}", kind.name()), count));
+    out.family("events_total", "counter", "Events other than alerts.", others);
+}
+
+fn histogram(status: &Status) -> Vec<(String, f64)> {
+    let bounds =
+        LATENCY_BOUNDS.iter().map(|micros| (*micros as f64 / 1e6).to_string()).chain(["+Inf".to_owned()]);
+    let (mut samples, mut total) = (Vec::new(), 0);
+    for (bound, count) in bounds.zip(status.latency.buckets) {
+        total += count;
+        samples.push((format!("_bucket{{le=\"{bound}\"}}"), total as f64));
+    }
+    samples.extend([
+        ("_sum".to_owned(), status.latency.sum_micros as f64 / 1e6),
+        ("_count".to_owned(), total as f64),
+    ]);
+    samples
+}

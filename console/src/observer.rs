@@ -1,0 +1,133 @@
+//! Copies of the gateway's state: fresh for every caller, yet never taken often enough to slow it.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use shared::status::Status;
+
+use crate::Alarms;
+use crate::overview::{Overview, Sample, problems};
+
+/// A copy of 1,000 links takes the gateway a fraction of a millisecond.
+const MIN_SPACING: Duration = Duration::from_millis(50);
+const HISTORY_SECONDS: usize = 300;
+
+type Ask = Box<dyn Fn() -> Option<Status> + Send + Sync>;
+
+pub(crate) struct Observer {
+    program: &'static str,
+    pub(crate) alarms: Alarms,
+    ask: Ask,
+    started: Instant,
+    reload_ok: AtomicBool,
+    last: Mutex<(Instant, Option<Arc<Status>>)>,
+    history: Mutex<(Option<Totals>, VecDeque<Sample>)>,
+}
+
+#[derive(Clone, Copy)]
+struct Totals {
+    forwarded: u64,
+    denied: u64,
+    failed: u64,
+    timed: u64,
+    micros: u64,
+}
+
+impl Observer {
+    pub(crate) fn new(program: &'static str, alarms: Alarms, ask: Ask) -> Self {
+        let started = Instant::now();
+        Self {
+            program,
+            alarms,
+            ask,
+            started,
+            reload_ok: true.into(),
+            last: Mutex::new((started, None)),
+            history: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn note_reload(&self, ok: bool) {
+        self.reload_ok.store(ok, Ordering::Relaxed);
+    }
+
+    pub(crate) fn reload_ok(&self) -> bool {
+        self.reload_ok.load(Ordering::Relaxed)
+    }
+
+    /// Callers that wait together share a copy.
+    pub(crate) fn status(&self) -> Option<Arc<Status>> {
+        let called = Instant::now();
+        let mut last = self.last.lock().ok()?;
+        if last.0 < called {
+            std::thread::sleep(MIN_SPACING.saturating_sub(last.0.elapsed()));
+            *last = (Instant::now(), (self.ask)().map(Arc::new));
+        }
+        last.1.clone()
+    }
+
+    pub(crate) fn take_sample(&self) {
+        let (Some(status), Ok(mut history)) = (self.status(), self.history.lock()) else { return };
+        let now = Totals::of(&status);
+        let before = history.0.replace(now).unwrap_or(now);
+        if history.1.len() == HISTORY_SECONDS {
+            history.1.pop_front();
+        }
+        history.1.push_back(Sample {
+            forwarded: now.forwarded.saturating_sub(before.forwarded),
+            denied: now.denied.saturating_sub(before.denied),
+            failed: now.failed.saturating_sub(before.failed),
+            mean_latency_micros: now
+                .micros
+                .saturating_sub(before.micros)
+                .checked_div(now.timed.saturating_sub(before.timed)),
+        });
+    }
+
+    pub(crate) fn overview(&self, status: &Status) -> Overview {
+        let mut problems = problems(status);
+        problems.extend(
+            (!self.reload_ok()).then(|| "the last reload failed; the old settings are in force".to_owned()),
+        );
+        Overview {
+            program: self.program.to_owned(),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            uptime_seconds: self.started.elapsed().as_secs(),
+            problems,
+            status: status.clone(),
+            history: self
+                .history
+                .lock()
+                .map(|history| history.1.iter().cloned().collect())
+                .unwrap_or_default(),
+            events: self
+                .alarms
+                .latest()
+                .iter()
+                .filter_map(|event| serde_json::to_value(&**event).ok())
+                .collect(),
+        }
+    }
+}
+
+impl Totals {
+    fn of(status: &Status) -> Self {
+        let count = |verdicts: &[&str]| {
+            status
+                .requests
+                .iter()
+                .filter(|requests| verdicts.contains(&requests.verdict.as_str()))
+                .map(|requests| requests.count)
+                .sum()
+        };
+        Self {
+            forwarded: count(&["forwarded", "monitored"]),
+            denied: count(&["denied"]),
+            failed: count(&["busy", "unreachable", "no_reply"]),
+            timed: status.latency.buckets.iter().sum(),
+            micros: status.latency.sum_micros,
+        }
+    }
+}

@@ -1,0 +1,304 @@
+//! The real [`Host`]: one thread that waits for all sockets, so that a request crosses no other.
+
+mod connection;
+mod dial;
+mod listen;
+mod neighbours;
+mod serial;
+mod workers;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::{Duration, Instant};
+
+use mio::{Events, Poll, Token, Waker};
+use protocols::Transport;
+use shared::config::HostPort;
+use shared::event::Event;
+use shared::gateway::Gateway;
+use shared::host::{Done, Endpoint, Handle, Host, Input, Job, Lane};
+use shared::timers::{Timers, earliest};
+
+use self::connection::{Connection, Read};
+use self::dial::{Attempt, Lookup};
+use self::listen::UdpPort;
+use self::neighbours::Neighbours;
+use self::workers::Workers;
+use crate::report::Reporter;
+use crate::service::Order;
+
+/// What one connection may bring in before the others have their turn.
+const READ_SIZE: usize = 16 * 1024;
+const MAILBOX: Token = Token(Handle::NONE.0);
+
+enum Mail {
+    Done(Handle, Done),
+    Resolved(HostPort, Result<Vec<SocketAddr>, String>),
+    Order(Order),
+}
+
+/// How other threads reach the reactor.
+#[derive(Clone)]
+pub(crate) struct Mailbox(Sender<Mail>, Arc<Waker>);
+
+impl Mailbox {
+    pub(crate) fn order(&self, order: Order) {
+        self.post(Mail::Order(order));
+    }
+
+    fn post(&self, mail: Mail) {
+        drop(self.0.send(mail));
+        drop(self.1.wake());
+    }
+}
+
+enum Slot {
+    TcpPort(mio::net::TcpListener),
+    UdpPort(UdpPort),
+    UdpSender { port: Handle, peer: SocketAddr },
+    Resolving(Endpoint),
+    Connecting(mio::net::TcpStream, Attempt),
+    Open(Connection),
+}
+
+pub(crate) struct Reactor {
+    poll: Poll,
+    events: Option<Events>,
+    buffer: Vec<u8>,
+    started: Instant,
+    slots: BTreeMap<Handle, Slot>,
+    last_handle: usize,
+    /// Handles that may have input. Readiness is told once, so they stay until they run dry.
+    readable: VecDeque<Handle>,
+    unflushed: Vec<Handle>,
+    /// Bytes that peers have not taken yet, on all connections.
+    backlog: usize,
+    /// Connections made, or with a cause lost, that the gateway has not heard of.
+    news: Vec<(Handle, Option<String>)>,
+    paused_ports: Timers<Handle>,
+    lookups: BTreeMap<HostPort, Lookup>,
+    mailbox: Mailbox,
+    mail: Receiver<Mail>,
+    workers: Workers,
+    neighbours: Neighbours,
+    descriptor_limit: usize,
+    pub(crate) reporter: Reporter,
+}
+
+impl Reactor {
+    pub(crate) fn new(reporter: Reporter) -> io::Result<Self> {
+        let poll = Poll::new()?;
+        let (sender, mail) = mpsc::channel();
+        let mailbox = Mailbox(sender, Arc::new(Waker::new(poll.registry(), MAILBOX)?));
+        Ok(Self {
+            poll,
+            events: None,
+            buffer: vec![0; READ_SIZE],
+            started: Instant::now(),
+            slots: BTreeMap::new(),
+            last_handle: Handle::NONE.0,
+            readable: VecDeque::new(),
+            unflushed: Vec::new(),
+            backlog: 0,
+            news: Vec::new(),
+            paused_ports: Timers::default(),
+            lookups: BTreeMap::new(),
+            workers: Workers::start(&mailbox)?,
+            mailbox,
+            mail,
+            neighbours: Neighbours::default(),
+            descriptor_limit: raise_descriptor_limit(),
+            reporter,
+        })
+    }
+
+    pub(crate) fn mailbox(&self) -> Mailbox {
+        self.mailbox.clone()
+    }
+
+    /// Waits until `due` at most, and hands the gateway what has happened.
+    pub(crate) fn turn(
+        &mut self,
+        gateway: &mut impl Gateway,
+        due: Option<Duration>,
+    ) -> io::Result<Vec<Order>> {
+        let has_work = !self.readable.is_empty() || !self.news.is_empty();
+        let due = earliest([due, self.paused_ports.next(), has_work.then_some(Duration::ZERO)]);
+        let has_mail = self.wait(due.map(|due| due.saturating_sub(self.now())))?;
+        for (handle, cause) in std::mem::take(&mut self.news) {
+            if self.slots.contains_key(&handle) {
+                gateway.handle(self, handle, cause.as_deref().map_or(Input::Connected, Input::Ended));
+            }
+        }
+        let mut buffer = std::mem::take(&mut self.buffer);
+        for _ in 0..self.readable.len() {
+            if let Some(handle) =
+                self.readable.pop_front().filter(|handle| self.take_input(gateway, *handle, &mut buffer))
+            {
+                self.readable.push_back(handle);
+            }
+        }
+        self.buffer = buffer;
+        let mut orders = Vec::new();
+        while let Some(mail) = has_mail.then(|| self.mail.try_recv().ok()).flatten() {
+            match mail {
+                Mail::Done(owner, done) => gateway.handle(self, owner, Input::Done(done)),
+                Mail::Resolved(name, addresses) => self.resolved(&name, &addresses),
+                Mail::Order(order) => orders.push(order),
+            }
+        }
+        Ok(orders)
+    }
+
+    /// Says whether there is mail.
+    fn wait(&mut self, timeout: Option<Duration>) -> io::Result<bool> {
+        let mut events = self.events.take().unwrap_or_else(|| Events::with_capacity(256));
+        match self.poll.poll(&mut events, timeout) {
+            Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+            _ => {}
+        }
+        let carried_over = self.readable.len();
+        for event in &events {
+            let handle = Handle(event.token().0);
+            if let Some(Slot::Connecting(..)) = self.slots.get(&handle) {
+                self.finish_connecting(handle);
+            }
+            let has_ended = event.is_read_closed() || event.is_error();
+            if let Some(Slot::Open(connection)) = self.slots.get_mut(&handle) {
+                connection.may_have_ended |= has_ended;
+                if event.is_writable() {
+                    connection.is_blocked = false;
+                    self.flush(handle);
+                }
+            }
+            if (event.is_readable() || has_ended)
+                && !self.readable.range(..carried_over).any(|old| *old == handle)
+            {
+                self.readable.push_back(handle);
+            }
+        }
+        let has_mail = events.iter().any(|event| event.token() == MAILBOX);
+        self.events = Some(events);
+        while let Some(port) =
+            self.paused_ports.next().and_then(|_| self.paused_ports.pop_due(self.started.elapsed()))
+        {
+            self.readable.push_back(port);
+        }
+        Ok(has_mail)
+    }
+
+    /// Says whether there may be more.
+    fn take_input(&mut self, gateway: &mut impl Gateway, handle: Handle, buffer: &mut [u8]) -> bool {
+        let (input, more) = match self.slots.get_mut(&handle) {
+            Some(Slot::TcpPort(_)) => return self.accept(gateway, handle),
+            Some(Slot::UdpPort(_)) => return self.receive_datagram(gateway, handle, buffer),
+            Some(Slot::Open(connection)) => match connection.read(buffer) {
+                Read::Data { bytes, more } => (Input::Data(bytes), more),
+                Read::Nothing => return false,
+                Read::Ended(cause) => {
+                    gateway.handle(self, handle, Input::Ended(&cause));
+                    return false;
+                }
+            },
+            _ => return false,
+        };
+        gateway.handle(self, handle, input);
+        more
+    }
+
+    pub(crate) fn flush_all(&mut self) {
+        while let Some(handle) = self.unflushed.pop() {
+            self.flush(handle);
+        }
+    }
+
+    fn new_handle(&mut self) -> Handle {
+        self.last_handle += 1;
+        Handle(self.last_handle)
+    }
+}
+
+impl Host for Reactor {
+    fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    fn listen(&mut self, address: SocketAddr, transport: Transport) -> io::Result<Handle> {
+        self.open_port(address, transport)
+    }
+
+    fn dial(&mut self, endpoint: &Endpoint) -> Handle {
+        let handle = self.new_handle();
+        self.start_dialing(handle, endpoint);
+        handle
+    }
+
+    fn send(&mut self, handle: Handle, bytes: &[u8]) {
+        match self.slots.get_mut(&handle) {
+            Some(Slot::Open(connection)) => {
+                if connection.queue(bytes) {
+                    self.unflushed.push(handle);
+                }
+            }
+            Some(&mut Slot::UdpSender { port, peer }) => self.send_datagram(port, peer, bytes),
+            _ => {}
+        }
+    }
+
+    fn flush(&mut self, handle: Handle) {
+        if let Some(Slot::Open(connection)) = self.slots.get_mut(&handle)
+            && let Err(cause) = connection.write(self.poll.registry(), handle, &mut self.backlog)
+        {
+            self.news.push((handle, Some(cause)));
+        }
+    }
+
+    fn close(&mut self, handle: Handle) {
+        self.flush(handle);
+        match self.slots.remove(&handle) {
+            Some(Slot::Open(connection)) => self.backlog -= connection.backlog,
+            Some(Slot::UdpSender { port, peer }) => self.forget_sender(port, peer),
+            _ => {}
+        }
+    }
+
+    fn abort(&mut self, handle: Handle) {
+        if let Some(Slot::Open(connection)) = self.slots.get_mut(&handle) {
+            connection.take_back();
+        }
+        self.close(handle);
+    }
+
+    fn offload(&mut self, lane: Lane, owner: Handle, job: Job) {
+        self.workers.submit(lane, owner, job);
+    }
+
+    fn emit(&mut self, event: Event) {
+        self.reporter.report(event, self.now());
+    }
+
+    fn neighbour(&mut self, address: IpAddr) -> Option<String> {
+        self.neighbours.look_up(address, self.now())
+    }
+
+    fn descriptor_limit(&self) -> usize {
+        self.descriptor_limit
+    }
+}
+
+/// The usual soft limit of 1024 exists for `select`, which is not used here.
+#[cfg(unix)]
+fn raise_descriptor_limit() -> usize {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize)
+}
+
+#[cfg(not(unix))]
+fn raise_descriptor_limit() -> usize {
+    usize::MAX
+}

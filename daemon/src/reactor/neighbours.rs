@@ -1,0 +1,49 @@
+//! The kernel's IPv4 neighbour table. Where it cannot be read it is empty, so `mac` fails closed.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+const TABLE: &str = "/proc/self/net/arp";
+/// Spares a busy link a file read for every request.
+const MAX_AGE: Duration = Duration::from_millis(100);
+const COMPLETE: u32 = 0x2;
+
+#[derive(Default)]
+pub(super) struct Neighbours {
+    table: String,
+    read_at: Duration,
+}
+
+impl Neighbours {
+    pub(super) fn look_up(&mut self, address: IpAddr, now: Duration) -> Option<String> {
+        (now < self.read_at + MAX_AGE).then(|| find(&self.table, address)).flatten().or_else(|| {
+            *self = Self { table: std::fs::read_to_string(TABLE).unwrap_or_default(), read_at: now };
+            find(&self.table, address)
+        })
+    }
+}
+
+/// An address with different entries on several interfaces has no one MAC.
+fn find(table: &str, address: IpAddr) -> Option<String> {
+    let mut macs = table.lines().filter_map(|line| {
+        let mut fields = line.split_whitespace();
+        (fields.next()?.parse() == Ok(address)).then_some(())?;
+        (files::parse_number(fields.nth(1)?)? & COMPLETE != 0).then(|| fields.next())?
+    });
+    let mac = macs.next()?;
+    macs.all(|other| other == mac).then(|| mac.to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_a_complete_and_unambiguous_entry_counts() {
+        let table = "IP address HW type Flags HW address Mask Device\n\
+                     10.0.0.1 0x1 0x2 02:00:00:00:00:01 * a\n\
+                     10.0.0.2 0x1 0x0 02:00:00:00:00:02 * a\n\
+                     10.0.0.3 0x1 0x2 02:00:00:00:00:03 * a\n\
+                     10.0.0.3 0x1 0x2 02:00:00:00:00:04 * b\n";
+        let found = [1, 2, 3, 4].map(|host| super::find(table, [10, 0, 0, host].into()));
+        assert_eq!(found, [Some("02:00:00:00:00:01".to_owned()), None, None, None]);
+    }
+}

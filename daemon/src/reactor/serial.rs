@@ -1,0 +1,56 @@
+//! Serial ports, on Unix.
+
+use std::io;
+use std::path::Path;
+
+use mio::{Registry, Token};
+use shared::host::Parity;
+
+pub(super) type SerialPort = std::fs::File;
+
+#[cfg(unix)]
+pub(super) fn open(
+    path: &Path,
+    baud: u32,
+    parity: Parity,
+    stop_bits: u8,
+    registry: &Registry,
+    token: Token,
+) -> io::Result<SerialPort> {
+    use std::os::fd::AsRawFd;
+
+    use rustix::fs::{Mode, OFlags};
+    use rustix::termios::{ControlModes, InputModes, OptionalActions, tcgetattr, tcsetattr};
+
+    let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let port = SerialPort::from(rustix::fs::open(path, flags, Mode::empty())?);
+    // Two masters on one line would take each other's replies.
+    port.try_lock().map_err(|_| io::Error::other("another program has the port"))?;
+    let mut settings = tcgetattr(&port)?;
+    settings.make_raw();
+    settings.set_speed(baud)?;
+    settings.input_modes -= InputModes::IXOFF | InputModes::IXANY;
+    let modes = &mut settings.control_modes;
+    *modes = (*modes | ControlModes::CLOCAL | ControlModes::CREAD) - ControlModes::CRTSCTS;
+    modes.set(ControlModes::PARENB, parity != Parity::None);
+    modes.set(ControlModes::PARODD, parity == Parity::Odd);
+    modes.set(ControlModes::CSTOPB, stop_bits == 2);
+    tcsetattr(&port, OptionalActions::Now, &settings)?;
+    discard(&port);
+    registry.register(&mut mio::unix::SourceFd(&port.as_raw_fd()), token, mio::Interest::READABLE)?;
+    Ok(port)
+}
+
+/// Drops what has not been sent or read.
+#[cfg(unix)]
+pub(super) fn discard(port: &SerialPort) {
+    let _ = rustix::termios::tcflush(port, rustix::termios::QueueSelector::IOFlush);
+}
+
+#[cfg(not(unix))]
+pub(super) fn open(_: &Path, _: u32, _: Parity, _: u8, _: &Registry, _: Token) -> io::Result<SerialPort> {
+    Err(io::Error::other("serial ports are supported on Unix only"))
+}
+
+#[cfg(not(unix))]
+pub(super) fn discard(_: &SerialPort) {}

@@ -1,0 +1,83 @@
+//! Threads for slow work. Within a lane, owners take turns, so that one link cannot hog it.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::sync::{Arc, Condvar, Mutex};
+
+use shared::host::{Handle, Job, Lane};
+
+use super::{Mail, Mailbox};
+
+pub(super) struct Workers(BTreeMap<Lane, Arc<Queue>>);
+
+#[derive(Default)]
+struct Queue {
+    jobs: Mutex<Jobs>,
+    filled: Condvar,
+}
+
+#[derive(Default)]
+struct Jobs {
+    by_owner: BTreeMap<Handle, VecDeque<Job>>,
+    turns: VecDeque<Handle>,
+    idle_threads: usize,
+}
+
+impl Workers {
+    pub(super) fn start(mailbox: &Mailbox) -> io::Result<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let mut lanes = BTreeMap::new();
+        for (lane, threads) in [(Lane::Signing, cores), (Lane::Handshake, 1), (Lane::Disk, 1)] {
+            let queue: &Arc<Queue> = lanes.entry(lane).or_default();
+            for _ in 0..threads {
+                let (queue, mailbox) = (queue.clone(), mailbox.clone());
+                let name = format!("{lane:?}").to_lowercase();
+                std::thread::Builder::new().name(name).spawn(move || work(lane, &queue, &mailbox))?;
+            }
+        }
+        Ok(Self(lanes))
+    }
+
+    pub(super) fn submit(&self, lane: Lane, owner: Handle, job: Job) {
+        let Some(queue) = self.0.get(&lane) else { return };
+        let Ok(mut jobs) = queue.jobs.lock() else { return };
+        if !jobs.by_owner.contains_key(&owner) {
+            jobs.turns.push_back(owner);
+        }
+        jobs.by_owner.entry(owner).or_default().push_back(job);
+        let has_sleepers = jobs.idle_threads > 0;
+        drop(jobs);
+        if has_sleepers {
+            queue.filled.notify_one();
+        }
+    }
+}
+
+impl Queue {
+    fn next(&self) -> Option<(Handle, Job)> {
+        let mut jobs = self.jobs.lock().ok()?;
+        jobs.idle_threads += 1;
+        jobs = self.filled.wait_while(jobs, |jobs| jobs.turns.is_empty()).ok()?;
+        jobs.idle_threads -= 1;
+        let owner = jobs.turns.pop_front()?;
+        let owned = jobs.by_owner.get_mut(&owner)?;
+        let job = owned.pop_front()?;
+        if owned.is_empty() {
+            jobs.by_owner.remove(&owner);
+        } else {
+            jobs.turns.push_back(owner);
+        }
+        Some((owner, job))
+    }
+}
+
+fn work(lane: Lane, queue: &Queue, mailbox: &Mailbox) {
+    // Strangers can ask for handshakes, so those yield to traffic. On Linux this affects one thread.
+    if lane == Lane::Handshake {
+        #[cfg(target_os = "linux")]
+        let _ = rustix::process::nice(10);
+    }
+    while let Some((owner, job)) = queue.next() {
+        mailbox.post(Mail::Done(owner, job()));
+    }
+}

@@ -1,0 +1,81 @@
+//! Events on their way out: folded, then handed to a thread for each destination.
+
+mod fold;
+mod outputs;
+mod sink;
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use console::Alarms;
+use shared::config::Outputs;
+use shared::event::{Event, Stamped};
+
+use self::fold::Folder;
+use self::outputs::{EventFile, StandardError, SyslogSender};
+use self::sink::{Output, Sink};
+
+/// How long a blocked destination may hold up the daemon's exit.
+const TIME_TO_FLUSH: Duration = Duration::from_secs(2);
+
+pub(crate) struct Reporter {
+    program: &'static str,
+    folder: Folder,
+    terminal: Sink,
+    file: Sink,
+    syslog: Sink,
+    alarms: Alarms,
+}
+
+impl Reporter {
+    pub(crate) fn new(program: &'static str) -> io::Result<Self> {
+        let terminal = Sink::start("stderr", None)?;
+        terminal.direct(Some(Box::new(StandardError)));
+        let (file, syslog) =
+            (Sink::start("events", Some(terminal.clone()))?, Sink::start("syslog", Some(terminal.clone()))?);
+        Ok(Self { program, folder: Folder::default(), terminal, file, syslog, alarms: Alarms::default() })
+    }
+
+    pub(crate) fn alarms(&self) -> Alarms {
+        self.alarms.clone()
+    }
+
+    pub(crate) fn direct(&mut self, outputs: Outputs) {
+        self.file.direct(outputs.events.map(|path| Box::new(EventFile::new(path)) as Box<dyn Output>));
+        self.syslog.direct(
+            outputs.syslog.map(|to| Box::new(SyslogSender::new(to, self.program)) as Box<dyn Output>),
+        );
+    }
+
+    pub(crate) fn reopen(&self) {
+        self.file.reopen();
+    }
+
+    pub(crate) fn report(&mut self, event: Event, now: Duration) {
+        self.alarms.count(&event);
+        if let Some(event) = self.folder.admit(event, now) {
+            self.publish(event);
+        }
+    }
+
+    /// Publishes the counts that are due, and says when more will be.
+    pub(crate) fn settle(&mut self, now: Duration) -> Option<Duration> {
+        while let Some(event) = self.folder.next_count(now) {
+            self.publish(event);
+        }
+        self.folder.due()
+    }
+
+    pub(crate) fn finish(&mut self) {
+        self.settle(Duration::MAX);
+        let limit = Instant::now() + TIME_TO_FLUSH;
+        [&self.file, &self.syslog, &self.terminal].into_iter().for_each(|sink| sink.wait_until_empty(limit));
+    }
+
+    fn publish(&self, event: Event) {
+        let event = Arc::new(Stamped::now(event));
+        [&self.terminal, &self.file, &self.syslog].into_iter().for_each(|sink| sink.push(&event));
+        self.alarms.push(event);
+    }
+}

@@ -1,0 +1,153 @@
+//! A daemon's life: start, reload, stop.
+
+use std::path::Path;
+use std::sync::mpsc::{self, SyncSender};
+use std::time::Duration;
+
+use files::{FileError, Source};
+use shared::config::open_log;
+use shared::event::{Event, Kind};
+use shared::gateway::{Gateway, Loaded};
+use shared::host::{Done, Host};
+use shared::status::Status;
+use shared::timers::earliest;
+
+use crate::reactor::Reactor;
+use crate::report::Reporter;
+use crate::supervisor::{self, Watchdog};
+
+/// Ten default device time-outs, and well within systemd's 90 s.
+const TIME_TO_STOP: Duration = Duration::from_secs(30);
+/// A loop that has not turned for this long is not healthy.
+const TIME_TO_ANSWER: Duration = Duration::from_secs(2);
+
+/// What other threads ask of the daemon.
+pub(crate) enum Order {
+    Reload,
+    /// A `Result` of [`load`].
+    Loaded(Done),
+    Stop,
+    Status(SyncSender<Status>),
+}
+
+struct Service<'a, G> {
+    config: &'a Path,
+    gateway: G,
+    reactor: Reactor,
+    console: console::Console,
+    /// Reloads asked for since the running one began, itself included.
+    reloads: usize,
+    stop_by: Option<Duration>,
+}
+
+pub(crate) fn run<G: Gateway>(config: &Path) -> Result<(), FileError> {
+    let failed = |error| FileError::new(config, format!("cannot run: {error}"));
+    let reporter = Reporter::new(G::NAME).map_err(failed)?;
+    let alarms = reporter.alarms();
+    let reactor = Reactor::new(reporter).map_err(failed)?;
+    supervisor::forward_signals(reactor.mailbox()).map_err(failed)?;
+    let mailbox = reactor.mailbox();
+    let console = console::Console::new(G::NAME, alarms, move || {
+        let (sender, receiver) = mpsc::sync_channel(1);
+        mailbox.order(Order::Status(sender));
+        receiver.recv_timeout(TIME_TO_ANSWER).ok()
+    });
+    let mut service = Service { config, gateway: G::default(), reactor, console, reloads: 0, stop_by: None };
+    service.apply(load::<G>(config)?, Kind::Start)?;
+    let result = service.serve().map_err(failed);
+    service.reactor.emit(Event::new(Kind::Stop, "", G::NAME));
+    service.reactor.reporter.finish();
+    result
+}
+
+fn load<G: Gateway>(config: &Path) -> Result<Loaded<G::Settings>, FileError> {
+    let loaded = G::load(&Source::read(config)?)?;
+    for (path, place) in &loaded.outputs.files {
+        open_log(path).map_err(|error| place.error(format!("cannot write {}: {error}", path.display())))?;
+    }
+    Ok(loaded)
+}
+
+impl<G: Gateway> Service<'_, G> {
+    fn serve(&mut self) -> std::io::Result<()> {
+        let mut watchdog = Watchdog::new();
+        supervisor::ready();
+        loop {
+            let due = self.gateway.settle(&mut self.reactor);
+            self.reactor.flush_all();
+            let now = self.reactor.now();
+            if self.stop_by.is_some_and(|limit| now >= limit || self.gateway.has_stopped()) {
+                return Ok(());
+            }
+            let due = earliest([due, self.stop_by, self.reactor.reporter.settle(now), watchdog.feed(now)]);
+            for order in self.reactor.turn(&mut self.gateway, due)? {
+                self.obey(order);
+            }
+        }
+    }
+
+    fn obey(&mut self, order: Order) {
+        match order {
+            Order::Status(answer) => drop(answer.try_send(self.gateway.status())),
+            Order::Stop if self.stop_by.is_some() => self.stop_by = Some(Duration::ZERO),
+            Order::Stop => {
+                supervisor::stopping();
+                self.stop_by = Some(self.reactor.now() + TIME_TO_STOP);
+                self.gateway.stop(&mut self.reactor);
+            }
+            _ if self.stop_by.is_some() => {}
+            Order::Reload => {
+                // Rotation must work even while the configuration is broken.
+                self.reactor.reporter.reopen();
+                self.gateway.reopen();
+                self.reloads += 1;
+                if self.reloads == 1 {
+                    self.start_loading();
+                }
+            }
+            Order::Loaded(done) => {
+                if let Ok(loaded) = done.downcast::<Result<Loaded<G::Settings>, FileError>>() {
+                    self.finish_loading(*loaded);
+                }
+            }
+        }
+    }
+
+    /// On a thread, since the disk may be slow and the policy long.
+    fn start_loading(&mut self) {
+        supervisor::reloading();
+        let (config, mailbox) = (self.config.to_owned(), self.reactor.mailbox());
+        let work = move || mailbox.order(Order::Loaded(Box::new(load::<G>(&config))));
+        if let Err(error) = std::thread::Builder::new().name("reload".to_owned()).spawn(work) {
+            self.finish_loading(Err(FileError::new(self.config, error)));
+        }
+    }
+
+    fn finish_loading(&mut self, loaded: Result<Loaded<G::Settings>, FileError>) {
+        if let Err(error) = loaded.and_then(|loaded| self.apply(loaded, Kind::Reload)) {
+            self.reactor.emit(Event::new(
+                Kind::ReloadFailed,
+                "",
+                format!("{error}; the old settings stay in force"),
+            ));
+            self.console.note_failed_reload();
+        }
+        supervisor::ready();
+        self.reloads = usize::from(self.reloads > 1);
+        if self.reloads == 1 {
+            self.start_loading();
+        }
+    }
+
+    /// Everything that can fail comes before anything that changes.
+    fn apply(&mut self, loaded: Loaded<G::Settings>, kind: Kind) -> Result<(), FileError> {
+        let Loaded { settings, mut outputs, summary, warnings } = loaded;
+        let console = self.console.prepare(outputs.console.take())?;
+        self.gateway.configure(&mut self.reactor, settings)?;
+        self.console.commit(console);
+        self.reactor.reporter.direct(outputs);
+        self.reactor.emit(Event::new(kind, "", summary));
+        warnings.iter().for_each(|warning| self.reactor.emit(Event::new(Kind::Warning, "settings", warning)));
+        Ok(())
+    }
+}

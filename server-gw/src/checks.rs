@@ -1,0 +1,191 @@
+//! Every check between the wire and a device, in order.
+//!
+//! Each check returns a value that the next one needs, and a device takes only an [`Approved`],
+//! which nothing outside this file can make.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use policy::{Coarse, Denial, Granted, Origin, Policy, WriteRates};
+use protocols::{Account, Malformed, Refusal};
+use shared::control::Control;
+use shared::event::{Event, Stage};
+use shared::frame::{CONTROL_PID, Evidence, Fault, Header, Tid};
+use shared::host::Handle;
+use shared::link::Link;
+
+use crate::request::{Credential, Sender, Ticket};
+
+pub(crate) struct Checks<'a> {
+    pub(crate) policy: &'a Policy,
+    pub(crate) rates: &'a mut WriteRates,
+    pub(crate) now: Duration,
+}
+
+pub(crate) enum Checked {
+    Control(Tid, Control),
+    /// With the signed frame, for the audit log.
+    Request(Decision, Option<Evidence>),
+}
+
+pub(crate) type Decision = Result<Box<Approved>, Box<Refused>>;
+
+/// A request from an authenticated sender, not yet judged.
+pub(crate) struct Request {
+    pub(crate) ticket: Ticket,
+    pub(crate) sender: Arc<Sender>,
+    pub(crate) origin: Origin,
+    pub(crate) deadline: Duration,
+    pub(crate) pdu: Vec<u8>,
+}
+
+/// A request that has passed every check.
+pub(crate) struct Approved {
+    request: Request,
+    account: Account,
+    granted: Granted,
+}
+
+pub(crate) struct Refused {
+    pub(crate) ticket: Ticket,
+    pub(crate) why: Refusal,
+    pub(crate) alert: Event,
+}
+
+impl Checks<'_> {
+    /// Checks the link's next frame, if it is whole. A fault ends the link.
+    pub(crate) fn next_frame(
+        &mut self,
+        link: &mut Link,
+        connection: Handle,
+        sender: &Arc<Sender>,
+        origin: Origin,
+    ) -> Result<Option<Checked>, Fault> {
+        let Some(synced) = link.next_frame(self.now)? else { return Ok(None) };
+        let verified = link.verify(synced)?;
+        let header = verified.header();
+        if header.pid == CONTROL_PID {
+            return Ok(Some(Checked::Control(header.tid, Control::decode(verified.open()?.pdu()))));
+        }
+        let coarse = coarse(self.policy, sender, origin, header);
+        // A refused frame is opened too. Only the seal vouches for an unsigned frame's header, and
+        // nobody may be blamed for a header that was altered on its way.
+        let opened = verified.open()?;
+        let dialect = sender.protocol.dialect();
+        if header.pid != dialect.pid() || header.tid == Tid::NONE {
+            return Err(Fault::Unexpected("its PID is not the link's, or its TID is 0"));
+        }
+        let (signed, deadline) = (opened.is_signed(), opened.time());
+        let parsed = dialect.account(header.unit, opened.pdu());
+        if !signed && !parsed.as_ref().is_ok_and(Account::is_pure_read) {
+            return Err(Fault::Unsigned);
+        }
+        let (pdu, evidence) = opened.into_parts();
+        let ticket = Ticket { connection, header, signed, number: 0, arrived: self.now };
+        let request = Request { ticket, sender: sender.clone(), origin, deadline, pdu };
+        Ok(Some(Checked::Request(self.decide(request, coarse, parsed), Some(evidence))))
+    }
+
+    /// For Modbus/TCP Security, where TLS stands in for sync, signature and seal.
+    pub(crate) fn certified(&mut self, request: Request) -> Decision {
+        let (sender, header) = (request.sender.clone(), request.ticket.header);
+        let parsed = sender.protocol.dialect().account(header.unit, &request.pdu);
+        let coarse = coarse(self.policy, &sender, request.origin, header);
+        self.decide(request, coarse, parsed)
+    }
+
+    fn decide(
+        &mut self,
+        request: Request,
+        coarse: Result<Coarse<'_>, Denial>,
+        parsed: Result<Account, Malformed>,
+    ) -> Decision {
+        let coarse = coarse.map_err(|denial| request.denied(&denial, parsed.as_ref().ok()))?;
+        if self.now >= request.deadline {
+            let alert = Event::alert(
+                Stage::Expired,
+                "late",
+                "the request arrived past its deadline: it was held back, or the network is too slow for the route's `timeout`",
+            );
+            return Err(request.refused(Refusal::NoReply, alert, parsed.as_ref().ok()));
+        }
+        let account = parsed.map_err(|malformed| {
+            let alert =
+                Event::alert(Stage::Fine, "malformed", format!("the request is malformed: {malformed}"));
+            request.refused(Refusal::Malformed, alert, None)
+        })?;
+        let granted = coarse
+            .fine(&account, Some((self.rates, self.now)))
+            .map_err(|denial| request.denied(&denial, Some(&account)))?;
+        Ok(Box::new(Approved { request, account, granted }))
+    }
+}
+
+fn coarse<'a>(
+    policy: &'a Policy,
+    sender: &'a Sender,
+    origin: Origin,
+    header: Header,
+) -> Result<Coarse<'a>, Denial> {
+    let acting = match &sender.credential {
+        Credential::Key { .. } => policy.identify(&sender.name, header.level, origin)?,
+        Credential::Certificate { role, .. } => policy.assume(role)?,
+    };
+    acting.coarse(&sender.device, header.unit)
+}
+
+impl Approved {
+    pub(crate) fn request(&self) -> &Request {
+        &self.request
+    }
+
+    pub(crate) fn account(&self) -> &Account {
+        &self.account
+    }
+
+    /// The alert for a refusal that monitor mode set aside.
+    pub(crate) fn waiver(&self) -> Option<Event> {
+        self.granted.waived().map(|denial| Event { forwarded: true, ..self.about(alert(denial)) })
+    }
+
+    pub(crate) fn is_waived(&self) -> bool {
+        self.granted.waived().is_some()
+    }
+
+    /// Judges a queued request by a new policy.
+    pub(crate) fn check_again(&mut self, policy: &Policy) -> Result<(), Box<Refused>> {
+        let Request { sender, origin, ticket, .. } = &self.request;
+        let granted = coarse(policy, sender, *origin, ticket.header)
+            .and_then(|coarse| coarse.fine(&self.account, None));
+        self.granted = granted.map_err(|denial| self.request.denied(&denial, Some(&self.account)))?;
+        Ok(())
+    }
+
+    /// Adds to an event which request it is about.
+    pub(crate) fn about(&self, event: Event) -> Event {
+        self.request.about(event, Some(&self.account))
+    }
+}
+
+impl Request {
+    fn about(&self, event: Event, account: Option<&Account>) -> Event {
+        let event = self.sender.about(event).level(self.ticket.header.level).unit(self.ticket.header.unit);
+        match (account, self.sender.protocol.dialect().claimed_function(&self.pdu)) {
+            (Some(account), _) => event.request(account),
+            (None, Some(function)) => event.function(function),
+            (None, None) => event,
+        }
+    }
+
+    fn refused(&self, why: Refusal, alert: Event, account: Option<&Account>) -> Box<Refused> {
+        Box::new(Refused { ticket: self.ticket, why, alert: self.about(alert, account) })
+    }
+
+    fn denied(&self, denial: &Denial, account: Option<&Account>) -> Box<Refused> {
+        self.refused(Refusal::Denied, alert(denial), account)
+    }
+}
+
+fn alert(denial: &Denial) -> Event {
+    Event::alert(if denial.is_coarse() { Stage::Coarse } else { Stage::Fine }, denial.code(), denial)
+}

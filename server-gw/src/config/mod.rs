@@ -1,0 +1,126 @@
+//! `server.toml`.
+
+mod device;
+mod tls;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use files::{FileError, Name, Place, Source, Spanned, Text};
+use keys::PrivateKey;
+use serde::Deserialize;
+use shared::config::{self, ListenText, Outputs, OutputsText, Syslog};
+use shared::frame::SignMode;
+use shared::gateway::Loaded;
+use shared::handshake;
+
+use self::device::DeviceText;
+pub(crate) use self::device::{Device, MatchBy, Relax};
+pub(crate) use self::tls::TlsPort;
+use self::tls::TlsText;
+use crate::Whitelist;
+use crate::audit::{AuditSettings, OnFailure};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ConfigText {
+    listen: ListenText,
+    key: Spanned<String>,
+    policy: Spanned<String>,
+    events: Option<Spanned<String>>,
+    syslog: Option<Text<Syslog>>,
+    console: Option<ListenText>,
+    console_token: Option<Spanned<String>>,
+    audit: Option<Spanned<String>>,
+    on_audit_failure: Option<Spanned<OnFailure>>,
+    #[serde(default)]
+    sign: SignMode,
+    #[serde(default)]
+    on_deny: OnDeny,
+    #[serde(default)]
+    device: BTreeMap<Name, DeviceText>,
+    #[serde(default)]
+    tls: Vec<TlsText>,
+}
+
+#[derive(Clone, Copy, PartialEq, Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum OnDeny {
+    #[default]
+    Exception,
+    Drop,
+}
+
+pub struct Settings {
+    pub(crate) listen: SocketAddr,
+    pub(crate) place: Place,
+    pub(crate) key: PrivateKey,
+    pub(crate) link_tls: Arc<rustls::ServerConfig>,
+    pub(crate) whitelist: Whitelist,
+    pub(crate) sign: SignMode,
+    pub(crate) on_deny: OnDeny,
+    pub(crate) devices: BTreeMap<Name, Arc<Device>>,
+    pub(crate) tls_ports: BTreeMap<SocketAddr, TlsPort>,
+    pub(crate) audit: Option<AuditSettings>,
+}
+
+impl Settings {
+    pub(crate) fn monitored_roles(&self) -> Vec<String> {
+        self.whitelist
+            .policy
+            .roles()
+            .filter(|role| role.monitored)
+            .map(|role| role.name.to_string())
+            .collect()
+    }
+
+    fn summary(&self) -> String {
+        let (devices, clients) = (self.devices.len(), self.whitelist.policy.clients().count());
+        let signed = if self.sign == SignMode::All { "all frames" } else { "writes" };
+        let mode = if self.monitored_roles().is_empty() { "enforcing" } else { "MONITOR MODE" };
+        let key = self.key.public().fingerprint();
+        format!(
+            "listening on {}, {devices} device(s), {clients} client(s), {mode}, {signed} signed; key {key}",
+            self.listen
+        )
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let unknown = self.whitelist.policy.unknown_devices(|name| self.devices.contains_key(name));
+        self.whitelist.warnings.iter().chain(&unknown).map(ToString::to_string).collect()
+    }
+}
+
+pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
+    let text: ConfigText = source.parse()?;
+    let ConfigText { events, syslog, console, console_token, .. } = text;
+    let mut outputs = Outputs::new(source, OutputsText { events, syslog, console, console_token })?;
+    let key = source.follow(&text.key, PrivateKey::load)?;
+    let whitelist = Whitelist::load(&source.follow(&text.policy, Source::read)?)?;
+    let link_tls = handshake::server_config(&key, whitelist.keys().map(|(_, key)| key));
+    let link_tls = link_tls.map_err(|error| source.error(&text.key, error))?;
+    let devices = device::load_all(source, text.device)?;
+    let listen = config::listen_address(&text.listen);
+    let mut tls_ports = BTreeMap::new();
+    for port in text.tls {
+        let port = TlsPort::new(source, port, &devices, &whitelist.policy)?;
+        if port.listen == listen || tls_ports.contains_key(&port.listen) {
+            return Err(port.place.error(format!("{} is listened on twice", port.listen)));
+        }
+        tls_ports.insert(port.listen, port);
+    }
+    let audit = match (text.audit, text.on_audit_failure) {
+        (None, None) => None,
+        (None, Some(choice)) => return Err(source.error(&choice, "`on_audit_failure` needs `audit`")),
+        (Some(name), choice) => Some(AuditSettings {
+            path: outputs.add_file(source, &name)?,
+            key: key.clone(),
+            on_failure: choice.map(Spanned::into_inner).unwrap_or_default(),
+        }),
+    };
+    let (place, sign, on_deny) = (source.place(&text.listen), text.sign, text.on_deny);
+    let settings =
+        Settings { listen, place, key, link_tls, whitelist, sign, on_deny, devices, tls_ports, audit };
+    Ok(Loaded { summary: settings.summary(), warnings: settings.warnings(), settings, outputs })
+}

@@ -1,0 +1,92 @@
+//! A device's queue. Each HMI keeps its order, HMIs take turns, and writes alternate with reads.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::{Job, Report, Sweeping};
+use crate::request::Asker;
+
+/// Past this, only an HMI with nothing queued gets in, so that busy ones cannot shut it out.
+const CROWDED: usize = 1024;
+const FULL: usize = 8192;
+
+#[derive(Default)]
+pub(super) struct Queue {
+    by_asker: BTreeMap<Asker, VecDeque<Job>>,
+    /// Askers whose next job is a write, and those whose next is a read.
+    writers: VecDeque<Asker>,
+    readers: VecDeque<Asker>,
+    write_went_last: bool,
+    len: usize,
+}
+
+fn is_read(job: &Job) -> bool {
+    job.approved.account().is_pure_read()
+}
+
+impl Queue {
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub(super) fn has_room_for(&self, asker: Asker) -> bool {
+        self.len < CROWDED || (self.len < FULL && !self.by_asker.contains_key(&asker))
+    }
+
+    pub(super) fn push(&mut self, job: Job) {
+        let asker = job.asker();
+        let jobs = self.by_asker.entry(asker).or_default();
+        jobs.push_back(job);
+        self.len += 1;
+        if jobs.len() == 1 {
+            self.line_up(asker);
+        }
+    }
+
+    /// The next job in turn among those that are `ready`.
+    pub(super) fn pop(&mut self, mut ready: impl FnMut(&Job) -> bool) -> Option<Job> {
+        let mut turns = [&mut self.writers, &mut self.readers];
+        if self.write_went_last {
+            turns.reverse();
+        }
+        let mut is_ready =
+            |asker: &Asker| self.by_asker.get(asker).and_then(VecDeque::front).is_some_and(&mut ready);
+        let asker =
+            turns.into_iter().find_map(|askers| askers.remove(askers.iter().position(&mut is_ready)?))?;
+        let job = self.by_asker.get_mut(&asker)?.pop_front()?;
+        self.len -= 1;
+        self.write_went_last = !is_read(&job);
+        self.line_up(asker);
+        Some(job)
+    }
+
+    /// Takes out and reports the jobs that `judge` refuses.
+    pub(super) fn sweep(&mut self, reports: &mut Vec<Report>, mut judge: impl FnMut(&mut Job) -> Sweeping) {
+        let before = reports.len();
+        for jobs in self.by_asker.values_mut() {
+            for _ in 0..jobs.len() {
+                let Some(mut job) = jobs.pop_front() else { break };
+                match judge(&mut job) {
+                    Some((why, stage)) => reports.push(Report::NotSent(job, why, stage)),
+                    None => jobs.push_back(job),
+                }
+            }
+        }
+        if reports.len() > before {
+            self.len -= reports.len() - before;
+            let askers = [std::mem::take(&mut self.writers), std::mem::take(&mut self.readers)];
+            askers.into_iter().flatten().for_each(|asker| self.line_up(asker));
+        }
+    }
+
+    fn line_up(&mut self, asker: Asker) {
+        match self.by_asker.get(&asker).and_then(VecDeque::front) {
+            Some(job) if is_read(job) => self.readers.push_back(asker),
+            Some(_) => self.writers.push_back(asker),
+            None => drop(self.by_asker.remove(&asker)),
+        }
+    }
+}

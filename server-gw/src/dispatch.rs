@@ -1,0 +1,153 @@
+//! What becomes of a decision: the audit log, a device's queue, and at last exactly one answer.
+
+use std::time::Duration;
+
+use policy::WriteRates;
+use protocols::Refusal;
+use shared::conversation::Answer;
+use shared::event::{Event, Kind, Stage};
+use shared::frame::Evidence;
+use shared::host::{Handle, Host};
+use shared::link::MAX_OUTSTANDING;
+use shared::status::{Traffic, Verdict};
+use shared::timers::earliest;
+
+use crate::audit::{Audit, Clearance};
+use crate::checks::{Checks, Decision, Refused};
+use crate::config::{OnDeny, Settings};
+use crate::device::{Devices, Job, Report};
+use crate::request::Ticket;
+
+/// What is due to a session.
+pub(crate) enum Delivery {
+    Answer(Ticket, Answer),
+    Unsolicited(Vec<u8>),
+    /// The device connection that held the HMI's state is gone.
+    StateLost,
+}
+
+pub(crate) struct Dispatch {
+    pub(crate) settings: Settings,
+    pub(crate) devices: Devices,
+    pub(crate) audit: Audit,
+    pub(crate) traffic: Traffic,
+    pub(crate) deliveries: Vec<(Handle, Delivery)>,
+    rates: WriteRates,
+    /// Requests that are queued or at a device.
+    pub(crate) outstanding: usize,
+}
+
+impl Dispatch {
+    pub(crate) fn new(settings: Settings) -> Self {
+        let (devices, audit, traffic, rates) = Default::default();
+        Self { settings, devices, audit, traffic, deliveries: Vec::new(), rates, outstanding: 0 }
+    }
+
+    pub(crate) fn checks(&mut self, now: Duration) -> Checks<'_> {
+        Checks { policy: &self.settings.whitelist.policy, rates: &mut self.rates, now }
+    }
+
+    /// Applies the settings to all that is already queued.
+    pub(crate) fn apply_settings(&mut self, host: &mut dyn Host) {
+        self.audit.configure(self.settings.audit.clone());
+        let Self { devices, settings, audit, .. } = self;
+        devices.sweep(|job| {
+            let was_waived = job.approved.is_waived();
+            if let Err(refused) = job.approved.check_again(&settings.whitelist.policy) {
+                let Refused { alert, why, .. } = *refused;
+                let stage = alert.stage;
+                host.emit(alert);
+                return Some((why, stage));
+            }
+            job.approved.waiver().filter(|_| !was_waived).into_iter().for_each(|alert| host.emit(alert));
+            if job.record.is_none() && audit.is_on() {
+                job.record = audit.record(&job.approved, job.evidence.take());
+            }
+            None
+        });
+        devices.configure(&settings.devices);
+    }
+
+    /// `already` is how many requests the sender has outstanding.
+    pub(crate) fn submit(
+        &mut self,
+        host: &mut dyn Host,
+        decision: Decision,
+        evidence: Option<Evidence>,
+        already: usize,
+    ) {
+        let approved = match decision {
+            Ok(approved) => approved,
+            Err(refused) => {
+                let verdict = Verdict::of(&Answer::Refused(refused.why));
+                self.answer(refused.ticket, Answer::Refused(refused.why), verdict, refused.alert.stage);
+                return host.emit(refused.alert);
+            }
+        };
+        self.outstanding += 1;
+        let evidence = evidence.filter(|_| !approved.account().is_pure_read());
+        let job = Job { approved, evidence, record: None };
+        if already >= MAX_OUTSTANDING {
+            let reason = format!("the link has {MAX_OUTSTANDING} requests outstanding");
+            host.emit(job.approved.request().sender.about(Event::new(Kind::Limit, "link", reason)));
+            return self.devices.reports.push(job.refused(Refusal::Busy));
+        }
+        self.devices.submit(host, job, |host, job| {
+            job.approved.waiver().into_iter().for_each(|alert| host.emit(alert));
+            if self.audit.is_on() {
+                job.record = self.audit.record(&job.approved, job.evidence.take());
+            }
+        });
+    }
+
+    fn answer(&mut self, ticket: Ticket, answer: Answer, verdict: Verdict, stage: Option<Stage>) {
+        self.traffic.count(verdict, stage);
+        let is_dropped = answer == Answer::Refused(Refusal::Denied) && self.settings.on_deny == OnDeny::Drop;
+        self.deliveries.push((
+            ticket.connection,
+            Delivery::Answer(ticket, if is_dropped { Answer::Silence } else { answer }),
+        ));
+    }
+
+    /// Moves all that can move, and says when more can.
+    pub(crate) fn settle(&mut self, host: &mut dyn Host) -> Option<Duration> {
+        if let Some(Clearance { after, up_to, is_refusal }) = self.audit.clearance(host) {
+            if is_refusal {
+                let is_refused =
+                    |job: &Job| job.record.is_some_and(|record| (after + 1..=up_to).contains(&record));
+                self.devices
+                    .sweep(|job| is_refused(job).then_some((Refusal::Unreachable, Some(Stage::Audit))));
+            }
+            self.devices.clear_records(up_to);
+        }
+        let due = self.devices.settle(host);
+        let mut reports = std::mem::take(&mut self.devices.reports);
+        reports.drain(..).for_each(|report| self.conclude(report, host.now()));
+        self.devices.reports = reports;
+        earliest([due, self.audit.settle(host)])
+    }
+
+    fn conclude(&mut self, report: Report, now: Duration) {
+        let (job, answer, stage, was_sent) = match report {
+            Report::Unsolicited(connection, pdu) => {
+                return self.deliveries.push((connection, Delivery::Unsolicited(pdu)));
+            }
+            Report::StateLost(connection) => return self.deliveries.push((connection, Delivery::StateLost)),
+            Report::NotSent(job, why, stage) => (job, Answer::Refused(why), stage, false),
+            Report::Sent(job, answer) => (job, answer, None, true),
+        };
+        let request = job.approved.request();
+        self.outstanding -= 1;
+        if let Some(record) = job.record {
+            self.audit.record_outcome(record, was_sent.then_some(&answer), request.sender.protocol);
+        }
+        if let Answer::Reply(_) = answer {
+            self.traffic.time(now.saturating_sub(request.ticket.arrived));
+        }
+        let verdict = match Verdict::of(&answer) {
+            Verdict::Forwarded if job.approved.is_waived() => Verdict::Monitored,
+            verdict => verdict,
+        };
+        self.answer(request.ticket, answer, verdict, stage);
+    }
+}

@@ -1,0 +1,264 @@
+//! Leads each connection from the lobby to a session, and each input to its owner.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use files::{FileError, Source};
+use protocols::Transport;
+use shared::event::{Event, Kind, Stage};
+use shared::gateway::{Gateway, Loaded};
+use shared::host::{Handle, Host, Input};
+use shared::link::Ending;
+use shared::listeners::{Census, Listeners};
+use shared::status::{LinkStatus, Status};
+use shared::timers::{Timers, earliest};
+
+use crate::config::{self, Settings};
+use crate::dispatch::Dispatch;
+use crate::lobby::{Arrival, Lobby};
+use crate::request::Credential;
+use crate::session::{LinkSession, Session, TlsSession};
+
+const MAX_SESSIONS: usize = 4096;
+const MAX_FROM_ONE_SOURCE: usize = 2048;
+/// Descriptors that sessions must leave for logs, the resolver and the console.
+const SPARE_DESCRIPTORS: usize = 24;
+
+#[derive(Default)]
+pub struct ServerGateway {
+    listeners: Listeners,
+    running: Option<Running>,
+}
+
+struct Running {
+    dispatch: Dispatch,
+    lobby: Lobby,
+    sessions: BTreeMap<Handle, Box<dyn Session>>,
+    census: Census,
+    stirred: Vec<Handle>,
+    timers: Timers<Handle>,
+    is_stopping: bool,
+}
+
+impl Running {
+    fn new(settings: Settings) -> Self {
+        let (lobby, sessions, census, stirred, timers) = Default::default();
+        Self {
+            dispatch: Dispatch::new(settings),
+            lobby,
+            sessions,
+            census,
+            stirred,
+            timers,
+            is_stopping: false,
+        }
+    }
+
+    fn accept(&mut self, host: &mut dyn Host, connection: Handle, peer: SocketAddr, port: SocketAddr) {
+        let settings = &self.dispatch.settings;
+        let tls = settings.tls_ports.get(&port).map_or(&settings.link_tls, |port| &port.config);
+        self.lobby.admit(host, connection, peer, port, tls.clone());
+    }
+
+    fn open_session(&mut self, host: &mut dyn Host, mut arrival: Arrival) {
+        let (connection, peer, ended, settings) =
+            (arrival.connection, arrival.peer, arrival.ended.take(), &self.dispatch.settings);
+        let reserved = Lobby::capacity(host) + SPARE_DESCRIPTORS + self.dispatch.devices.connections();
+        let room = host.descriptor_limit().saturating_sub(reserved).clamp(1, MAX_SESSIONS);
+        let crowding = self
+            .census
+            .refusal(peer.ip(), room, MAX_FROM_ONE_SOURCE)
+            .map(|reason| Event::new(Kind::Limit, "links", reason));
+        let session: Result<Box<dyn Session>, _> = match (arrival.agreed.tls.alpn_protocol(), crowding) {
+            (Some(_), crowding) => {
+                LinkSession::open(host, settings, arrival, crowding).map(|session| Box::new(session) as _)
+            }
+            (None, Some(crowding)) => Err(crowding.into()),
+            (None, None) => {
+                TlsSession::open(settings, arrival, host.now()).map(|session| Box::new(session) as _)
+            }
+        };
+        let session = match session {
+            Ok(session) => session,
+            Err(event) => {
+                host.emit(event.peer(peer));
+                return host.close(connection);
+            }
+        };
+        let proof = match &session.sender().credential {
+            Credential::Key { client, .. } => format!("key {client}"),
+            Credential::Certificate { role, description } => {
+                format!("certificate {description}, role {role}")
+            }
+        };
+        host.emit(session.sender().about(Event::new(Kind::LinkUp, "", proof)));
+        self.sessions.insert(connection, session);
+        self.census.add(peer.ip());
+        // Requests may have come in one piece with the handshake's end.
+        self.handle(host, connection, Input::Data(&[]));
+        ended.into_iter().for_each(|error| self.end(host, connection, &Ending::Other(error.to_string())));
+    }
+
+    fn handle(&mut self, host: &mut dyn Host, handle: Handle, input: Input<'_>) {
+        if let Some(session) = self.sessions.get_mut(&handle) {
+            match session.receive(host, &mut self.dispatch, input) {
+                Ok(()) => self.stirred.push(handle),
+                Err(ending) => {
+                    // What passed every check before the link failed is as good as ever.
+                    self.dispatch.devices.settle(host);
+                    self.end(host, handle, &ending);
+                }
+            }
+        } else if self.dispatch.devices.owns(handle) {
+            self.dispatch.devices.handle(host, handle, input);
+        } else if handle == Handle::NONE {
+            self.dispatch.audit.handle(host, input);
+        } else if let Some(arrival) = self.lobby.handle(host, handle, input) {
+            self.open_session(host, arrival);
+        }
+    }
+
+    fn end(&mut self, host: &mut dyn Host, connection: Handle, ending: &Ending) {
+        let Some(session) = self.sessions.remove(&connection) else { return };
+        let sender = session.sender();
+        Event::link_ended(ending).for_each(|event| host.emit(sender.about(event)));
+        host.close(connection);
+        self.census.remove(sender.peer.ip());
+        self.timers.cancel(connection);
+        self.dispatch.devices.forget(&sender.device, connection);
+    }
+
+    fn apply_settings(&mut self, host: &mut dyn Host) {
+        // A handshake that has begun is bound to the old key and the old lists.
+        self.lobby.close_all(host);
+        let mut revoked = Vec::new();
+        for (connection, session) in &mut self.sessions {
+            self.stirred.push(*connection);
+            if let Err(reason) = session.review(&self.dispatch.settings, host.now()) {
+                host.emit(session.sender().about(Event::alert(Stage::Handshake, "revoked", &reason)));
+                revoked.push((*connection, Ending::Other(reason)));
+            }
+        }
+        revoked.iter().for_each(|(connection, ending)| self.end(host, *connection, ending));
+        self.dispatch.apply_settings(host);
+    }
+
+    fn settle(&mut self, host: &mut dyn Host) -> Option<Duration> {
+        let now = host.now();
+        self.stirred.extend(std::iter::from_fn(|| self.timers.pop_due(now)));
+        loop {
+            if self.is_stopping && self.sessions.is_empty() && self.dispatch.outstanding == 0 {
+                self.dispatch.audit.configure(None);
+            }
+            let before = (self.sessions.len(), self.dispatch.outstanding > 0 && self.is_stopping);
+            let due = self.dispatch.settle(host);
+            for (connection, delivery) in self.dispatch.deliveries.drain(..) {
+                if let Some(session) = self.sessions.get_mut(&connection) {
+                    session.deliver(host, delivery);
+                    self.stirred.push(connection);
+                }
+            }
+            self.settle_sessions(host);
+            // A session's end makes work for its device, and the last request's end for the audit log.
+            if before == (self.sessions.len(), self.dispatch.outstanding > 0 && self.is_stopping) {
+                return earliest([due, self.timers.next(), self.lobby.settle(host)]);
+            }
+        }
+    }
+
+    fn settle_sessions(&mut self, host: &mut dyn Host) {
+        self.stirred.sort_unstable();
+        self.stirred.dedup();
+        while let Some(connection) = self.stirred.pop() {
+            let nothing_else_to_do = self.dispatch.outstanding == 0 && self.stirred.is_empty();
+            match self.sessions.get_mut(&connection).map(|session| session.settle(host, nothing_else_to_do)) {
+                Some(Ok(Some(next))) => self.timers.wake_by(connection, next),
+                Some(Err(ending)) => self.end(host, connection, &ending),
+                Some(Ok(None)) | None => {}
+            }
+        }
+    }
+}
+
+impl Gateway for ServerGateway {
+    const NAME: &'static str = "server-gw";
+    const ABOUT: &'static str = "The Modbus-S gateway on the PLC side";
+    type Settings = Settings;
+
+    fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
+        config::load(source)
+    }
+
+    fn configure(&mut self, host: &mut dyn Host, settings: Settings) -> Result<(), FileError> {
+        let tls_ports = settings.tls_ports.values().map(|port| (port.listen, &port.place));
+        let ports = tls_ports
+            .chain([(settings.listen, &settings.place)])
+            .map(|(address, place)| ((address, Transport::Tcp), place));
+        self.listeners.update(host, &ports.collect::<Vec<_>>())?;
+        match &mut self.running {
+            Some(running) => running.dispatch.settings = settings,
+            None => self.running = Some(Running::new(settings)),
+        }
+        self.running.iter_mut().for_each(|running| running.apply_settings(host));
+        Ok(())
+    }
+
+    fn handle(&mut self, host: &mut dyn Host, handle: Handle, input: Input<'_>) {
+        let Some(running) = &mut self.running else { return };
+        match input {
+            Input::Accepted { listener, peer } => match self.listeners.port(listener) {
+                Some((port, _)) => running.accept(host, handle, peer, port),
+                None => host.close(handle),
+            },
+            input => running.handle(host, handle, input),
+        }
+    }
+
+    fn settle(&mut self, host: &mut dyn Host) -> Option<Duration> {
+        self.running.as_mut()?.settle(host)
+    }
+
+    fn reopen(&mut self) {
+        self.running.iter_mut().for_each(|running| running.dispatch.audit.reopen());
+    }
+
+    fn stop(&mut self, host: &mut dyn Host) {
+        self.listeners.close_all(host);
+        let Some(running) = &mut self.running else { return };
+        running.is_stopping = true;
+        running.lobby.close_all(host);
+        for (connection, session) in &mut running.sessions {
+            session.wind_down(host.now());
+            running.stirred.push(*connection);
+        }
+    }
+
+    fn has_stopped(&self) -> bool {
+        let is_done = |running: &Running| {
+            running.sessions.is_empty()
+                && running.dispatch.outstanding == 0
+                && running.dispatch.audit.is_closed()
+        };
+        self.running.as_ref().is_none_or(is_done)
+    }
+
+    fn status(&self) -> Status {
+        let Some(Running { dispatch, sessions, .. }) = &self.running else { return Status::default() };
+        let links = sessions.values().map(|session| LinkStatus {
+            name: session.sender().name.to_string(),
+            peer: session.sender().peer.to_string(),
+            device: session.sender().device.to_string(),
+            up: true,
+            outstanding: session.outstanding(),
+        });
+        Status {
+            sign: Some(dispatch.settings.sign),
+            monitored_roles: dispatch.settings.monitored_roles(),
+            audit_ok: dispatch.audit.is_on().then(|| dispatch.audit.is_healthy()),
+            links: links.collect(),
+            devices: dispatch.devices.status(),
+            ..dispatch.traffic.status()
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! Who asks, and where the answer must go.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use files::Name;
+use protocols::Protocol;
+use shared::event::Event;
+use shared::frame::Header;
+use shared::host::Handle;
+
+/// An authenticated peer: a client on a link, or the holder of a certificate.
+pub(crate) struct Sender {
+    pub(crate) name: Name,
+    pub(crate) peer: SocketAddr,
+    pub(crate) device: Name,
+    pub(crate) protocol: Protocol,
+    pub(crate) credential: Credential,
+}
+
+pub(crate) enum Credential {
+    /// The fingerprints of the keys that made the link.
+    Key {
+        client: String,
+        server: String,
+    },
+    Certificate {
+        role: Name,
+        description: String,
+    },
+}
+
+impl Sender {
+    /// Adds to an event whom it is about.
+    pub(crate) fn about(&self, event: Event) -> Event {
+        event.peer(self.peer).client(&self.name).device(&self.device)
+    }
+}
+
+/// One HMI. Its requests keep their order.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Asker {
+    pub(crate) connection: Handle,
+    pub(crate) hmi: u16,
+}
+
+/// All that is needed to answer a request.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
+    pub(crate) connection: Handle,
+    pub(crate) header: Header,
+    pub(crate) signed: bool,
+    /// Its place in a TLS client's conversation.
+    pub(crate) number: u64,
+    pub(crate) arrived: Duration,
+}
+
+impl Ticket {
+    pub(crate) fn asker(&self) -> Asker {
+        Asker { connection: self.connection, hmi: self.header.tid.hmi() }
+    }
+}

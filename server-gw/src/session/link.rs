@@ -1,0 +1,233 @@
+//! The server's end of a link.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use files::Name;
+use policy::Origin;
+use protocols::{Level, Protocol, Refusal};
+use shared::control::Control;
+use shared::conversation::Answer;
+use shared::event::{Event, Stage};
+use shared::frame::{Direction, Header, Tid};
+use shared::handshake::{Agreed, Greeting, HandshakeError, Welcome};
+use shared::host::{Handle, Host, Input};
+use shared::link::{Ending, Link, Terms};
+
+use super::Session;
+use crate::checks::Checked;
+use crate::config::Settings;
+use crate::dispatch::{Delivery, Dispatch};
+use crate::lobby::Arrival;
+use crate::request::{Asker, Credential, Sender};
+
+/// Time for requests that crossed the order to retire.
+const GRACE: Duration = Duration::from_secs(2);
+
+pub(crate) struct LinkSession {
+    connection: Handle,
+    link: Link,
+    sender: Arc<Sender>,
+    levels: Vec<Level>,
+    outstanding: usize,
+    /// Set when the client has been told to retire the link.
+    open_until: Option<Duration>,
+}
+
+impl LinkSession {
+    /// Answers the client's hello. `crowding` is why there is no room, if there is none.
+    pub(crate) fn open(
+        host: &mut dyn Host,
+        settings: &Settings,
+        arrival: Arrival,
+        crowding: Option<Event>,
+    ) -> Result<Self, Box<Event>> {
+        let Arrival { connection, mut agreed, .. } = arrival;
+        let session = Self::accept(settings, connection, arrival.peer, &agreed, host.now());
+        let session = session.and_then(|session| match crowding {
+            Some(event) => Err(session.sender.about(event).into()),
+            None => Ok(session),
+        });
+        let hello = match &session {
+            Ok(session) => {
+                Welcome { mode: settings.sign, clock: host.now(), levels: session.levels.clone() }.encode()
+            }
+            Err(event) => Welcome::refusal(&event.reason),
+        };
+        agreed.send_hello(host, connection, &hello);
+        session
+    }
+
+    fn accept(
+        settings: &Settings,
+        connection: Handle,
+        peer: std::net::SocketAddr,
+        agreed: &Agreed,
+        now: Duration,
+    ) -> Result<Self, Box<Event>> {
+        // The settings may have changed since the handshake began.
+        let unknown =
+            || Event::from(&HandshakeError::UnknownKey(keys::PublicKey::fingerprint_of(agreed.peer_key())));
+        let (name, peer_key) = settings.whitelist.owner(agreed.peer_key()).ok_or_else(unknown)?.clone();
+        let failed = |error| Event::from(&error).client(&name);
+        let Greeting { pid, device } = Greeting::decode(&agreed.hello).map_err(failed)?;
+        let refuse =
+            |reason: String| Event::alert(Stage::Handshake, "device", reason).client(&name).device(&device);
+        let config =
+            settings.devices.get(&device).ok_or_else(|| refuse(format!("there is no device {device}")))?;
+        let protocol = Protocol::from_pid(pid).filter(|protocol| config.speaks(*protocol));
+        let protocol = protocol.ok_or_else(|| {
+            refuse(format!("a route to device {device} needs protocol = \"{}\"", config.protocol.hmi_side()))
+        })?;
+        let (to_server, to_client) = agreed.chains().map_err(failed)?;
+        let credential =
+            Credential::Key { client: peer_key.fingerprint(), server: settings.key.public().fingerprint() };
+        let (own_key, mode) = (settings.key.clone(), settings.sign);
+        let terms = Terms {
+            sends: Direction::ToClient,
+            own_key,
+            peer_key,
+            device: device.to_string(),
+            mode,
+            to_server,
+            to_client,
+        };
+        let mut link = Link::new(connection, terms, now);
+        link.receive(&agreed.rest);
+        let levels = levels(settings, &name);
+        let sender = Arc::new(Sender { name, peer, device, protocol, credential });
+        Ok(Self { connection, link, sender, levels, outstanding: 0, open_until: None })
+    }
+
+    fn origin(&self, host: &mut dyn Host, settings: &Settings) -> Origin {
+        let address = self.sender.peer.ip();
+        let needs_mac =
+            settings.whitelist.policy.client(&self.sender.name).is_some_and(|client| client.macs.is_some());
+        Origin { address, mac: needs_mac.then(|| host.neighbour(address)?.parse().ok()).flatten() }
+    }
+}
+
+fn levels(settings: &Settings, client: &Name) -> Vec<Level> {
+    settings
+        .whitelist
+        .policy
+        .client(client)
+        .map(|client| client.roles.keys().copied().collect())
+        .unwrap_or_default()
+}
+
+impl Session for LinkSession {
+    fn sender(&self) -> &Sender {
+        &self.sender
+    }
+
+    fn outstanding(&self) -> usize {
+        self.outstanding
+    }
+
+    fn receive(
+        &mut self,
+        host: &mut dyn Host,
+        dispatch: &mut Dispatch,
+        input: Input<'_>,
+    ) -> Result<(), Ending> {
+        match input {
+            Input::Data(bytes) => self.link.receive(bytes),
+            Input::Done(done) => self.link.take_signature(done),
+            Input::Ended(cause) => return Err(self.link.lost(cause)),
+            Input::Accepted { .. } | Input::Connected => {}
+        }
+        let (now, origin) = (host.now(), self.origin(host, &dispatch.settings));
+        let is_closed = self.open_until.is_some_and(|until| now >= until);
+        while let Some(checked) =
+            dispatch.checks(now).next_frame(&mut self.link, self.connection, &self.sender, origin)?
+        {
+            match checked {
+                Checked::Control(tid, Control::Cancel) => {
+                    dispatch.devices.cancel(
+                        host,
+                        &self.sender.device,
+                        Asker { connection: self.connection, hmi: tid.hmi() },
+                    );
+                }
+                Checked::Control(..) => {}
+                Checked::Request(Ok(late), _) if is_closed => {
+                    self.link.send_control(
+                        late.request().ticket.header.tid,
+                        now,
+                        Control::Outcome(Some(Refusal::Unreachable)),
+                    );
+                }
+                Checked::Request(decision, evidence) => {
+                    dispatch.submit(host, decision, evidence, self.outstanding);
+                    self.outstanding += 1;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn deliver(&mut self, host: &mut dyn Host, delivery: Delivery) {
+        let now = host.now();
+        match delivery {
+            Delivery::Answer(ticket, answer) => {
+                self.outstanding -= 1;
+                match answer {
+                    Answer::Reply(pdu) => self.link.send(ticket.header, now, &pdu, ticket.signed),
+                    Answer::Refused(why) => {
+                        self.link.send_control(ticket.header.tid, now, Control::Outcome(Some(why)))
+                    }
+                    Answer::Silence => self.link.send_control(ticket.header.tid, now, Control::Outcome(None)),
+                }
+            }
+            Delivery::Unsolicited(pdu) => {
+                self.link.send(
+                    Header { pid: self.sender.protocol.dialect().pid(), ..Header::default() },
+                    now,
+                    &pdu,
+                    true,
+                );
+            }
+            Delivery::StateLost => {
+                self.wind_down(now);
+                // A later request would start a device connection that lacks the HMI's state.
+                self.open_until = Some(now);
+            }
+        }
+    }
+
+    fn settle(&mut self, host: &mut dyn Host, nothing_else_to_do: bool) -> Result<Option<Duration>, Ending> {
+        let now = host.now();
+        let next = self.link.tend(now, now)?;
+        self.link.flush(host, nothing_else_to_do && self.link.backlog() <= 1)?;
+        match self.open_until {
+            Some(until) if until > now => Ok(Some(next.min(until))),
+            Some(_) if self.outstanding + self.link.backlog() == 0 => {
+                Err(Ending::Other("the link is retired".to_owned()))
+            }
+            _ => Ok(Some(next)),
+        }
+    }
+
+    fn review(&mut self, settings: &Settings, now: Duration) -> Result<(), String> {
+        let Sender { name, device, protocol, .. } = &*self.sender;
+        if settings.whitelist.owner(self.link.peer_key().spki()).is_none_or(|(owner, _)| owner != name) {
+            return Err("the client's key is no longer in the policy".to_owned());
+        }
+        let is_as_agreed = self.link.own_key() == settings.key.public()
+            && self.link.mode() == settings.sign
+            && self.levels == levels(settings, name)
+            && settings.devices.get(device).is_some_and(|device| device.speaks(*protocol));
+        if !is_as_agreed {
+            self.wind_down(now);
+        }
+        Ok(())
+    }
+
+    fn wind_down(&mut self, now: Duration) {
+        if self.open_until.is_none() {
+            self.open_until = Some(now + GRACE);
+            self.link.send_control(Tid::NONE, now, Control::Retire);
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! Authenticated connections, of either kind.
+
+pub(crate) mod certificate;
+mod link;
+mod tls;
+
+use std::time::Duration;
+
+use shared::host::{Host, Input};
+use shared::link::Ending;
+
+pub(crate) use self::link::LinkSession;
+pub(crate) use self::tls::TlsSession;
+use crate::config::Settings;
+use crate::dispatch::{Delivery, Dispatch};
+use crate::request::Sender;
+
+/// An error from any method ends the session.
+pub(crate) trait Session {
+    fn sender(&self) -> &Sender;
+
+    fn outstanding(&self) -> usize;
+
+    fn receive(
+        &mut self,
+        host: &mut dyn Host,
+        dispatch: &mut Dispatch,
+        input: Input<'_>,
+    ) -> Result<(), Ending>;
+
+    fn deliver(&mut self, host: &mut dyn Host, delivery: Delivery);
+
+    /// Does what is due, and says when more will be.
+    fn settle(&mut self, host: &mut dyn Host, nothing_else_to_do: bool) -> Result<Option<Duration>, Ending>;
+
+    /// Fails if new settings no longer let the peer in.
+    fn review(&mut self, settings: &Settings, now: Duration) -> Result<(), String>;
+
+    /// Finishes its requests, and then ends.
+    fn wind_down(&mut self, now: Duration);
+}

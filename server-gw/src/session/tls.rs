@@ -1,0 +1,200 @@
+//! A Modbus/TCP Security client: plain Modbus/TCP inside TLS, with the role in its certificate.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use policy::Origin;
+use protocols::{Level, Protocol};
+use rustls::Connection;
+use rustls::pki_types::UnixTime;
+use shared::conversation::{Conversation, MAX_UNANSWERED};
+use shared::event::{Event, Kind, Stage};
+use shared::frame::Header;
+use shared::handshake::output;
+use shared::host::{Handle, Host, Input};
+use shared::link::Ending;
+use shared::status::Verdict;
+
+use super::Session;
+use super::certificate::Holder;
+use crate::checks::Request;
+use crate::config::Settings;
+use crate::dispatch::{Delivery, Dispatch};
+use crate::lobby::Arrival;
+use crate::request::{Credential, Sender, Ticket};
+
+pub(crate) struct TlsSession {
+    connection: Handle,
+    port: SocketAddr,
+    tls: Connection,
+    /// What came with the handshake's last record.
+    early: Vec<u8>,
+    conversation: Conversation,
+    sender: Arc<Sender>,
+    level: Level,
+    timeout: Duration,
+    outstanding: usize,
+    is_winding_down: bool,
+}
+
+impl TlsSession {
+    pub(crate) fn open(settings: &Settings, arrival: Arrival, now: Duration) -> Result<Self, Box<Event>> {
+        let Arrival { connection, peer, port, agreed, .. } = arrival;
+        let refuse = |reason: String| Event::alert(Stage::Handshake, "role", reason);
+        let Holder { name, role, description } = Holder::of(agreed.peer_key()).map_err(refuse)?;
+        let device = settings
+            .tls_ports
+            .get(&port)
+            .ok_or_else(|| refuse("the port is closed".to_owned()))?
+            .device
+            .clone();
+        let credential = Credential::Certificate { role, description };
+        let mut session = Self {
+            connection,
+            port,
+            tls: agreed.tls,
+            early: agreed.rest,
+            conversation: Conversation::new(Protocol::Modbus),
+            sender: Arc::new(Sender { name, peer, device, protocol: Protocol::Modbus, credential }),
+            level: Level::default(),
+            timeout: Duration::ZERO,
+            outstanding: 0,
+            is_winding_down: false,
+        };
+        session.review(settings, now).map_err(|reason| session.sender.about(refuse(reason)))?;
+        Ok(session)
+    }
+
+    fn decrypt(&mut self, mut records: &[u8]) -> Result<Vec<u8>, Ending> {
+        let failed = |error: &dyn std::fmt::Display| Ending::Other(format!("TLS failed: {error}"));
+        let mut plain = Vec::new();
+        while !records.is_empty() && self.tls.read_tls(&mut records).map_err(|error| failed(&error))? > 0 {
+            self.tls.process_new_packets().map_err(|error| failed(&error))?;
+            match self.tls.reader().read_to_end(&mut plain) {
+                Ok(_) => self.is_winding_down = true,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) => return Err(failed(&error)),
+            }
+        }
+        Ok(plain)
+    }
+
+    fn submit_new(&mut self, host: &mut dyn Host, dispatch: &mut Dispatch) {
+        let origin = Origin { address: self.sender.peer.ip(), mac: None };
+        for asked in self.conversation.unanswered().filter(|request| !request.sent) {
+            asked.sent = true;
+            let header = Header { level: self.level, unit: asked.message.unit, ..Header::default() };
+            let ticket = Ticket {
+                connection: self.connection,
+                header,
+                signed: false,
+                number: asked.number,
+                arrived: asked.arrived,
+            };
+            let request = Request {
+                ticket,
+                sender: self.sender.clone(),
+                origin,
+                deadline: asked.deadline,
+                pdu: asked.message.pdu.clone(),
+            };
+            let decision = dispatch.checks(asked.arrived).certified(request);
+            dispatch.submit(host, decision, None, self.outstanding);
+            self.outstanding += 1;
+        }
+    }
+
+    fn expel(&self, host: &mut dyn Host, malformed: protocols::Malformed) -> Ending {
+        host.emit(self.sender.about(Event::alert(
+            Stage::Frame,
+            "hmi",
+            format!("closed an HMI's connection: {malformed}"),
+        )));
+        Ending::Other(malformed.to_string())
+    }
+}
+
+impl Session for TlsSession {
+    fn sender(&self) -> &Sender {
+        &self.sender
+    }
+
+    fn outstanding(&self) -> usize {
+        self.outstanding
+    }
+
+    fn receive(
+        &mut self,
+        host: &mut dyn Host,
+        dispatch: &mut Dispatch,
+        input: Input<'_>,
+    ) -> Result<(), Ending> {
+        let records = match input {
+            Input::Data(bytes) if !self.is_winding_down => [&std::mem::take(&mut self.early), bytes].concat(),
+            Input::Ended(cause) => return Err(Ending::Other(cause.to_owned())),
+            _ => return Ok(()),
+        };
+        let plain = self.decrypt(&records).inspect_err(|ending| {
+            host.emit(self.sender.about(Event::alert(Stage::Decrypt, "tls", ending)))
+        })?;
+        let received = self.conversation.receive(&plain, host.now(), self.timeout);
+        self.submit_new(host, dispatch);
+        let turned_away = received.map_err(|malformed| self.expel(host, malformed))?;
+        (0..turned_away).for_each(|_| dispatch.traffic.count(Verdict::Busy, None));
+        if turned_away > 0 {
+            let reason = format!("an HMI has more than {MAX_UNANSWERED} requests unanswered");
+            host.emit(self.sender.about(Event::new(Kind::Limit, "pipeline", reason)));
+        }
+        Ok(())
+    }
+
+    fn deliver(&mut self, _: &mut dyn Host, delivery: Delivery) {
+        if let Delivery::Answer(ticket, answer) = delivery {
+            self.outstanding -= 1;
+            self.conversation.answer(ticket.number, answer);
+        }
+    }
+
+    fn settle(&mut self, host: &mut dyn Host, _: bool) -> Result<Option<Duration>, Ending> {
+        self.conversation.deliver(|wire| {
+            // TLS is emptied after every answer, so it has room for the next.
+            drop(self.tls.writer().write_all(wire));
+            host.send(self.connection, &output(&mut self.tls));
+            host.flush(self.connection);
+        });
+        let is_finished = self.is_winding_down && self.conversation.is_idle();
+        if is_finished {
+            self.tls.send_close_notify();
+        }
+        host.send(self.connection, &output(&mut self.tls));
+        if is_finished {
+            return Err(Ending::Other("the TLS session is closed".to_owned()));
+        }
+        self.conversation.partial_deadline(host.now()).map_err(|malformed| self.expel(host, malformed))
+    }
+
+    fn review(&mut self, settings: &Settings, _: Duration) -> Result<(), String> {
+        let port = settings.tls_ports.get(&self.port).filter(|port| port.device == self.sender.device);
+        let port = port.ok_or("the port no longer leads to this device")?;
+        let Credential::Certificate { role, description } = &self.sender.credential else { return Ok(()) };
+        let granted = settings.whitelist.policy.role(role).filter(|_| port.roles.contains(role));
+        self.level = granted
+            .ok_or_else(|| {
+                format!("the certificate ({description}) names role {role}, which is not in `roles`")
+            })?
+            .level;
+        self.timeout = port.timeout;
+        let (own, issuers) =
+            self.tls.peer_certificates().and_then(<[_]>::split_first).ok_or("there is no certificate")?;
+        let verified = port.verifier.verify_client_cert(own, issuers, UnixTime::now());
+        verified
+            .map(drop)
+            .map_err(|error| format!("the certificate ({description}) is no longer accepted: {error}"))
+    }
+
+    fn wind_down(&mut self, _: Duration) {
+        self.is_winding_down = true;
+    }
+}

@@ -1,0 +1,50 @@
+//! A policy together with its clients' keys.
+
+use std::collections::BTreeMap;
+
+use files::{FileError, Name, Source};
+use keys::PublicKey;
+use policy::Policy;
+
+pub struct Whitelist {
+    pub policy: Policy,
+    pub warnings: Vec<FileError>,
+    /// By SubjectPublicKeyInfo.
+    keys: BTreeMap<Vec<u8>, (Name, PublicKey)>,
+}
+
+impl Whitelist {
+    pub fn load(source: &Source) -> Result<Self, FileError> {
+        let policy = Policy::parse(source)?;
+        let (mut warnings, mut keys) = (policy.warnings(), BTreeMap::new());
+        for client in policy.clients() {
+            for key in source.follow_all(&client.key_files, PublicKey::load)? {
+                match keys.insert(key.spki().to_vec(), (client.name.clone(), key)) {
+                    None => {}
+                    Some((other, _)) if other == client.name => {
+                        warnings.push(
+                            source
+                                .error(&client.key_files, format!("client {other} lists the same key twice")),
+                        );
+                    }
+                    Some((other, _)) => {
+                        let cause = format!(
+                            "duplicate key: clients {other} and {} could not be told apart",
+                            client.name
+                        );
+                        return Err(source.error(&client.key_files, cause));
+                    }
+                }
+            }
+        }
+        Ok(Self { policy, warnings, keys })
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &(Name, PublicKey)> {
+        self.keys.values()
+    }
+
+    pub(crate) fn owner(&self, spki: &[u8]) -> Option<&(Name, PublicKey)> {
+        self.keys.get(spki)
+    }
+}

@@ -1,0 +1,129 @@
+//! The benchmark's results, as JSON and as text.
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::load::Probe;
+use super::paths::{Memory, Setup};
+use super::stages::{self, Stages};
+use crate::table::{self, row};
+
+const MBAP_HEADER: usize = 7;
+
+#[derive(Serialize)]
+pub(super) struct Report {
+    cores: usize,
+    hmis: usize,
+    pub(super) paths: Vec<Figures>,
+    memory: Memory,
+}
+
+#[derive(Serialize)]
+pub(super) struct Figures {
+    pub(super) name: String,
+    requests: usize,
+    pub(super) p50_us: f64,
+    pub(super) p99_us: f64,
+    p999_us: f64,
+    added_us: f64,
+    /// The median round's.
+    requests_per_second: Option<f64>,
+    /// A request and its reply, without TCP's own headers.
+    wire_bytes: Option<usize>,
+    pub(super) stages_us: Option<Stages>,
+}
+
+/// By nearest rank, in microseconds.
+pub(super) fn percentile(sorted: &[Duration], share: f64) -> f64 {
+    let rank = (sorted.len() as f64 * share).ceil() as usize;
+    sorted.get(rank.saturating_sub(1)).map_or(0.0, |time| time.as_nanos() as f64 / 1000.0)
+}
+
+impl Report {
+    pub(super) fn new(setup: Setup, probe: &Probe, hmis: usize) -> anyhow::Result<Self> {
+        let mut paths: Vec<Figures> = Vec::new();
+        for mut path in setup.paths {
+            path.latencies.sort_unstable();
+            path.rates.sort_unstable_by(f64::total_cmp);
+            let [p50_us, p99_us, p999_us] =
+                [0.5, 0.99, 0.999].map(|share| percentile(&path.latencies, share));
+            let (stages_us, bytes) =
+                path.signing.map(|(key, signed)| stages::measure(probe, &key, signed)).transpose()?.unzip();
+            paths.push(Figures {
+                name: path.name,
+                requests: path.latencies.len(),
+                p50_us,
+                p99_us,
+                p999_us,
+                added_us: paths
+                    .first()
+                    .map_or(0.0, |direct| ((p50_us - direct.p50_us) * 1000.0).round() / 1000.0),
+                requests_per_second: path.rates.get(path.rates.len() / 2).map(|rate| rate.round()),
+                wire_bytes: bytes.or(paths
+                    .is_empty()
+                    .then_some(2 * MBAP_HEADER + probe.request.len() + probe.reply.len())),
+                stages_us,
+            });
+        }
+        Ok(Self {
+            cores: std::thread::available_parallelism().map_or(1, usize::from),
+            hmis,
+            paths,
+            memory: setup.memory,
+        })
+    }
+
+    pub(super) fn text(&self) -> String {
+        let whole = |value: Option<f64>| value.map_or("-".to_owned(), |value| format!("{value:.0}"));
+        let mut times = vec![row![
+            "One HMI, µs",
+            "p50",
+            "p99",
+            "p99.9",
+            "added",
+            format!("requests/s, {} HMIs", self.hmis),
+            "bytes"
+        ]];
+        let mut stages = vec![row![
+            "One frame, µs",
+            "build: chain",
+            "seal",
+            "sign",
+            "check: sync",
+            "signature",
+            "coarse",
+            "decrypt",
+            "fine"
+        ]];
+        for path in &self.paths {
+            let timings = [path.p50_us, path.p99_us, path.p999_us, path.added_us].map(Some);
+            let cells = timings
+                .into_iter()
+                .chain([path.requests_per_second, path.wire_bytes.map(|bytes| bytes as f64)]);
+            times.push(row![path.name].into_iter().chain(cells.map(whole)).collect());
+            if let Some(Stages { chain, seal, sign, sync, signature, coarse, decrypt, fine }) = path.stages_us
+            {
+                let cells = [chain, seal, sign, sync, signature, coarse, decrypt, fine]
+                    .map(|cost| format!("{cost:.2}"));
+                stages.push(row![path.name].into_iter().chain(cells).collect());
+            }
+        }
+        let mut parts = vec![table::render(&times)];
+        parts.extend((stages.len() > 1).then(|| table::render(&stages)));
+        let Memory { idle_server_kb, idle_client_kb, server_kb_per_link, client_kb_per_link } = self.memory;
+        parts.extend(
+            idle_server_kb.zip(idle_client_kb).map(|(server, client)| {
+                format!("Resident when idle: server {server} KB, client {client} KB")
+            }),
+        );
+        parts.extend(server_kb_per_link.zip(client_kb_per_link).map(|(server, client)| {
+            format!("For each further link: server {server:.1} KB, client {client:.1} KB")
+        }));
+        parts.extend(
+            cfg!(debug_assertions)
+                .then(|| "This is a debug build; for real figures use --release.".to_owned()),
+        );
+        parts.join("\n\n")
+    }
+}

@@ -1,0 +1,5 @@
+//! The daemon on the PLC side.
+
+fn main() -> std::process::ExitCode {
+    daemon::main::<server_gw::ServerGateway>()
+}

@@ -1,0 +1,45 @@
+//! The commands of `modbus-s`.
+
+use clap::{Parser, Subcommand};
+
+use crate::{audit, bench, demo, init, keygen, sim, status};
+
+#[derive(Parser)]
+#[command(name = "modbus-s", version, about = "Sets up, tries and inspects Modbus-S gateways")]
+#[command(
+    after_help = "Exit status: 0 for yes, 1 for no (denied, tampered with, unhealthy), 2 if the command could not do its job."
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run both gateways and a simulated PLC on loopback, and play the paper's experiment
+    Demo(demo::Arguments),
+    /// Write keys, a read-only policy and both configurations
+    Init(init::Arguments),
+    /// Make a key pair
+    Keygen(keygen::Arguments),
+    /// Run a simulated PLC
+    Sim(sim::Arguments),
+    /// Measure latency and throughput against plain Modbus
+    Bench(bench::Arguments),
+    /// Work with audit logs
+    #[command(subcommand)]
+    Audit(AuditCommand),
+    /// Show a running gateway's state
+    Status(status::Arguments),
+    // The demo and the benchmark start the daemons through these, as `cargo run` builds one program.
+    #[command(hide = true)]
+    ServerGw(daemon::Arguments),
+    #[command(hide = true)]
+    ClientGw(daemon::Arguments),
+}
+
+#[derive(Subcommand)]
+pub enum AuditCommand {
+    /// Prove who commanded what, and find records that were tampered with
+    Verify(audit::Arguments),
+}

@@ -1,0 +1,154 @@
+//! Real gateway processes with throw-away files, for the demo and the benchmark.
+
+mod hmi;
+
+use std::fs::File;
+use std::net::{SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitCode, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail, ensure};
+use keys::{KeyType, PrivateKey};
+use shared::gateway::Gateway;
+use tempfile::TempDir;
+
+pub use self::hmi::Hmi;
+
+const TIME_TO_START: Duration = Duration::from_secs(60);
+
+pub struct Lab {
+    daemons: Vec<(String, Child)>,
+    folder: TempDir,
+    ports: Vec<SocketAddr>,
+    interrupted: Arc<AtomicBool>,
+}
+
+/// Runs a daemon that does not outlive the demo or benchmark that started it.
+pub fn serve<G: Gateway>(arguments: &daemon::Arguments) -> ExitCode {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM));
+    daemon::run::<G>(arguments)
+}
+
+impl Lab {
+    pub fn new() -> anyhow::Result<Self> {
+        let interrupted = Arc::new(AtomicBool::new(false));
+        // Dying on the spot would leave the keys behind.
+        #[cfg(unix)]
+        for signal in [signal_hook::consts::SIGINT, signal_hook::consts::SIGTERM, signal_hook::consts::SIGHUP]
+        {
+            signal_hook::flag::register(signal, interrupted.clone())?;
+        }
+        let folder = TempDir::with_prefix("modbus-s-").context("cannot make a temporary folder")?;
+        Ok(Self { daemons: Vec::new(), folder, ports: Vec::new(), interrupted })
+    }
+
+    pub fn is_interrupted(&self) -> bool {
+        self.interrupted.load(Ordering::Relaxed)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, text: &str) -> anyhow::Result<()> {
+        Ok(std::fs::write(self.path(name), text)?)
+    }
+
+    pub fn make_key(&self, name: &str, key_type: KeyType) -> anyhow::Result<PrivateKey> {
+        let key = key_type.generate()?;
+        key.save(self.folder.path(), name)?;
+        Ok(key)
+    }
+
+    /// A port below those that the system hands to outgoing connections, so that none of ours takes it first.
+    pub fn free_port(&mut self) -> anyhow::Result<SocketAddr> {
+        let first =
+            self.ports.last().map_or(10_000 + (std::process::id() % 400 * 40) as u16, |last| last.port() + 1);
+        let free = (first..32_768).find_map(|port| TcpListener::bind(("127.0.0.1", port)).ok());
+        let address = free.context("there is no free port on loopback")?.local_addr()?;
+        self.ports.push(address);
+        Ok(address)
+    }
+
+    /// Starts `program` with `NAME.toml`, and waits until it serves.
+    pub fn start(&mut self, program: &str, name: &str, config: &str) -> anyhow::Result<()> {
+        self.write(&format!("{name}.toml"), &format!("events = \"{name}.jsonl\"\n{config}"))?;
+        let mut command = Command::new(std::env::current_exe()?);
+        command
+            .args([program, "--config"])
+            .arg(self.path(&format!("{name}.toml")))
+            .env_remove("NOTIFY_SOCKET");
+        command
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(File::create(self.path(&format!("{name}.log")))?);
+        self.daemons
+            .push((name.to_owned(), command.spawn().with_context(|| format!("cannot start {program}"))?));
+        self.await_event(name, if program == "server-gw" { "start" } else { "link_up" }, 1)
+    }
+
+    pub fn await_event(&mut self, name: &str, kind: &str, count: u64) -> anyhow::Result<()> {
+        let limit = Instant::now() + TIME_TO_START;
+        loop {
+            let events = self.events(name);
+            if events
+                .iter()
+                .filter(|event| event.event == kind)
+                .map(|event| event.count.unwrap_or(1))
+                .sum::<u64>()
+                >= count
+            {
+                return Ok(());
+            }
+            self.check()?;
+            ensure!(Instant::now() < limit, "gateway {name} did not come up: {}", self.log(name).trim());
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+
+    /// Fails if a daemon has ended or the user wants to.
+    pub fn check(&mut self) -> anyhow::Result<()> {
+        ensure!(!self.is_interrupted(), "interrupted");
+        let ended =
+            self.daemons.iter_mut().find_map(|(name, child)| child.try_wait().ok()?.map(|_| name.clone()));
+        match ended {
+            Some(name) => {
+                bail!("gateway {name} has ended: {}", self.log(&name).lines().last().unwrap_or_default())
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub fn log(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(&format!("{name}.log"))).unwrap_or_default()
+    }
+
+    pub fn events(&self, name: &str) -> Vec<LoggedEvent> {
+        let text = std::fs::read_to_string(self.path(&format!("{name}.jsonl"))).unwrap_or_default();
+        text.lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
+    }
+
+    /// `None` where the system does not tell.
+    pub fn resident_kilobytes(&self, name: &str) -> Option<u64> {
+        let (_, child) = self.daemons.iter().find(|(other, _)| other == name)?;
+        let status = std::fs::read_to_string(format!("/proc/{}/status", child.id())).ok()?;
+        status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next()?.parse().ok())
+    }
+}
+
+#[derive(serde::Deserialize)]
+pub struct LoggedEvent {
+    pub event: String,
+    pub stage: Option<String>,
+    count: Option<u64>,
+}
+
+impl Drop for Lab {
+    fn drop(&mut self) {
+        self.daemons.iter_mut().for_each(|(_, child)| drop(child.kill().and_then(|()| child.wait())));
+    }
+}
