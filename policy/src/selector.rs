@@ -19,7 +19,7 @@ pub enum Functions {
 impl Functions {
     pub(crate) fn contains(&self, function: Function) -> bool {
         match (self, function) {
-            (Self::All, Function::Named(operation)) => !operation.opaque,
+            (Self::All, Function::Named(operation)) => !operation.is_opaque(),
             (Self::All, _) => true,
             (Self::Read, _) => function.is_pure_read(),
             (Self::Codes(codes), Function::Modbus { code, .. }) => codes.contains(&code.into()),

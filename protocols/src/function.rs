@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::modbus;
+use crate::{fins, modbus, s7};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Function {
@@ -19,14 +19,41 @@ pub struct Operation {
     /// As policies and events spell it.
     pub name: &'static str,
     pub(crate) words: &'static str,
-    pub(crate) pure_read: bool,
-    /// Traffic that the gateway cannot interpret; only its own name grants it.
-    pub opaque: bool,
+    pub(crate) nature: Nature,
 }
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Nature {
+    /// Changes nothing, and discloses no program.
+    Read,
+    Command,
+    Opaque,
+}
+
+/// Declares a constant for each of a protocol's operations, and `OPERATIONS` with them all.
+macro_rules! operations {
+    ($($constant:ident = $name:literal, $nature:ident, $words:literal;)*) => {
+        $(pub(crate) const $constant: crate::Function = crate::Function::Named(&crate::Operation {
+            name: $name,
+            words: $words,
+            nature: crate::function::Nature::$nature,
+        });)*
+        pub(crate) const OPERATIONS: &[crate::Function] = &[$($constant),*];
+    };
+}
+pub(crate) use operations;
 
 impl Operation {
     pub fn all() -> impl Iterator<Item = &'static Self> {
-        [].into_iter()
+        s7::OPERATIONS.iter().chain(fins::OPERATIONS).filter_map(|function| match function {
+            Function::Named(operation) => Some(*operation),
+            Function::Modbus { .. } => None,
+        })
+    }
+
+    /// Whether the gateway cannot tell what it does, so that only its own name grants it.
+    pub fn is_opaque(&self) -> bool {
+        self.nature == Nature::Opaque
     }
 
     pub fn named(name: &str) -> Option<&'static Self> {
@@ -43,7 +70,7 @@ impl Function {
     pub fn is_pure_read(self) -> bool {
         match self {
             Self::Modbus { code, sub } => modbus::is_pure_read(code, sub),
-            Self::Named(operation) => operation.pure_read,
+            Self::Named(operation) => operation.nature == Nature::Read,
         }
     }
 

@@ -4,11 +4,13 @@
 //! [`Dialect`] and [`Codec`].
 
 mod account;
+mod fins;
 mod function;
 pub mod modbus;
 mod protocol;
 mod reader;
 mod region;
+mod s7;
 
 pub use account::{Access, Account, Destination, Values};
 pub use function::{Function, Operation};

@@ -3,7 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
+use crate::fins::{self, Fins};
 use crate::modbus::{Mbap, Modbus, Rtu};
+use crate::s7::{S7, Tpkt};
 use crate::{Account, Function};
 
 /// How an HMI or a device is spoken to.
@@ -13,6 +15,9 @@ pub enum Protocol {
     Modbus,
     RtuOverTcp,
     Rtu,
+    S7,
+    FinsTcp,
+    FinsUdp,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,19 +28,26 @@ pub enum Transport {
 }
 
 impl Protocol {
-    pub const ALL: &[Self] = &[Self::Modbus, Self::RtuOverTcp, Self::Rtu];
+    pub const ALL: &[Self] =
+        &[Self::Modbus, Self::RtuOverTcp, Self::Rtu, Self::S7, Self::FinsTcp, Self::FinsUdp];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Modbus => "modbus",
             Self::RtuOverTcp => "rtu-over-tcp",
             Self::Rtu => "rtu",
+            Self::S7 => "s7",
+            Self::FinsTcp => "fins-tcp",
+            Self::FinsUdp => "fins-udp",
         }
     }
 
     pub fn dialect(self) -> &'static dyn Dialect {
         match self {
             Self::Modbus | Self::RtuOverTcp | Self::Rtu => &Modbus,
+            Self::S7 => &S7,
+            Self::FinsTcp => &Fins { over_tcp: true },
+            Self::FinsUdp => &Fins { over_tcp: false },
         }
     }
 
@@ -43,6 +55,9 @@ impl Protocol {
         let codec: Box<dyn Codec> = match self {
             Self::Modbus => Box::new(Mbap::default()),
             Self::RtuOverTcp | Self::Rtu => Box::new(Rtu::default()),
+            Self::S7 => Box::new(Tpkt::default()),
+            Self::FinsTcp => Box::new(fins::Stream),
+            Self::FinsUdp => Box::new(fins::Datagrams),
         };
         Decoder { codec, buffer: Vec::new(), consumed: 0 }
     }
@@ -50,6 +65,7 @@ impl Protocol {
     pub fn transport(self) -> Transport {
         match self {
             Self::Rtu => Transport::Serial,
+            Self::FinsUdp => Transport::Udp,
             _ => Transport::Tcp,
         }
     }

@@ -3,29 +3,79 @@
 use std::fmt;
 use std::str::FromStr;
 
+use crate::{Function, fins, s7};
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Space {
     Coil,
     Discrete,
     Input,
     Holding,
+    S7Block(u16),
+    S7Input,
+    S7Output,
+    S7Marker,
+    S7Peripheral,
+    S7Timer,
+    S7Counter,
+    FinsCio,
+    FinsWork,
+    FinsHolding,
+    FinsAuxiliary,
+    FinsData,
+    FinsExtended(u8),
+    FinsTimer,
+    FinsTimerFlag,
 }
+
+const NAMES: [(Space, &str); 17] = [
+    (Space::Coil, "coil"),
+    (Space::Discrete, "discrete"),
+    (Space::Input, "input"),
+    (Space::Holding, "holding"),
+    (Space::S7Input, "i"),
+    (Space::S7Output, "q"),
+    (Space::S7Marker, "m"),
+    (Space::S7Peripheral, "p"),
+    (Space::S7Timer, "t"),
+    (Space::S7Counter, "c"),
+    (Space::FinsCio, "cio"),
+    (Space::FinsWork, "wr"),
+    (Space::FinsHolding, "hr"),
+    (Space::FinsAuxiliary, "ar"),
+    (Space::FinsData, "dm"),
+    (Space::FinsTimer, "tc"),
+    (Space::FinsTimerFlag, "tcflag"),
+];
 
 impl Space {
     pub const MODBUS: [Self; 4] = [Self::Coil, Self::Discrete, Self::Input, Self::Holding];
 
     pub fn last_address(self) -> u32 {
-        u16::MAX.into()
+        // S7 gives a bit's address in 24 bits.
+        if self.is_s7() { (1 << 21) - 1 } else { u16::MAX.into() }
+    }
+
+    /// The functions that read and write it, in protocols that have one pair for all memory.
+    pub fn named_functions(self) -> Option<(Function, Function)> {
+        match self {
+            _ if Self::MODBUS.contains(&self) => None,
+            _ if self.is_s7() => Some((s7::READ, s7::WRITE)),
+            _ => Some((fins::READ, fins::WRITE)),
+        }
+    }
+
+    fn is_s7(self) -> bool {
+        (Self::S7Block(0)..=Self::S7Counter).contains(&self)
     }
 }
 
 impl fmt::Display for Space {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Coil => f.write_str("coil"),
-            Self::Discrete => f.write_str("discrete"),
-            Self::Input => f.write_str("input"),
-            Self::Holding => f.write_str("holding"),
+            Self::S7Block(number) => write!(f, "db{number}"),
+            Self::FinsExtended(bank) => write!(f, "em{bank}"),
+            _ => NAMES.iter().filter(|(space, _)| space == self).try_for_each(|(_, name)| f.write_str(name)),
         }
     }
 }
@@ -33,8 +83,14 @@ impl fmt::Display for Space {
 impl FromStr for Space {
     type Err = &'static str;
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        (Self::MODBUS.into_iter().find(|space| space.to_string().eq_ignore_ascii_case(text)))
-            .ok_or("not a memory area; expected coil, discrete, input or holding")
+        let text = text.to_ascii_lowercase();
+        (NAMES.iter().find(|(_, name)| *name == text).map(|(space, _)| *space))
+            .or_else(|| text.strip_prefix("db")?.parse().ok().map(Self::S7Block))
+            .or_else(|| text.strip_prefix("em")?.parse().ok().filter(|bank| *bank <= 12).map(Self::FinsExtended))
+            .ok_or(
+                "not a memory area; Modbus has coil, discrete, input and holding; S7 has db1 and so on, i, q, m, p, t \
+                 and c; FINS has cio, wr, hr, ar, dm, em0 to em12, tc and tcflag",
+            )
     }
 }
 

@@ -1,0 +1,88 @@
+//! The S7 header, which divides a message into parameters and data.
+
+use super::DATA;
+use crate::Malformed;
+use crate::reader::{Reader, require};
+
+pub(super) const PROTOCOL_ID: u8 = 0x32;
+pub(super) const READ_VARIABLES: u8 = 4;
+pub(super) const WRITE_VARIABLES: u8 = 5;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Kind {
+    Job = 1,
+    Ack = 2,
+    AckData = 3,
+    UserData = 7,
+}
+
+pub(super) struct Pdu<'a> {
+    pub(super) kind: Kind,
+    pub(super) reference: u16,
+    pub(super) error: u16,
+    pub(super) parameters: &'a [u8],
+    pub(super) data: &'a [u8],
+}
+
+/// The parameters of user data.
+pub(super) struct Service {
+    /// 0 for a push, 4 for a request, 8 for a response.
+    pub(super) role: u8,
+    pub(super) group: u8,
+    pub(super) function: u8,
+    pub(super) sequence: u8,
+    pub(super) error: u16,
+}
+
+impl<'a> Pdu<'a> {
+    pub(super) fn parse(message: &'a [u8]) -> Result<Self, Malformed> {
+        let (mut pdu, mut fields) = Self::header(message)?;
+        let (parameters, data) = (fields.u16()?, fields.u16()?);
+        if matches!(pdu.kind, Kind::Ack | Kind::AckData) {
+            pdu.error = fields.u16()?;
+        }
+        (pdu.parameters, pdu.data) = (fields.take(parameters.into())?, fields.take(data.into())?);
+        fields.finish().map(|()| pdu)
+    }
+
+    /// As much as a refusal needs, even if the lengths are wrong.
+    pub(super) fn header(message: &'a [u8]) -> Result<(Self, Reader<'a>), Malformed> {
+        let mut fields = Reader(message);
+        require(fields.array()? == DATA && fields.u8()? == PROTOCOL_ID, "it is not S7comm")?;
+        let [code, _, _] = fields.array()?;
+        let kind = [Kind::Job, Kind::Ack, Kind::AckData, Kind::UserData]
+            .into_iter()
+            .find(|kind| *kind as u8 == code);
+        let kind = kind.ok_or(Malformed("its message type is unknown"))?;
+        Ok((Self { kind, reference: fields.u16()?, error: 0, parameters: &[], data: &[] }, fields))
+    }
+
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let mut message = [&DATA[..], &[PROTOCOL_ID, self.kind as u8, 0, 0]].concat();
+        let error = matches!(self.kind, Kind::Ack | Kind::AckData).then_some(self.error);
+        let fields = [self.reference, self.parameters.len() as u16, self.data.len() as u16];
+        message.extend(fields.into_iter().chain(error).flat_map(u16::to_be_bytes));
+        [&message, self.parameters, self.data].concat()
+    }
+
+    pub(super) fn service(&self) -> Option<Service> {
+        let (kind, function, sequence, error) = match *self.parameters {
+            _ if self.kind != Kind::UserData => return None,
+            [0, 1, 0x12, 4, 0x11 | 0x12, kind, function, sequence] => (kind, function, sequence, 0),
+            [0, 1, 0x12, 8, 0x11 | 0x12, kind, function, sequence, _, _, high, low] => {
+                (kind, function, sequence, u16::from_be_bytes([high, low]))
+            }
+            _ => return None,
+        };
+        Some(Service { role: kind >> 4, group: kind & 0xf, function, sequence, error })
+    }
+
+    pub(super) fn is_user_request(&self) -> bool {
+        self.service().is_some_and(|service| service.role == 4)
+    }
+
+    pub(super) fn is_reply(&self) -> bool {
+        matches!(self.kind, Kind::Ack | Kind::AckData)
+            || self.service().is_some_and(|service| service.role == 8)
+    }
+}

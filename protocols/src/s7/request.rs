@@ -1,0 +1,123 @@
+//! What an HMI's message asks for.
+
+use super::header::{Kind, PROTOCOL_ID, Pdu, READ_VARIABLES, WRITE_VARIABLES};
+use super::items::{Item, parse_data, parse_items};
+use super::tpkt::connect_parameters;
+use super::*;
+use crate::reader::Reader;
+use crate::{Access, Function};
+
+const PLUS_ID: u8 = 0x72;
+/// A plain TSAP is two bytes or a short name. One that carries a route has 28.
+const LONGEST_PLAIN_TSAP: usize = 20;
+
+pub(super) fn parse(message: &[u8]) -> Result<Account, Malformed> {
+    match *message {
+        [_, code, ..] if code & 0xf0 == CONNECT_REQUEST => {
+            let is_routed =
+                connect_parameters(message)?.iter().any(|(_, value)| value.len() > LONGEST_PLAIN_TSAP);
+            Ok(if is_routed { Account::without_addresses(ROUTE) } else { harmless(CONNECT) })
+        }
+        [length, DISCONNECT_REQUEST, ..] if usize::from(length) + 1 == message.len() && length >= 6 => {
+            Ok(harmless(CONNECT))
+        }
+        [2, 0xf0, 0x80, PROTOCOL_ID, ..] => {
+            let pdu = Pdu::parse(message)?;
+            match (pdu.kind, pdu.parameters.first()) {
+                (Kind::Job, _) => job(&pdu),
+                (Kind::UserData, _) => user_data(&pdu),
+                // In a download the PLC asks for each piece, and the sender answers.
+                (_, Some(0x1b | 0x1c)) => Ok(Account::without_addresses(DOWNLOAD)),
+                _ => Ok(Account::without_addresses(OTHER)),
+            }
+        }
+        [2, 0xf0, 0x80, PLUS_ID, ..] => Ok(Account::without_addresses(PLUS)),
+        _ => Err(Malformed("it is neither a connection request nor S7 data")),
+    }
+}
+
+/// It touches no memory, so a rule that names areas has no reason to refuse it.
+fn harmless(function: Function) -> Account {
+    Account::of(function, Vec::new())
+}
+
+fn job(pdu: &Pdu<'_>) -> Result<Account, Malformed> {
+    let mut fields = Reader(pdu.parameters);
+    let function = match fields.u8()? {
+        0xf0 => {
+            return require(
+                fields.rest().len() == 7 && pdu.data.is_empty(),
+                "its set-up has the wrong length",
+            )
+            .map(|()| harmless(CONNECT));
+        }
+        code @ (READ_VARIABLES | WRITE_VARIABLES) => {
+            let count = fields.u8()?.into();
+            let items = parse_items(&mut fields, count)?;
+            fields.finish()?;
+            require(code == WRITE_VARIABLES || pdu.data.is_empty(), "a read carries data")?;
+            return if code == READ_VARIABLES { Ok(reads(&items)) } else { writes(&items, pdu.data) };
+        }
+        0x1a..=0x1c => DOWNLOAD,
+        0x1d..=0x1f => UPLOAD,
+        0x29 => CONTROL,
+        0x28 => program_service(fields)?,
+        _ => OTHER,
+    };
+    Ok(Account::without_addresses(function))
+}
+
+fn program_service(mut fields: Reader<'_>) -> Result<Function, Malformed> {
+    fields.take(7)?;
+    let arguments = fields.u16()?;
+    fields.take(arguments.into())?;
+    let name = fields.counted()?;
+    fields.finish()?;
+    Ok(match name {
+        b"_INSE" | b"_INS2" | b"_DELE" => DOWNLOAD,
+        b"P_PROGRAM" | b"_MODU" | b"_GARB" => CONTROL,
+        _ => OTHER,
+    })
+}
+
+fn reads(items: &[Item]) -> Account {
+    let accesses = items.iter().filter_map(Item::regions).flatten().copied().map(Access::read).collect();
+    Account { complete: items.iter().all(|item| item.regions().is_some()), ..Account::of(READ, accesses) }
+}
+
+fn writes(items: &[Item], data: &[u8]) -> Result<Account, Malformed> {
+    let mut account = Account::of(WRITE, Vec::new());
+    for (item, datum) in items.iter().zip(parse_data(data, items.len())?) {
+        match item.written(&datum)? {
+            Some((region, values)) => account.accesses.push(Access::write(region, values)),
+            None => account.complete = false,
+        }
+    }
+    Ok(account)
+}
+
+fn user_data(pdu: &Pdu<'_>) -> Result<Account, Malformed> {
+    let Some(service) = pdu.service().filter(|_| pdu.is_user_request()) else {
+        return Ok(Account::without_addresses(OTHER));
+    };
+    let function = match (service.group, service.function) {
+        (2, 1 | 5 | 7) => return Ok(subscription(pdu.data).unwrap_or(Account::without_addresses(READ))),
+        (2, 4) => return Ok(harmless(READ)),
+        (4, 1 | 2 | 19) => return Ok(harmless(STATUS)),
+        (7, 1 | 3) => return Ok(harmless(CLOCK_READ)),
+        (1, _) => DEBUG,
+        (3, 1..=3) => BLOCKS,
+        (4, 7 | 8 | 11) => ALARM,
+        (5, 1 | 2) => PASSWORD,
+        (7, 2 | 4) => CLOCK_WRITE,
+        _ => OTHER,
+    };
+    Ok(Account::without_addresses(function))
+}
+
+fn subscription(data: &[u8]) -> Result<Account, Malformed> {
+    let mut fields = Reader(parse_data(data, 1)?.first().map_or(&[], |datum| datum.bytes));
+    let (count, _interval) = (fields.u16()?, fields.u16()?);
+    let items = parse_items(&mut fields, count.into())?;
+    fields.finish().map(|()| reads(&items))
+}

@@ -1,0 +1,111 @@
+//! TPKT framing, and the joining and splitting of COTP fragments.
+//!
+//! The whitelist must see a message whole, so fragments never cross a gateway as they came.
+
+use super::header::{Kind, Pdu};
+use super::{CONNECT_CONFIRM, CONNECT_REQUEST, DATA, DISCONNECT_REQUEST, TRANSPORT_ERROR};
+use crate::reader::{Reader, require};
+use crate::{Codec, Malformed, Message, Tag, UnitId};
+
+/// What a link frame holds, and eight times the largest PDU size that S7 CPUs agree to.
+const MAX_MESSAGE: usize = 8192;
+const TPKT_HEADER: usize = 4;
+const TPDU_SIZE: u8 = 0xc0;
+/// Beyond the 16 bits of a PDU reference.
+const CONNECTING: Tag = Tag(0x1_0000);
+const NOT_A_REPLY: Tag = Tag(0x2_0000);
+
+#[derive(Default)]
+pub(crate) struct Tpkt {
+    fragments: Vec<u8>,
+    /// As the connection's confirmation says.
+    tpdu_size: Option<usize>,
+}
+
+impl Codec for Tpkt {
+    fn decode(&mut self, input: &mut &[u8]) -> Result<Option<Message>, Malformed> {
+        let Some(&[version, reserved, high, low]) = input.first_chunk() else { return Ok(None) };
+        let length = usize::from(u16::from_be_bytes([high, low]));
+        let is_header = [version, reserved] == [3, 0]
+            && (TPKT_HEADER + DATA.len()..=TPKT_HEADER + MAX_MESSAGE).contains(&length);
+        require(is_header, "the bytes are not ISO-on-TCP, which S7 uses")?;
+        let Some([_, _, _, _, tpdu @ ..]) = input.split_off(..length) else { return Ok(None) };
+        let pdu = match tpdu {
+            [2, 0xf0, last, fragment @ ..] => {
+                self.fragments.extend_from_slice(fragment);
+                require(
+                    DATA.len() + self.fragments.len() <= MAX_MESSAGE,
+                    "a fragmented message is longer than 8192 bytes",
+                )?;
+                if last & 0x80 == 0 || self.fragments.is_empty() {
+                    return Ok(None);
+                }
+                DATA.into_iter().chain(self.fragments.drain(..)).collect()
+            }
+            _ => tpdu.to_vec(),
+        };
+        self.note_size(&pdu);
+        let tag = match (pdu.get(1).map(|code| code & 0xf0), Pdu::parse(&pdu)) {
+            (Some(CONNECT_CONFIRM | DISCONNECT_REQUEST | TRANSPORT_ERROR), _) => CONNECTING,
+            (_, Ok(reply)) if reply.is_reply() => Tag(reply.reference.into()),
+            _ => NOT_A_REPLY,
+        };
+        Ok(Some(Message { tag, unit: UnitId(0), pdu }))
+    }
+
+    fn encode(&mut self, _: Tag, _: UnitId, pdu: &[u8], out: &mut Vec<u8>) {
+        self.note_size(pdu);
+        let mut packet = |head: &[u8], body: &[u8]| {
+            out.extend([3, 0]);
+            out.extend(((TPKT_HEADER + head.len() + body.len()) as u16).to_be_bytes());
+            out.extend(head.iter().chain(body));
+        };
+        let Some(message) = pdu.strip_prefix(&DATA) else { return packet(&[], pdu) };
+        let mut fragments = message.chunks(self.tpdu_size.unwrap_or(MAX_MESSAGE) - DATA.len()).peekable();
+        while let Some(fragment) = fragments.next() {
+            packet(if fragments.peek().is_some() { &[2, 0xf0, 0] } else { &DATA }, fragment);
+        }
+    }
+
+    fn reply_tag(&self, _: u16, _: UnitId, pdu: &[u8]) -> Option<Tag> {
+        if pdu.get(1).is_some_and(|code| code & 0xf0 == CONNECT_REQUEST) {
+            return Some(CONNECTING);
+        }
+        Pdu::parse(pdu)
+            .ok()
+            .filter(|pdu| pdu.kind == Kind::Job || pdu.is_user_request())
+            .map(|pdu| Tag(pdu.reference.into()))
+    }
+
+    fn is_mid_message(&self) -> bool {
+        !self.fragments.is_empty()
+    }
+}
+
+impl Tpkt {
+    fn note_size(&mut self, pdu: &[u8]) {
+        if pdu.get(1).is_some_and(|code| code & 0xf0 == CONNECT_CONFIRM) {
+            self.tpdu_size =
+                connect_parameters(pdu).unwrap_or_default().into_iter().find_map(
+                    |parameter| match parameter {
+                        (TPDU_SIZE, &[power @ 7..=13]) => Some(1 << power),
+                        _ => None,
+                    },
+                );
+        }
+    }
+}
+
+/// The codes and values in a connection request or confirmation.
+pub(super) fn connect_parameters(tpdu: &[u8]) -> Result<Vec<(u8, &[u8])>, Malformed> {
+    let mut whole = Reader(tpdu);
+    let mut fields = Reader(whole.counted()?);
+    whole.finish()?;
+    // Its code, two references and the class.
+    fields.take(6)?;
+    let mut parameters = Vec::new();
+    while !fields.is_empty() {
+        parameters.push((fields.u8()?, fields.counted()?));
+    }
+    Ok(parameters)
+}
