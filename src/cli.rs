@@ -2,7 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::{audit, bench, demo, init, keygen, sim, status};
+use crate::{audit, bench, demo, init, keygen, policy, sim, status, survey};
 
 #[derive(Parser)]
 #[command(name = "modbus-s", version, about = "Sets up, tries and inspects Modbus-S gateways")]
@@ -26,16 +26,34 @@ pub enum Command {
     Sim(sim::Arguments),
     /// Measure latency and throughput against plain Modbus
     Bench(bench::Arguments),
+    /// Check a policy, or ask it about a request
+    #[command(subcommand)]
+    Policy(PolicyCommand),
+    /// Tell from a capture who talks to which device, and about what
+    Survey(survey::SurveyArguments),
+    /// Print the tightest policy for a capture, or for the events of monitor mode
+    Learn(survey::LearnArguments),
     /// Work with audit logs
     #[command(subcommand)]
     Audit(AuditCommand),
     /// Show a running gateway's state
     Status(status::Arguments),
+    /// Write man pages and shell completions, laid out as under /usr/share
+    #[command(hide = true)]
+    Manuals { dir: std::path::PathBuf },
     // The demo and the benchmark start the daemons through these, as `cargo run` builds one program.
     #[command(hide = true)]
     ServerGw(daemon::Arguments),
     #[command(hide = true)]
     ClientGw(daemon::Arguments),
+}
+
+#[derive(Subcommand)]
+pub enum PolicyCommand {
+    /// Find mistakes, dead rules and duplicates
+    Check(policy::CheckArguments),
+    /// Give the gateway's verdict on a request, with the rule's file and line
+    Explain(policy::ExplainArguments),
 }
 
 #[derive(Subcommand)]

@@ -15,19 +15,36 @@ mod demo;
 mod init;
 mod keygen;
 mod lab;
+mod manuals;
+mod policy;
 mod sim;
 mod status;
+mod survey;
 mod table;
 
-use std::io::{ErrorKind, Write};
+use std::io::{ErrorKind, IsTerminal, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::cli::{AuditCommand, Cli, Command};
+use crate::cli::{AuditCommand, Cli, Command, PolicyCommand};
 
 /// Whether a command's answer is yes.
 type Verdict = anyhow::Result<bool>;
+
+fn warn(warning: &files::FileError) {
+    drop(writeln!(std::io::stderr(), "warning: {warning}"));
+}
+
+/// In a terminal, each call overwrites the last.
+fn progress(text: &str) {
+    let mut terminal = std::io::stderr();
+    drop(if terminal.is_terminal() {
+        write!(terminal, "\r\x1b[K{text}")
+    } else {
+        writeln!(terminal, "{}", text.trim())
+    });
+}
 
 fn main() -> ExitCode {
     let verdict = match Cli::parse().command {
@@ -37,6 +54,11 @@ fn main() -> ExitCode {
         Command::Sim(arguments) => sim::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
         Command::Audit(AuditCommand::Verify(arguments)) => audit::run(&arguments),
+        Command::Policy(PolicyCommand::Check(arguments)) => policy::check(&arguments),
+        Command::Policy(PolicyCommand::Explain(arguments)) => policy::explain(&arguments),
+        Command::Survey(arguments) => survey::survey(&arguments),
+        Command::Learn(arguments) => survey::learn(&arguments),
+        Command::Manuals { dir } => manuals::write(&dir),
         Command::Status(arguments) => status::run(&arguments),
         Command::ServerGw(arguments) => return lab::serve::<server_gw::ServerGateway>(&arguments),
         Command::ClientGw(arguments) => return lab::serve::<client_gw::ClientGateway>(&arguments),

@@ -1,11 +1,11 @@
 //! `modbus-s status`: the console's facts in a terminal.
 
 use std::io::{Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::net::TcpStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use console::Overview;
 use files::printable;
 use shared::config::{HostPort, read_token};
@@ -52,14 +52,8 @@ fn fetch(Arguments { console, token_file, .. }: &Arguments) -> anyhow::Result<St
     let token = token_file.as_deref().map(read_token).transpose()?;
     let authorization =
         token.map(|token| format!("Authorization: Bearer {}\r\n", *token)).unwrap_or_default();
-    let connect = |stream: anyhow::Result<TcpStream>, address| {
-        stream.or_else(|_| {
-            TcpStream::connect_timeout(&address, PATIENCE)
-                .context("is the gateway running, with `console` set?")
-        })
-    };
-    let mut stream =
-        console.as_str().to_socket_addrs()?.fold(Err(anyhow!("the name has no address")), connect)?;
+    let stream = console.connect(|address| TcpStream::connect_timeout(&address, PATIENCE));
+    let mut stream = stream.context("is the gateway running, with `console` set?")?;
     stream.set_read_timeout(Some(PATIENCE))?;
     stream.write_all(
         format!("GET /status.json HTTP/1.0\r\nHost: {}\r\n{authorization}\r\n", stream.peer_addr()?)

@@ -183,6 +183,10 @@ impl FromStr for Interval {
 pub struct Network(IpNet);
 
 impl Network {
+    pub fn first(&self) -> IpAddr {
+        self.0.network()
+    }
+
     pub fn contains(&self, address: IpAddr) -> bool {
         self.0.contains(&address.to_canonical())
     }

@@ -55,18 +55,26 @@ impl Policy {
         self.located(found)
     }
 
-    /// A misspelt device makes a rule useless and, worse, a limit.
-    pub fn unknown_devices(&self, exists: impl Fn(&Name) -> bool) -> Vec<FileError> {
+    /// Every device that a rule or a limit names, and a line that does.
+    pub fn devices(&self) -> BTreeMap<&Name, usize> {
         let mut found = BTreeMap::new();
         for role in self.roles() {
             let rules = role.rules.iter().map(|rule| (rule.line, &rule.scope));
             for (line, scope) in rules.chain(role.limits.iter().map(|limit| (limit.line, &limit.scope))) {
-                for device in scope.devices.iter().flatten().filter(|device| !exists(device)) {
-                    found.entry(device).or_insert((line, format!("this gateway has no device `{device}`")));
+                for device in scope.devices.iter().flatten() {
+                    found.entry(device).or_insert(line);
                 }
             }
         }
-        self.located(found.into_values().collect())
+        found
+    }
+
+    /// A misspelt device makes a rule useless and, worse, a limit.
+    pub fn unknown_devices(&self, exists: impl Fn(&Name) -> bool) -> Vec<FileError> {
+        let unknown = self.devices().into_iter().filter(|(device, _)| !exists(device));
+        self.located(
+            unknown.map(|(device, line)| (line, format!("this gateway has no device `{device}`"))).collect(),
+        )
     }
 
     fn located(&self, mut found: Findings) -> Vec<FileError> {

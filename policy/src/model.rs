@@ -24,7 +24,7 @@ pub struct Role {
     pub level: Level,
     /// Whitelist refusals are reported, and the request goes through.
     pub monitored: bool,
-    pub(crate) line: usize,
+    pub line: usize,
     pub(crate) rules: Vec<Rule>,
     /// Sorted by address.
     pub(crate) limits: Vec<Limit>,

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::{fins, modbus, s7};
+use crate::{Account, Destination, fins, modbus, s7};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Function {
@@ -71,6 +71,19 @@ impl Function {
         match self {
             Self::Modbus { code, sub } => modbus::is_pure_read(code, sub),
             Self::Named(operation) => operation.nature == Nature::Read,
+        }
+    }
+
+    /// The account of a request of which nothing else is known, sent to the device itself.
+    pub fn bare_account(self) -> Account {
+        let harmless =
+            [s7::CONNECT, s7::STATUS, s7::CLOCK_READ, fins::CONNECT, fins::STATUS, fins::CLOCK_READ];
+        let is_routed = fins::OPERATIONS.contains(&self) && self != fins::CONNECT;
+        Account {
+            function: self,
+            accesses: Vec::new(),
+            complete: harmless.contains(&self),
+            destination: is_routed.then_some(Destination { network: 0, node: 0 }),
         }
     }
 

@@ -1,7 +1,8 @@
 //! Settings that both daemons have.
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::io;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
@@ -23,6 +24,15 @@ impl HostPort {
 
     pub fn port(&self) -> u16 {
         self.0.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or_default()
+    }
+
+    /// Tries each of the name's addresses. It blocks, so it is not for the thread that carries traffic.
+    pub fn connect<T>(&self, attempt: impl Fn(SocketAddr) -> io::Result<T>) -> io::Result<T> {
+        let mut result = Err(io::Error::other("the name has no address"));
+        for address in self.0.to_socket_addrs()? {
+            result = result.or_else(|_| attempt(address));
+        }
+        result
     }
 
     pub fn literal(&self) -> Option<SocketAddr> {

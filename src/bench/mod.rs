@@ -6,7 +6,6 @@ mod paths;
 mod report;
 mod stages;
 
-use std::io::{IsTerminal, Write};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
@@ -18,6 +17,7 @@ use self::load::Probe;
 use self::paths::{Path, Setup};
 use self::report::Report;
 use crate::lab::Lab;
+use crate::progress;
 
 #[derive(clap::Args)]
 #[command(after_help = "It only ever reads holding registers.")]
@@ -108,13 +108,4 @@ pub fn run(arguments: &Arguments) -> crate::Verdict {
 fn resolve(address: &str) -> anyhow::Result<SocketAddr> {
     let found = address.to_socket_addrs().with_context(|| format!("cannot resolve {address}"))?;
     found.min_by_key(SocketAddr::is_ipv6).with_context(|| format!("{address} has no address"))
-}
-
-fn progress(text: &str) {
-    let mut terminal = std::io::stderr();
-    drop(if terminal.is_terminal() {
-        write!(terminal, "\r\x1b[K{text}")
-    } else {
-        writeln!(terminal, "{}", text.trim())
-    });
 }

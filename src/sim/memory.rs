@@ -27,7 +27,7 @@ impl Memory {
                     self.0.extend((first..).map(|address| (space, address)).zip(cells.iter().copied()))
                 }
                 Some(Values::Mask { and, or }) => {
-                    drop(self.0.insert((space, first), self.cell(space, first) & and | or & !and))
+                    self.0.insert((space, first), self.cell(space, first) & and | or & !and);
                 }
                 _ => {}
             }

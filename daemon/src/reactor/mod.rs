@@ -239,9 +239,7 @@ impl Host for Reactor {
     fn send(&mut self, handle: Handle, bytes: &[u8]) {
         match self.slots.get_mut(&handle) {
             Some(Slot::Open(connection)) => {
-                if connection.queue(bytes) {
-                    self.unflushed.push(handle);
-                }
+                self.unflushed.extend(connection.queue(bytes).then_some(handle));
             }
             Some(&mut Slot::UdpSender { port, peer }) => self.send_datagram(port, peer, bytes),
             _ => {}

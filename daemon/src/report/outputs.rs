@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
-use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -83,10 +83,7 @@ impl SyslogSender {
             Syslog::Udp(_) => Socket::new(Domain::for_address(address), Type::DGRAM, None)
                 .and_then(|socket| socket.connect(&address.into()).map(|()| socket)),
         };
-        let addresses = name.as_str().to_socket_addrs()?;
-        let socket = addresses.fold(Err(ErrorKind::NotFound.into()), |socket: io::Result<_>, address| {
-            socket.or_else(|_| connect(address))
-        })?;
+        let socket = name.connect(connect)?;
         socket.set_write_timeout(Some(SYSLOG_PATIENCE))?;
         Ok(socket)
     }

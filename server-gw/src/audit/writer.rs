@@ -90,7 +90,7 @@ impl Writer {
         for entry in batch.entries {
             match entry {
                 Entry::Request(number, time, request) => {
-                    drop(recorded.insert(number, log.stage(time, Body::Request(request))?))
+                    recorded.insert(number, log.stage(time, Body::Request(request))?);
                 }
                 Entry::Outcome(number, time, outcome, code) => {
                     if let Some(request) =

@@ -1,0 +1,118 @@
+//! A request as an engineer types it.
+
+use anyhow::{Context, anyhow, bail, ensure};
+use policy::{Area, Functions, Reference};
+use protocols::{Access, Account, Function, Malformed, Protocol, Region, Space, UnitId, Values};
+
+pub(super) const HELP: &str = "Requests:
+  read holding:10-19        read 40011-40020          read db1:0-3        read dm:100
+  write holding:10 8000     write 40011 1 2 3         write coil:0 1      write db1:4 255
+  s7.control                fins.force                06 000A 1F40 (hex)
+
+One value is written with Modbus function 5 or 6, several or a range with 15 or 16.
+Exit status: 0 if the request would be forwarded, 1 if not.";
+
+/// A request that the gateway would refuse as malformed is no mistake in the command.
+type Parsed = (UnitId, Result<Account, Malformed>);
+
+pub(super) fn parse(text: &str, protocol: Protocol, unit: Option<UnitId>) -> anyhow::Result<Parsed> {
+    let text = text.to_ascii_lowercase().replace([',', '='], " ");
+    match text.split_whitespace().collect::<Vec<_>>().as_slice() {
+        ["read", place] => memory(region(place)?, None, unit),
+        ["write", place, values @ ..] if !values.is_empty() => memory(
+            region(place)?,
+            Some(values.iter().map(|text| value(text)).collect::<Result<_, _>>()?),
+            unit,
+        ),
+        [name] if name.contains('.') => {
+            let function = name
+                .parse::<Functions>()
+                .map_err(anyhow::Error::msg)?
+                .single()
+                .context("not an operation")?;
+            Ok((unit.unwrap_or_default(), Ok(function.bare_account())))
+        }
+        digits => {
+            let digits: String =
+                digits.iter().map(|word| word.trim_start_matches("0x").replace(':', "")).collect();
+            let pdu = hex::decode(digits)
+                .map_err(|_| anyhow!("the request is neither words nor hex; see --help"))?;
+            Ok(from_pdu(protocol, &pdu, unit))
+        }
+    }
+}
+
+fn from_pdu(protocol: Protocol, pdu: &[u8], unit: Option<UnitId>) -> Parsed {
+    let account = |unit| protocol.dialect().account(unit, pdu);
+    let unit = unit.unwrap_or_else(|| {
+        // Other protocols' PDUs name their unit, and parse with no other.
+        [1].into_iter()
+            .chain(0..=u8::MAX)
+            .map(UnitId)
+            .find(|unit| account(*unit).is_ok())
+            .unwrap_or(UnitId(1))
+    });
+    (unit, account(unit))
+}
+
+fn region(text: &str) -> anyhow::Result<Region> {
+    if text.starts_with(|first: char| first.is_ascii_digit()) {
+        let hint = |cause| anyhow!("{cause}; here, a wire address is written as holding:{text}");
+        return text.parse().map(|Reference(region)| region).map_err(hint);
+    }
+    text.parse().map(|Area(region)| region).map_err(anyhow::Error::msg)
+}
+
+fn value(text: &str) -> anyhow::Result<u16> {
+    let unsigned = files::parse_number(text).and_then(|number| u16::try_from(number).ok());
+    let value = unsigned.or_else(|| text.parse::<i16>().ok().map(i16::cast_unsigned));
+    value.with_context(|| format!("`{text}` is not a 16-bit value; give a 32-bit one as its two words"))
+}
+
+fn memory(mut region: Region, values: Option<Vec<u16>>, unit: Option<UnitId>) -> anyhow::Result<Parsed> {
+    if let Some(values) = &values {
+        ensure!(
+            region.count() == 1 || region.count() == values.len(),
+            "{region} needs {} values",
+            region.count()
+        );
+        region = Region::counted(region.space, region.first, values.len() as u32)
+            .context("it runs past the last address")?;
+    }
+    let Some((read, write)) = region.space.named_functions() else {
+        return Ok(from_pdu(Protocol::Modbus, &modbus_pdu(region, values.as_deref())?, unit));
+    };
+    let function: Function = if values.is_some() { write } else { read };
+    let access = Access { region, written: values.map(Values::Cells), also_granted_by: None };
+    Ok((
+        unit.unwrap_or_default(),
+        Ok(Account { accesses: vec![access], complete: true, ..function.bare_account() }),
+    ))
+}
+
+fn modbus_pdu(region: Region, values: Option<&[u16]>) -> anyhow::Result<Vec<u8>> {
+    let count = u16::try_from(region.count()).unwrap_or(u16::MAX);
+    let (code, word, data): (u8, u16, Vec<u8>) = match (region.space, values) {
+        (Space::Coil, None) => (1, count, Vec::new()),
+        (Space::Discrete, None) => (2, count, Vec::new()),
+        (Space::Holding, None) => (3, count, Vec::new()),
+        (_, None) => (4, count, Vec::new()),
+        (Space::Coil, Some(bits)) if bits.iter().any(|bit| *bit > 1) => bail!("a coil is 0 or 1"),
+        (Space::Coil, Some(&[bit])) => (5, bit * 0xff00, Vec::new()),
+        (Space::Holding, Some(&[word])) => (6, word, Vec::new()),
+        (Space::Coil, Some(bits)) => (
+            15,
+            count,
+            bits.chunks(8)
+                .map(|bits| bits.iter().rev().fold(0, |byte, bit| byte << 1 | *bit as u8))
+                .collect(),
+        ),
+        (Space::Holding, Some(words)) => {
+            (16, count, words.iter().flat_map(|word| word.to_be_bytes()).collect())
+        }
+        (space, _) => bail!("Modbus cannot write {space}"),
+    };
+    let length = (!data.is_empty()).then_some(data.len() as u8);
+    let fields = [region.first as u16, word].into_iter().flat_map(u16::to_be_bytes);
+    Ok([code].into_iter().chain(fields).chain(length).chain(data).collect())
+}

@@ -1,0 +1,99 @@
+//! `modbus-s survey` and `modbus-s learn`.
+
+mod html;
+mod progress;
+mod tables;
+
+use std::io::{BufRead, BufReader};
+use std::path::PathBuf;
+
+use anyhow::Context;
+use files::FileError;
+use survey::Lessons;
+
+use self::progress::Progress;
+use crate::table;
+
+/// Rows of a table in the terminal, without --all.
+const SHORT: usize = 40;
+
+#[derive(clap::Args)]
+struct Ports {
+    /// A server's port besides 502, 102 and 9600; on TCP most are found without it
+    #[arg(long = "port", value_name = "PORT")]
+    ports: Vec<u16>,
+}
+
+#[derive(clap::Args)]
+pub struct SurveyArguments {
+    /// A pcap or pcapng file
+    capture: PathBuf,
+    /// Print everything as JSON
+    #[arg(long)]
+    json: bool,
+    /// Also write a report with charts, as one file
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Do not shorten long tables
+    #[arg(long)]
+    all: bool,
+    #[command(flatten)]
+    ports: Ports,
+}
+
+#[derive(clap::Args)]
+pub struct LearnArguments {
+    /// Captures, or event logs of monitor mode
+    #[arg(required = true, value_name = "CAPTURE_OR_EVENTS")]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    ports: Ports,
+}
+
+pub fn survey(arguments: &SurveyArguments) -> crate::Verdict {
+    let path = &arguments.capture;
+    let report = survey::survey(Progress::open(path)?, &arguments.ports.ports);
+    let report = report.map_err(|cause| FileError::new(path, cause))?;
+    if let Some(page) = &arguments.html {
+        anyhow::ensure!(
+            page.canonicalize().ok() != path.canonicalize().ok(),
+            "--html would overwrite the capture"
+        );
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        std::fs::write(page, html::page(&name, &report))
+            .with_context(|| format!("cannot write {}", page.display()))?;
+    }
+    if arguments.json {
+        say!("{}", serde_json::to_string_pretty(&report)?);
+        return Ok(true);
+    }
+    say!("{}", tables::headline(&report));
+    for table in tables::all(&report, if arguments.all { usize::MAX } else { SHORT }) {
+        say!("\n{}\n{}", table.title, table::render(&table.rows));
+        if table.left_out > 0 {
+            say!("... and {} more; see --all", table.left_out);
+        }
+    }
+    if !report.notes.is_empty() {
+        say!("\n{}", report.notes.join("\n"));
+    }
+    Ok(true)
+}
+
+pub fn learn(arguments: &LearnArguments) -> crate::Verdict {
+    let mut lessons = Lessons::default();
+    for path in &arguments.files {
+        let mut file = BufReader::new(Progress::open(path)?);
+        let studied = if survey::is_capture(file.fill_buf().map_err(|error| FileError::new(path, error))?) {
+            survey::survey(file, &arguments.ports.ports).and_then(|report| {
+                report.notes.iter().for_each(|note| crate::warn(&FileError::new(path, note)));
+                lessons.study_capture(&report)
+            })
+        } else {
+            lessons.study_events(file)
+        };
+        studied.map_err(|cause| FileError::new(path, cause))?;
+    }
+    say!("{}", lessons.policy().map_err(anyhow::Error::msg)?.trim_end());
+    Ok(true)
+}

@@ -1,0 +1,257 @@
+//! Finds the conversations in a capture, and pairs each reply with its request.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
+
+use protocols::{Account, Decoder, Function, Message, Protocol, Tag, modbus};
+
+use crate::capture::Frame;
+use crate::packet::{self, Packet, Skipped};
+use crate::stream::{Piece, Segment, Stream};
+use crate::tally::{Pair, Remark, Tally};
+
+const USUAL_PORTS: [u16; 3] = [502, 102, 9600];
+/// Past this the half that has been quiet longest is let go.
+const MAX_FLOWS: usize = 4096;
+const MAX_UNANSWERED: usize = 64;
+
+/// Master, server, and whether it is TCP.
+type FlowKey = (SocketAddr, SocketAddr, bool);
+
+pub(crate) struct Flows {
+    ports: Vec<u16>,
+    flows: HashMap<FlowKey, Flow>,
+    tally: Tally,
+}
+
+struct Flow {
+    pair: Pair,
+    to_server: Side,
+    to_master: Side,
+    unanswered: VecDeque<Asked>,
+    last_packet: u64,
+    first_sequence: Option<u32>,
+}
+
+struct Side {
+    stream: Stream,
+    decoder: Decoder,
+}
+
+struct Asked {
+    tag: Tag,
+    time: f64,
+    request: Message,
+    account: Option<Account>,
+    row: Option<usize>,
+}
+
+impl Flows {
+    pub(crate) fn new(ports: &[u16]) -> Self {
+        Self { ports: [ports, &USUAL_PORTS].concat(), flows: HashMap::new(), tally: Tally::default() }
+    }
+
+    pub(crate) fn take(&mut self, frame: &Frame<'_>) {
+        self.tally.packet(frame.time);
+        match packet::parse(frame) {
+            Ok(packet) => self.route(frame.time, &packet),
+            Err(Skipped::UnknownLink) => self.tally.remark(Remark::UnknownLink),
+            Err(Skipped::Fragment) => self.tally.remark(Remark::Fragment),
+            Err(Skipped::Irrelevant) => {}
+        }
+    }
+
+    fn route(&mut self, time: f64, packet: &Packet<'_>) {
+        let is_tcp = packet.tcp.is_some();
+        let (forward, backward) = ((packet.from, packet.to, is_tcp), (packet.to, packet.from, is_tcp));
+        if let Some(syn) = packet.tcp.filter(|tcp| tcp.is_syn && tcp.acknowledged.is_none())
+            && self.flows.get(&forward).is_some_and(|flow| flow.first_sequence != Some(syn.sequence))
+        {
+            self.end(forward);
+        }
+        let known = [forward, backward].into_iter().find(|key| self.flows.contains_key(key));
+        let Some(key) = known.or_else(|| self.discover(packet)) else { return };
+        let Some(flow) = self.flows.get_mut(&key) else { return };
+        flow.last_packet = self.tally.packets;
+        flow.take(&mut self.tally, key == forward, time, packet);
+    }
+
+    /// Starts a flow at the first packet that shows its protocol and which end is the server.
+    fn discover(&mut self, packet: &Packet<'_>) -> Option<FlowKey> {
+        let is_tcp = packet.tcp.is_some();
+        let serves = |address: SocketAddr| self.ports.contains(&address.port());
+        let is_named = serves(packet.to) || serves(packet.from);
+        let (protocol, message) = match is_tcp {
+            true => sniff(packet.payload, is_named)?,
+            // Any twelve bytes pass for FINS, so only a port can vouch for it.
+            false if is_named => (Protocol::FinsUdp, first_message(Protocol::FinsUdp, packet.payload)?),
+            false => return None,
+        };
+        let is_request = message.as_ref().is_some_and(|message| is_known_request(protocol, message));
+        let to_server = match (serves(packet.to), serves(packet.from)) {
+            (true, false) => true,
+            (false, true) => false,
+            (false, false) if !is_request => return None,
+            _ if message.is_some_and(|message| could_be_reply(protocol, &message)) => {
+                packet.to.port() <= packet.from.port()
+            }
+            _ => is_request,
+        };
+        let (master, server) = if to_server { (packet.from, packet.to) } else { (packet.to, packet.from) };
+        self.make_room();
+        let side = || Side { stream: Stream::default(), decoder: protocol.decoder() };
+        let flow = Flow {
+            pair: Pair { master: master.ip(), server, protocol },
+            to_server: side(),
+            to_master: side(),
+            unanswered: VecDeque::new(),
+            last_packet: 0,
+            first_sequence: packet.tcp.filter(|_| to_server).map(|tcp| tcp.sequence.wrapping_sub(1)),
+        };
+        self.flows.insert((master, server, is_tcp), flow);
+        Some((master, server, is_tcp))
+    }
+
+    fn make_room(&mut self) {
+        if self.flows.len() >= MAX_FLOWS {
+            self.oldest_first().into_iter().take(MAX_FLOWS / 2).for_each(|key| self.end(key));
+        }
+    }
+
+    fn oldest_first(&self) -> Vec<FlowKey> {
+        let mut keys: Vec<_> = self.flows.iter().map(|(key, flow)| (flow.last_packet, *key)).collect();
+        keys.sort_unstable();
+        keys.into_iter().map(|(_, key)| key).collect()
+    }
+
+    fn end(&mut self, key: FlowKey) {
+        if let Some(mut flow) = self.flows.remove(&key) {
+            [true, false]
+                .into_iter()
+                .for_each(|to_server| flow.drain(&mut self.tally, to_server, None, true));
+        }
+    }
+
+    pub(crate) fn finish(mut self) -> Tally {
+        self.oldest_first().into_iter().for_each(|key| self.end(key));
+        self.tally
+    }
+}
+
+/// `None` if the bytes are not the protocol's, and `Some(None)` if they are the start of a message.
+fn first_message(protocol: Protocol, bytes: &[u8]) -> Option<Option<Message>> {
+    let mut decoder = protocol.decoder();
+    decoder.push(bytes);
+    decoder.next_message().ok()
+}
+
+fn sniff(bytes: &[u8], is_named: bool) -> Option<(Protocol, Option<Message>)> {
+    // A Modbus transaction id can look like a TPKT header, but the zeros after it are no TPKT length.
+    let protocol = match bytes {
+        [b'F', b'I', b'N', b'S', ..] => Protocol::FinsTcp,
+        [_, _, 0, 0, ..] => Protocol::Modbus,
+        [3, 0, _, _, ..] => Protocol::S7,
+        _ => return None,
+    };
+    first_message(protocol, bytes)
+        .filter(|message| is_named || message.is_some())
+        .map(|first| (protocol, first))
+}
+
+fn is_known_request(protocol: Protocol, message: &Message) -> bool {
+    protocol.dialect().account(message.unit, &message.pdu).is_ok_and(|account| match account.function {
+        Function::Modbus { code, .. } => modbus::is_public(code),
+        Function::Named(operation) => !operation.is_opaque(),
+    })
+}
+
+/// Many Modbus replies echo their request.
+fn could_be_reply(protocol: Protocol, Message { pdu, .. }: &Message) -> bool {
+    protocol == Protocol::Modbus
+        && (protocol.dialect().check_reply(pdu, pdu).is_ok() || matches!(**pdu, [1 | 2, 3, _, _, _]))
+}
+
+impl Flow {
+    fn side(&mut self, to_server: bool) -> &mut Side {
+        if to_server { &mut self.to_server } else { &mut self.to_master }
+    }
+
+    fn take(&mut self, tally: &mut Tally, to_server: bool, time: f64, packet: &Packet<'_>) {
+        if packet.is_cut {
+            tally.remark(Remark::CutPacket);
+        }
+        let Some(tcp) = packet.tcp else { return self.decode(tally, to_server, time, packet.payload) };
+        if tcp.is_reset {
+            return;
+        }
+        self.drain(tally, !to_server, tcp.acknowledged, false);
+        if let Some(acknowledged) = tcp.acknowledged {
+            self.side(!to_server).stream.start_at(acknowledged);
+        }
+        let sequence = tcp.sequence.wrapping_add(tcp.is_syn.into());
+        let segment = Segment { sequence, time, bytes: packet.payload.to_vec() };
+        // A single old byte is a keep-alive.
+        if !packet.payload.is_empty()
+            && !self.side(to_server).stream.push(segment)
+            && packet.payload.len() > 1
+        {
+            tally.remark(Remark::Retransmission);
+        }
+        self.drain(tally, to_server, None, false);
+    }
+
+    fn drain(&mut self, tally: &mut Tally, to_server: bool, acknowledged: Option<u32>, is_over: bool) {
+        while let Some(piece) = self.side(to_server).stream.next_piece(acknowledged, is_over) {
+            match piece {
+                Piece::Bytes(time, bytes) => self.decode(tally, to_server, time, &bytes),
+                Piece::Gap => self.start_afresh(tally, to_server, Remark::Gap),
+            }
+        }
+    }
+
+    /// The next segment most likely starts with a message.
+    fn start_afresh(&mut self, tally: &mut Tally, to_server: bool, why: Remark) {
+        self.side(to_server).decoder = self.pair.protocol.decoder();
+        tally.remark(why);
+    }
+
+    fn decode(&mut self, tally: &mut Tally, to_server: bool, time: f64, bytes: &[u8]) {
+        self.side(to_server).decoder.push(bytes);
+        loop {
+            match self.side(to_server).decoder.next_message() {
+                Ok(None) => return,
+                Ok(Some(message)) if to_server => self.request(tally, time, message),
+                Ok(Some(message)) => self.reply(tally, time, &message),
+                Err(_) => return self.start_afresh(tally, to_server, Remark::Unreadable),
+            }
+        }
+    }
+
+    fn request(&mut self, tally: &mut Tally, time: f64, request: Message) {
+        let account = self.pair.protocol.dialect().account(request.unit, &request.pdu).ok();
+        let tag = self.to_server.decoder.codec.reply_tag(request.tag.0 as u16, request.unit, &request.pdu);
+        let row = tally.request(self.pair, time, &request, account.as_ref(), tag.is_some());
+        self.unanswered.extend(tag.map(|tag| Asked { tag, time, request, account, row }));
+        if self.unanswered.len() > MAX_UNANSWERED {
+            self.unanswered.pop_front();
+        }
+    }
+
+    fn reply(&mut self, tally: &mut Tally, time: f64, reply: &Message) {
+        // Where a master uses one tag throughout, the older requests with it went unanswered.
+        let index = self.unanswered.iter().rposition(|asked| asked.tag == reply.tag);
+        tally.replies += 1;
+        let Some(asked) = index.and_then(|index| self.unanswered.remove(index)) else {
+            return tally.remark(Remark::Unasked);
+        };
+        let dialect = self.pair.protocol.dialect();
+        let error = dialect.error_code(&reply.pdu);
+        tally.answer(asked.row, time - asked.time, error);
+        let is_sound = error.is_none() && dialect.check_reply(&asked.request.pdu, &reply.pdu).is_ok();
+        if let Some(account) = asked.account.filter(|_| is_sound) {
+            for (region, values) in account.reads().zip(dialect.values_read(&account, &reply.pdu)) {
+                tally.values(self.pair, asked.request.unit, time, region, &values, false);
+            }
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! Writes the lessons as a policy. Every name in it is a checked `Name` or made from an address.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
+
+use protocols::{Function, Region, Space};
+
+use super::{Lessons, Role, Rule, Scope};
+
+fn list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
+    let word = |item: T| {
+        let text = item.to_string();
+        if text.bytes().all(|byte| byte.is_ascii_digit()) { text } else { format!("\"{text}\"") }
+    };
+    format!("[{}]", items.into_iter().map(word).collect::<Vec<_>>().join(", "))
+}
+
+/// A dot in a bare key would make it a path.
+fn key(name: &str) -> String {
+    if name.contains('.') { format!("\"{name}\"") } else { name.to_owned() }
+}
+
+impl Lessons {
+    pub fn policy(&self) -> Result<String, &'static str> {
+        if self.roles.is_empty() {
+            return Err(if self.has_events {
+                "nothing to learn: no event is of a request that monitor mode let through"
+            } else {
+                "nothing to learn: no sound Modbus, S7 or FINS request was found; try --port"
+            });
+        }
+        let mut text = self.directions();
+        let mut clients = BTreeMap::<&str, (Vec<String>, BTreeSet<_>)>::new();
+        let mut names = BTreeSet::new();
+        for (index, ((client, level), role)) in self.roles.iter().enumerate() {
+            let level = level.unwrap_or((index % 255) as u8 + 1);
+            let stem: String = client.chars().take(50).collect();
+            let mut candidates = std::iter::once(client.clone()).chain((2..).map(|n| format!("{stem}-{n}")));
+            let name = candidates.find(|name| names.insert(name.clone())).unwrap_or_default();
+            text += &format!("\n[role.{}]\nlevel = {level}\nallow = [\n{}]\n", key(&name), role.rules_text());
+            let (roles, sources) = clients.entry(client).or_default();
+            roles.push(name);
+            sources.extend(&role.sources);
+        }
+        for (client, (roles, sources)) in clients {
+            if client.starts_with("tls.") {
+                text += &format!(
+                    "\n# {client} holds a certificate: move its rules to the role that this names.\n"
+                );
+                continue;
+            }
+            // In a capture the source is the HMI's, and the link will come from its client gateway.
+            let from = match (self.has_events, sources.is_empty()) {
+                (_, true) => String::new(),
+                (true, _) => format!("from = {}\n", list::<&std::net::IpAddr>(sources)),
+                (false, _) => "# from = [\"the address of this HMI's client gateway\"]\n".to_owned(),
+            };
+            let roles = roles.iter().map(|role| format!("\"{role}\"")).collect::<Vec<_>>().join(", ");
+            text += &format!("\n[client.{}]\nkey = \"{client}.pub\"\nroles = [{roles}]\n{from}", key(client));
+        }
+        Ok(text)
+    }
+
+    fn directions(&self) -> String {
+        let mut lines = vec![
+            format!(
+                "Learned from {} request(s). It allows all that was seen, an intruder's too,",
+                self.requests
+            ),
+            "and nothing that was not, such as a rare command. Read every rule that writes.".to_owned(),
+        ];
+        if self.malformed > 0 {
+            lines.push(format!(
+                "{} malformed request(s) were seen too. No policy lets those pass.",
+                self.malformed
+            ));
+        }
+        if self.unusable > 0 {
+            lines.push(format!(
+                "INCOMPLETE: {} event(s) or line(s) lack the details for a rule.",
+                self.unusable
+            ));
+        }
+        lines.extend(["".to_owned(), "Still to do:".to_owned()]);
+        if self.has_events {
+            lines.push(
+                "- Monitor mode records only what its policy would refuse. Keep the rules that it had."
+                    .to_owned(),
+            );
+            lines.push("- Make each `key` below the file that the policy in force names.".to_owned());
+        }
+        if !self.devices.is_empty() {
+            lines.push(
+                "- Run `modbus-s keygen NAME` for each client below, and put NAME.pub beside this file."
+                    .to_owned(),
+            );
+            lines.push(
+                "- Put these devices into server.toml, and name them in each client's routes:".to_owned(),
+            );
+        }
+        for (name, (address, protocol)) in &self.devices {
+            lines.extend([format!("    [device.{name}]"), format!("    address = \"{address}\"")]);
+            lines.extend((*protocol != "modbus").then(|| format!("    protocol = \"{protocol}\"")));
+        }
+        lines.push(
+            "- Add a `limit` for each setpoint, then run `modbus-s policy check` on this file.".to_owned(),
+        );
+        lines.iter().map(|line| format!("# {line}").trim_end().to_owned() + "\n").collect()
+    }
+}
+
+impl Role {
+    /// Functions that were used on the same addresses share a rule, unless only one of them writes.
+    fn rules_text(&self) -> String {
+        let mut groups = BTreeMap::<(&Scope, bool, String), Vec<(Function, &Rule)>>::new();
+        for ((scope, function), rule) in &self.rules {
+            let group = (scope, !function.is_pure_read(), rule.addresses(*function));
+            groups.entry(group).or_default().push((*function, rule));
+        }
+        let mut text = String::new();
+        for ((Scope { device, unit, destination }, _, addresses), members) in groups {
+            members.iter().for_each(|(function, rule)| text += &format!("  # {}\n", rule.comment(*function)));
+            let to = destination.map(|to| format!(", networks = [{}], nodes = [{}]", to.network, to.node));
+            text += &format!(
+                "  {{ devices = [\"{device}\"], units = [{unit}]{}, functions = {}{addresses} }},\n",
+                to.unwrap_or_default(),
+                list(members.iter().map(|(function, _)| function)),
+            );
+        }
+        text
+    }
+}
+
+impl Rule {
+    fn addresses(&self, function: Function) -> String {
+        let regions = Region::merge(self.regions.clone());
+        // Ending a subscription is a read that names no memory, and must not open all of it.
+        let reads_memory = Space::S7Marker.named_functions().is_some_and(|(read, _)| read == function);
+        match function {
+            _ if self.is_open || (regions.is_empty() && !reads_memory) => String::new(),
+            Function::Modbus { .. } => {
+                format!(", addresses = {}", list(regions.iter().map(|region| region.range_text())))
+            }
+            Function::Named(_) => format!(", areas = {}", list(regions)),
+        }
+    }
+
+    fn comment(&self, function: Function) -> String {
+        let facts = [
+            Some(if self.requests == 0 {
+                "as part of a command".to_owned()
+            } else {
+                format!("{} seen", self.requests)
+            }),
+            self.written.map(|(min, max)| format!("values {min} to {max}")),
+            (self.exceptions > 0).then(|| format!("{} rejected by the device", self.exceptions)),
+            (self.is_open && !self.regions.is_empty())
+                .then(|| "ANY ADDRESS, as some cannot be known".to_owned()),
+        ];
+        format!("{}: {}", function.describe(), facts.into_iter().flatten().collect::<Vec<_>>().join(", "))
+    }
+}

@@ -1,0 +1,194 @@
+//! A survey's result. Its JSON is a contract.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, SocketAddr};
+
+use protocols::Region;
+use serde::Serialize;
+
+use crate::series::Trend;
+use crate::tally::{Pair, Remark, Row, Shape, Span, Tally};
+
+#[derive(Serialize)]
+pub struct Report {
+    pub packets: u64,
+    /// Of the first packet, in seconds since 1970.
+    pub start: f64,
+    pub seconds: f64,
+    pub requests: u64,
+    pub replies: u64,
+    pub masters: Vec<Party>,
+    pub servers: Vec<Party>,
+    pub exchanges: Vec<Exchange>,
+    /// Those that change most come first.
+    pub values: Vec<Cell>,
+    /// Requests over time.
+    pub traffic: Trend,
+    pub notes: Vec<String>,
+    #[serde(skip)]
+    pub(crate) lacks_rows: bool,
+}
+
+#[derive(Default, Serialize)]
+pub struct Party {
+    pub address: String,
+    pub protocols: BTreeSet<&'static str>,
+    pub peers: BTreeSet<String>,
+    pub units: BTreeSet<u8>,
+    pub requests: u64,
+    /// Requests that are not pure reads.
+    pub commands: u64,
+    pub exceptions: u64,
+    pub unanswered: u64,
+    pub mean_response_ms: Option<f64>,
+    pub max_response_ms: Option<f64>,
+    #[serde(skip)]
+    response: (f64, u64),
+}
+
+/// Requests that differ in nothing but their values.
+#[derive(Serialize)]
+pub struct Exchange {
+    pub master: IpAddr,
+    pub server: SocketAddr,
+    pub protocol: &'static str,
+    pub unit: u8,
+    pub function: String,
+    pub function_name: &'static str,
+    pub malformed: bool,
+    pub pure_read: bool,
+    pub reads: Vec<String>,
+    pub writes: Vec<String>,
+    pub requests: u64,
+    pub replies: u64,
+    pub unanswered: u64,
+    /// Counts by error code.
+    pub exceptions: BTreeMap<u16, u64>,
+    pub period_ms: Option<f64>,
+    pub mean_response_ms: Option<f64>,
+    pub max_response_ms: Option<f64>,
+    #[serde(skip)]
+    pub(crate) shape: Shape,
+    #[serde(skip)]
+    pub(crate) written: Span,
+}
+
+#[derive(Serialize)]
+pub struct Cell {
+    pub server: SocketAddr,
+    pub unit: u8,
+    pub area: String,
+    pub address: u32,
+    pub min: u16,
+    pub max: u16,
+    pub last: u16,
+    pub reads: u64,
+    pub writes: u64,
+    pub changes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trend: Option<Trend>,
+}
+
+fn milliseconds(seconds: f64) -> f64 {
+    (seconds * 1e6).round() / 1e3
+}
+
+impl Report {
+    pub(crate) fn new(tally: Tally, ending: Option<&str>) -> Self {
+        let (start, end) = tally.period.unwrap_or_default();
+        let (mut masters, mut servers) =
+            (BTreeMap::<IpAddr, Party>::new(), BTreeMap::<SocketAddr, Party>::new());
+        let mut exchanges = Vec::new();
+        for ((pair, shape), index) in tally.index {
+            let Some(row) = tally.rows.get(index) else { continue };
+            let (exchange, master, server) = (Exchange::new(pair, shape, row), pair.master, pair.server);
+            masters.entry(master).or_default().add(master.to_string(), server.to_string(), &exchange, row);
+            servers.entry(server).or_default().add(server.to_string(), master.to_string(), &exchange, row);
+            exchanges.push(exchange);
+        }
+        let cells = tally.cells.into_iter().map(|((server, unit, space, address), history)| {
+            let (min, max) = history.span.unwrap_or_default();
+            Cell {
+                server,
+                unit: unit.0,
+                area: space.to_string(),
+                address,
+                min,
+                max,
+                last: history.last,
+                reads: history.reads,
+                writes: history.writes,
+                changes: history.changes,
+                trend: history.series.map(|series| series.trend(start)),
+            }
+        });
+        let mut values: Vec<Cell> = cells.collect();
+        values.sort_by_key(|cell| std::cmp::Reverse(cell.changes));
+        let remarks = tally.remarks.iter().map(|(remark, count)| format!("{count} {}.", remark.words()));
+        Self {
+            packets: tally.packets,
+            start,
+            seconds: milliseconds(end - start).round() / 1000.0,
+            requests: tally.requests,
+            replies: tally.replies,
+            masters: masters.into_values().collect(),
+            servers: servers.into_values().collect(),
+            exchanges,
+            values,
+            traffic: tally.traffic.trend(start),
+            notes: ending.map(str::to_owned).into_iter().chain(remarks).collect(),
+            lacks_rows: tally.remarks.contains_key(&Remark::TooManyRows),
+        }
+    }
+}
+
+impl Party {
+    fn add(&mut self, address: String, peer: String, exchange: &Exchange, row: &Row) {
+        self.address = address;
+        self.peers.insert(peer);
+        self.protocols.insert(exchange.protocol);
+        self.units.insert(exchange.unit);
+        self.requests += exchange.requests;
+        if !exchange.pure_read {
+            self.commands += exchange.requests;
+        }
+        self.exceptions += exchange.exceptions.values().sum::<u64>();
+        self.unanswered += exchange.unanswered;
+        self.response = (self.response.0 + row.response_sum, self.response.1 + row.replies);
+        self.mean_response_ms =
+            (self.response.1 > 0).then(|| milliseconds(self.response.0 / self.response.1 as f64));
+        self.max_response_ms =
+            self.max_response_ms.into_iter().chain(exchange.max_response_ms).reduce(f64::max);
+    }
+}
+
+impl Exchange {
+    fn new(pair: Pair, shape: Shape, row: &Row) -> Self {
+        let mut intervals: Vec<f32> = row.intervals.iter().copied().collect();
+        intervals.sort_unstable_by(f32::total_cmp);
+        let text = |regions: &[Region]| regions.iter().map(Region::to_string).collect();
+        // Two intervals are the least that could be called a rhythm.
+        let period = intervals.get(intervals.len() / 2).filter(|_| intervals.len() >= 2);
+        Self {
+            master: pair.master,
+            server: pair.server,
+            protocol: pair.protocol.name(),
+            unit: shape.unit.0,
+            function: shape.function.map_or("unknown".to_owned(), |function| function.to_string()),
+            function_name: shape.function.map_or("", |function| function.describe()),
+            malformed: shape.is_malformed,
+            pure_read: !shape.is_malformed && shape.function.is_some_and(|function| function.is_pure_read()),
+            reads: text(&shape.reads),
+            writes: text(&shape.writes),
+            requests: row.requests,
+            replies: row.replies,
+            unanswered: row.replies_due - row.replies,
+            exceptions: row.errors.clone(),
+            period_ms: period.map(|period| milliseconds((*period).into())),
+            mean_response_ms: (row.replies > 0).then(|| milliseconds(row.response_sum / row.replies as f64)),
+            max_response_ms: (row.replies > 0).then(|| milliseconds(row.response_max)),
+            shape,
+            written: row.written,
+        }
+    }
+}
