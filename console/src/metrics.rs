@@ -1,4 +1,6 @@
 //! `/metrics`, in Prometheus' text format. Every label value is a fixed word or a configured name.
+//!
+//! The prefix is `modbuss_` because promtool takes a lone `s` for an abbreviated unit.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -21,10 +23,10 @@ impl Exposition {
         help: &str,
         samples: impl IntoIterator<Item = (String, V)>,
     ) {
-        self.0 += &format!("# HELP modbus_s_{name} {help}\n# TYPE modbus_s_{name} {kind}\n");
+        self.0 += &format!("# HELP modbuss_{name} {help}\n# TYPE modbuss_{name} {kind}\n");
         samples
             .into_iter()
-            .for_each(|(labels, value)| self.0 += &format!("modbus_s_{name}{labels} {value}\n"));
+            .for_each(|(labels, value)| self.0 += &format!("modbuss_{name}{labels} {value}\n"));
     }
 
     fn gauge(&mut self, name: &str, help: &str, value: Option<usize>) {

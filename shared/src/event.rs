@@ -314,7 +314,7 @@ impl fmt::Display for Event {
             self.function.as_ref().map(|function| format!("function {function}{sub_function}")),
             (!self.reads.is_empty()).then(|| format!("read {}", self.reads.join(" "))),
             (!self.writes.is_empty()).then(|| format!("write {}", self.writes.join(" "))),
-            self.count.map(|count| format!("{count} times")),
+            self.count.filter(|count| *count > 1).map(|count| format!("{count} times")),
         ]
         .into_iter()
         .flatten()

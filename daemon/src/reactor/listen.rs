@@ -73,6 +73,7 @@ impl Reactor {
                 return false;
             }
         };
+        self.neighbours.forget();
         let handle = self.new_handle();
         let tuned = tune(&SockRef::from(&stream));
         if tuned

@@ -15,6 +15,11 @@ pub(super) struct Neighbours {
 }
 
 impl Neighbours {
+    /// A new connection must not be judged by what was known before it came.
+    pub(super) fn forget(&mut self) {
+        self.table.clear();
+    }
+
     pub(super) fn look_up(&mut self, address: IpAddr, now: Duration) -> Option<String> {
         (now < self.read_at + MAX_AGE).then(|| find(&self.table, address)).flatten().or_else(|| {
             *self = Self { table: std::fs::read_to_string(TABLE).unwrap_or_default(), read_at: now };

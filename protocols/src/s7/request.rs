@@ -18,7 +18,10 @@ pub(super) fn parse(message: &[u8]) -> Result<Account, Malformed> {
                 connect_parameters(message)?.iter().any(|(_, value)| value.len() > LONGEST_PLAIN_TSAP);
             Ok(if is_routed { Account::without_addresses(ROUTE) } else { harmless(CONNECT) })
         }
-        [length, DISCONNECT_REQUEST, ..] if usize::from(length) + 1 == message.len() && length >= 6 => {
+        // python-snap7 sends one byte more than the header counts.
+        [length @ 6..=254, DISCONNECT_REQUEST, ..]
+            if matches!(message.len().checked_sub(length.into()), Some(1 | 2)) =>
+        {
             Ok(harmless(CONNECT))
         }
         [2, 0xf0, 0x80, PROTOCOL_ID, ..] => {

@@ -3,7 +3,7 @@
 use std::io::{BufRead, Read};
 use std::net::{IpAddr, SocketAddr};
 
-use files::{Name, Scalar, Text};
+use files::{Name, Text};
 use policy::{Area, Functions};
 use protocols::{Destination, Function, UnitId};
 use serde::Deserialize;
@@ -23,7 +23,7 @@ struct Event {
     level: Option<u8>,
     device: Option<Name>,
     unit: Option<u8>,
-    function: Option<Scalar>,
+    function: Option<serde_json::Value>,
     sub_function: Option<u16>,
     #[serde(default)]
     reads: Vec<Text<Area>>,
@@ -91,7 +91,15 @@ impl Lessons {
 
 impl Event {
     fn shape(&self) -> Option<Shape> {
-        let function = match self.function.as_ref()?.0.parse::<Functions>().ok()?.single()? {
+        let function = match self
+            .function
+            .as_ref()?
+            .to_string()
+            .trim_matches('"')
+            .parse::<Functions>()
+            .ok()?
+            .single()?
+        {
             Function::Modbus { code: code @ (8 | 43), .. } => Function::Modbus {
                 code,
                 sub: Some(self.sub_function.filter(|sub| code == 8 || *sub <= 0xff)?),

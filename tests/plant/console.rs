@@ -1,0 +1,157 @@
+//! The status page, the metrics and `modbus-s status`.
+
+use std::io::Read;
+use std::net::SocketAddr;
+use std::process::Command;
+
+use crate::support::*;
+
+const TOKEN: &str = "0123456789abcdef0123";
+
+fn request(console: SocketAddr, head: &str) -> String {
+    let (mut visitor, mut response) = (Hmi::connect(console), String::new());
+    visitor.send_raw(format!("{head}\r\n\r\n").as_bytes());
+    drop(visitor.stream.read_to_string(&mut response));
+    response
+}
+
+fn get(console: SocketAddr, path: &str) -> String {
+    request(console, &format!("GET {path} HTTP/1.1\r\nHost: {console}"))
+}
+
+/// The server's console, then the client's.
+fn watched(extra: &str) -> (Pair, [SocketAddr; 2]) {
+    let site = Site::new();
+    site.secret("token", TOKEN);
+    let consoles = [site.port(), site.port()];
+    let [server, client] = consoles.map(|console| format!("console = \"{console}\"\n{extra}"));
+    let pair = Pair::start_at(site, Setup { server: &server, client: &client, role: READ_ONLY, ..PLAIN });
+    [read(1), read(2), write(10, 1)].iter().for_each(|request| _ = pair.hmi().ask(request));
+    (pair, consoles)
+}
+
+#[test]
+fn metrics_count_every_request_once() {
+    let (_pair, [server, client]) = watched("");
+    for (console, line) in [
+        (server, "modbuss_requests_total{verdict=\"forwarded\",stage=\"none\"} 2\n"),
+        (server, "modbuss_requests_total{verdict=\"denied\",stage=\"fine\"} 1\n"),
+        (server, "modbuss_alerts_total{stage=\"fine\"} 1\n"),
+        (server, "modbuss_request_duration_seconds_count 2\n"),
+        (server, "modbuss_device_up{device=\"tank\"} 1\n"),
+        (server, "modbuss_links{name=\"hmi\",device=\"tank\"} 1\n"),
+        (client, "modbuss_requests_total{verdict=\"denied\",stage=\"none\"} 1\n"),
+    ] {
+        wait_until(line, || get(console, "/metrics").contains(line));
+    }
+}
+
+#[test]
+fn health_and_the_exit_status_follow_devices_and_links() {
+    let (mut pair, [server, client]) = watched("");
+    assert!(get(server, "/healthz").starts_with("HTTP/1.1 200"));
+    wait_until("the alert", || {
+        pair.site.run(MODBUS_S, &format!("status {server}")).ok().contains("may not use function 6")
+    });
+    pair.plc.switch_off();
+    wait_until("ill health", || get(server, "/healthz").starts_with("HTTP/1.1 503"));
+    let status =
+        pair.site.run(MODBUS_S, &format!("status {server} --json")).expect(1, "device tank is down").out;
+    assert_eq!(serde_json::from_str::<Value>(&status).unwrap()["devices"][0]["up"], false);
+    pair.server.kill();
+    wait_until("ill health", || get(client, "/healthz").contains("has no link"));
+    pair.site.run(MODBUS_S, &format!("status {server}")).expect(2, "is the gateway running");
+}
+
+#[test]
+fn the_console_only_reads_and_checks_the_host_header() {
+    let (_pair, [console, _]) = watched("");
+    for (head, status) in [
+        ("GET / HTTP/1.1\r\nHost: localhost:80", "200"),
+        ("GET /status.json HTTP/1.1\r\nHost: rebound.example", "403|421"),
+        ("GET /status.json HTTP/1.1\r\nHost: 127.0.0.1.example", "403|421"),
+        ("POST / HTTP/1.1\r\nHost: localhost", "405"),
+        ("GET /../plant.key HTTP/1.1\r\nHost: localhost", "404"),
+        ("\x16\x03\x01", "400"),
+    ] {
+        let response = request(console, head);
+        assert!(status.contains(&response[9..12]), "{head}: {response}");
+    }
+}
+
+#[test]
+fn a_token_is_demanded_on_every_route_and_never_shown() {
+    let (pair, [console, _]) = watched("console_token = \"token\"");
+    for path in ["/", "/metrics", "/healthz", "/status.json"] {
+        let with = |token: &str| {
+            request(
+                console,
+                &format!("GET {path} HTTP/1.1\r\nHost: gateway\r\nAuthorization: Bearer {token}"),
+            )
+        };
+        assert!(
+            get(console, path).starts_with("HTTP/1.1 401") && with(&TOKEN[1..]).starts_with("HTTP/1.1 401")
+        );
+        assert!(with(TOKEN).starts_with("HTTP/1.1 200") && !with(TOKEN).contains(TOKEN));
+    }
+    pair.site.run(MODBUS_S, &format!("status {console}")).expect(2, "--token-file");
+    pair.site.run(MODBUS_S, &format!("status {console} --token-file token")).ok();
+    assert!(!pair.server.log().contains(TOKEN));
+}
+
+#[test]
+fn idle_visitors_hold_up_neither_traffic_nor_others() {
+    let (pair, [console, _]) = watched("");
+    let _idle: Vec<Hmi> = (0..60).map(|_| Hmi::connect_from(66, console)).collect();
+    assert_eq!(pair.hmi().ask(&read(1)), value(1));
+    assert!(get(console, "/healthz").starts_with("HTTP/1.1 200"));
+}
+
+#[test]
+#[ignore = "needs promtool"]
+fn promtool_accepts_the_metrics_and_the_rules_name_real_ones() {
+    let (pair, consoles) = watched("");
+    for console in consoles {
+        pair.site.write("metrics", get(console, "/metrics").split_once("\r\n\r\n").unwrap().1);
+        pair.site.shell("promtool check metrics < metrics").ok();
+    }
+    pair.site.write("rules.yml", std::fs::read(repository("deploy/prometheus/alerts.yml")).unwrap());
+    pair.site.run("promtool", "check rules rules.yml").expect(0, "SUCCESS");
+    let metrics = get(consoles[0], "/metrics");
+    for name in pair.site.shell("grep -o 'modbuss_[a-z_]*' rules.yml").ok().lines() {
+        assert!(metrics.contains(&format!("# TYPE {name} ")), "{name}");
+    }
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn the_page_shows_state_and_alarms_as_text_and_filters_them() {
+    let (mut pair, [console, _]) = watched("");
+    pair.site.write("policy.toml", "\"<img src=x id=injected>\" = 1");
+    pair.server.signal(Signal::HUP);
+    pair.server.expect(json!({"event": "reload_failed"}));
+    let page = |query: &str| {
+        let profile = tempfile::tempdir().unwrap();
+        let mut browser = Command::new("chromium");
+        browser.args(
+            "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+                .split(' '),
+        );
+        browser.args(
+            "--disable-component-update --disable-sync --virtual-time-budget=3000 --dump-dom".split(' '),
+        );
+        browser.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
+        browser
+            .arg(format!("--user-data-dir={}", profile.path().display()))
+            .arg(format!("http://{console}/{query}"));
+        pair.site.run_command(&mut browser).ok()
+    };
+    let all = page("");
+    for text in [&pair.plc.address.to_string(), "may not use function 6", "&lt;img src=x id=injected&gt;"] {
+        assert!(all.contains(text), "{text}: {all}");
+    }
+    assert!(!all.contains("<img"));
+    for filtered in [page("?kind=whitelist"), page("?search=operator")] {
+        assert!(filtered.contains("may not use function 6") && !filtered.contains("injected"));
+    }
+}

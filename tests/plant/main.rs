@@ -1,0 +1,34 @@
+//! End to end, on the real programs. Ignored tests need outside programs, captures or root.
+#![cfg(target_os = "linux")]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::indexing_slicing,
+    clippy::string_slice
+)]
+
+mod support;
+
+mod audit;
+mod captures;
+mod console;
+mod devices;
+mod fairness;
+mod files;
+mod fins;
+mod hmis;
+mod limits;
+mod logs;
+mod namespaces;
+mod outages;
+mod outcomes;
+mod paper;
+mod peers;
+mod reload;
+mod s7;
+mod serial;
+mod soak;
+mod tamper;
+mod tls;
+mod whitelist;

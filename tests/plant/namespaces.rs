@@ -1,0 +1,205 @@
+//! The shipped nftables rules, MAC binding, IPv6 and names, in namespaces that these tests make.
+
+use std::fs::File;
+use std::net::{SocketAddr, TcpStream};
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use crate::support::*;
+
+const PLC: &str = "198.18.1.55:502";
+
+/// The HMI and a guest share a switch with the client gateway, which has taken over the PLC's address.
+/// Both gateways and a stranger share another. The PLC hangs on the server gateway alone.
+const TOPOLOGY: &str = r#"
+for host in switch hmi guest client stranger server plc; do ip netns add $ID$host; ip -n $ID$host link set lo up; done
+for bridge in control plant field; do ip -n ${ID}switch link add $bridge up type bridge; done
+plug() {
+    ip -n $ID$1 link add $2 up type veth peer name $1-$2 netns ${ID}switch
+    ip -n ${ID}switch link set $1-$2 master $3 up
+    ip -n $ID$1 address add $4/24 dev $2
+}
+plug hmi eth0 control 198.18.1.20
+plug guest eth0 control 198.18.1.60
+plug client eth1 control 198.18.1.55
+plug client eth0 plant 198.18.0.50
+plug stranger eth0 plant 198.18.0.60
+plug server eth0 plant 198.18.0.1
+plug server eth1 field 198.18.1.1
+plug plc eth0 field 198.18.1.55
+ip -n ${ID}client link set eth0 address 02:00:00:00:00:50
+# The worst case: the gateways' hosts would route, and everyone knows the way.
+for host in client server; do ip netns exec $ID$host sh -c 'echo 1 > /proc/sys/net/ipv4/ip_forward'; done
+ip -n ${ID}stranger route add default via 198.18.0.1
+ip -n ${ID}plc route add default via 198.18.1.1
+"#;
+
+struct Network {
+    id: String,
+    site: Site,
+}
+
+impl Network {
+    fn new(script: &str) -> Self {
+        let site = Site::new();
+        let network = Self { id: format!("mbs{}-", site.ip), site };
+        network.shell(script);
+        network
+    }
+
+    fn shell(&self, script: &str) {
+        self.site.shell(&format!("ID={}\n{script}", self.id)).ok();
+    }
+
+    fn inside<T: Send>(&self, host: &str, action: impl FnOnce() -> T + Send) -> T {
+        let namespace = File::open(format!("/run/netns/{}{host}", self.id)).unwrap();
+        let enter = || rustix::thread::move_into_link_name_space(namespace.as_fd(), None).map(|()| action());
+        std::thread::scope(|scope| scope.spawn(enter).join().unwrap().unwrap())
+    }
+
+    fn start(&self, host: &str, program: &str, name: &str) -> Daemon {
+        Daemon::start_under(&self.site, &format!("ip netns exec {}{host}", self.id), program, name)
+    }
+
+    fn connect(&self, host: &str, to: &str) -> Option<Hmi> {
+        self.inside(host, || {
+            TcpStream::connect_timeout(&to.parse().unwrap(), Duration::from_millis(1500)).ok().map(Hmi::over)
+        })
+    }
+}
+
+impl Drop for Network {
+    fn drop(&mut self) {
+        self.site.shell(&format!(
+            "for name in /run/netns/{}*; do ip netns delete $(basename $name); done",
+            self.id
+        ));
+    }
+}
+
+/// The server gateway, then the client gateway.
+fn bump_in_the_wire() -> (Network, Plc, [Daemon; 2]) {
+    let network = Network::new(TOPOLOGY);
+    let (site, link): (_, SocketAddr) = (&network.site, "198.18.0.1:501".parse().unwrap());
+    ["plant", "hmi"].into_iter().for_each(|name| site.key(name));
+    site.write(
+        "policy.toml",
+        policy(ALLOW_ALL).replace("roles", "from = \"198.18.0.50\"\nmac = \"02:00:00:00:00:50\"\nroles"),
+    );
+    site.write("server.toml", server_config("server", link, &format!("[device.tank]\naddress = \"{PLC}\"")));
+    let routes = route("0.0.0.0:5020".parse().unwrap(), link, "tank") + "allow_from = \"198.18.1.0/24\"";
+    site.write("client.toml", client_config("client", "hmi", &routes));
+    let plc = network.inside("plc", || Plc::start(PLC.parse().unwrap(), Framing::Mbap));
+    assert!(network.connect("stranger", PLC).is_some(), "without the rules there is a way round");
+    for host in ["client", "server"] {
+        let rules = std::fs::read_to_string(repository(&format!("deploy/nftables/{host}-gw.nft"))).unwrap();
+        site.write("rules.nft", rules.replace("192.168.1.", "198.18.1.").replace("10.0.0.", "198.18.0."));
+        network.shell(&format!("for time in 1 2; do ip netns exec ${{ID}}{host} nft -f rules.nft; done"));
+    }
+    let gateways =
+        [network.start("server", SERVER_GW, "server"), network.start("client", CLIENT_GW, "client")];
+    (network, plc, gateways)
+}
+
+#[test]
+#[ignore = "needs root and nftables"]
+fn the_hmi_works_unchanged_the_unlisted_get_nowhere_and_a_cut_link_recovers() {
+    let (network, plc, [_server, mut client]) = bump_in_the_wire();
+    let mut hmi = network.connect("hmi", PLC).unwrap();
+    hmi.await_service();
+    assert_eq!(hmi.ask(&write(10, 1)), write(10, 1));
+    let connections = plc.connections();
+    for (host, target) in [
+        ("guest", PLC),
+        ("guest", "198.18.1.55:5020"),
+        ("stranger", PLC),
+        ("stranger", "198.18.0.1:501"),
+        ("stranger", "198.18.0.50:5020"),
+        ("plc", "198.18.0.1:501"),
+    ] {
+        assert!(network.connect(host, target).is_none(), "{host} reached {target}");
+    }
+    assert_eq!(plc.connections(), connections);
+
+    network.shell("ip -n ${ID}switch link set server-eth0 nomaster");
+    assert_eq!(hmi.ask(&write(10, 2)), [0x86, 0x0b]);
+    client.expect(json!({"event": "link_down"}));
+    assert_eq!(hmi.ask(&write(10, 3)), [0x86, 0x0a]);
+    network.shell("ip -n ${ID}switch link set server-eth0 master plant");
+    hmi.await_service();
+
+    // The PLC stops acknowledging, and its socket stays open.
+    network.shell("ip -n ${ID}switch link set plc-eth0 nomaster");
+    assert_eq!(hmi.ask(&write(10, 4)), [0x86, 0x0b]);
+    network.shell("ip -n ${ID}switch link set plc-eth0 master field");
+    hmi.await_service();
+
+    // The client gateway may also be the HMI's router.
+    network.shell(
+        "ip -n ${ID}client address del 198.18.1.55/24 dev eth1; ip -n ${ID}client address add 198.18.1.2/24 dev eth1
+         ip -n ${ID}hmi route add 198.18.1.55 via 198.18.1.2",
+    );
+    assert_eq!(network.connect("hmi", PLC).unwrap().ask(&write(10, 5)), write(10, 5));
+    assert_eq!(plc.commands(), [write(10, 1), write(10, 5)]);
+}
+
+#[test]
+#[ignore = "needs root and nftables"]
+fn a_stolen_key_and_address_are_not_enough_on_another_network_card() {
+    let (network, plc, [mut server, mut client]) = bump_in_the_wire();
+    network.connect("hmi", PLC).unwrap().await_service();
+    client.stop();
+    network.shell(
+        "ip -n ${ID}client link set eth0 down; ip -n ${ID}server neighbour flush dev eth0
+         ip -n ${ID}stranger address flush dev eth0; ip -n ${ID}stranger address add 198.18.0.50/24 dev eth0",
+    );
+    network.site.edit("client.toml", "198.18.1.0/24", "127.0.0.1");
+    let mut thief = network.start("stranger", CLIENT_GW, "client");
+    thief.expect(json!({"event": "link_up"}));
+    assert_eq!(network.connect("stranger", "127.0.0.1:5020").unwrap().ask(&write(10, 1)), [0x86, 1]);
+    server.expect(json!({"stage": "coarse", "code": "mac"}));
+    assert!(plc.commands().is_empty());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn ipv6_works_and_names_are_resolved_again() {
+    let network = Network::new("ip netns add ${ID}host; ip -n ${ID}host link set lo up");
+    let site = &network.site;
+    ["plant", "hmi"].into_iter().for_each(|name| site.key(name));
+    site.write("hosts", "::1 gateway plc\n");
+    site.write(
+        "enter",
+        format!(
+            "exec ip netns exec {}host sh -c 'mount --bind hosts /etc/hosts && exec \"$@\"' - \"$@\"",
+            network.id
+        ),
+    );
+    site.write("policy.toml", policy(ALLOW_ALL).replace("roles", "from = [\"::1\", \"127.0.0.1\"]\nroles"));
+    site.write(
+        "server.toml",
+        server_config("server", "[::]:501".parse().unwrap(), "[device.tank]\naddress = \"plc:502\""),
+    );
+    site.write(
+        "client.toml",
+        client_config("client", "hmi", &route("[::1]:5020".parse().unwrap(), "gateway:501", "tank")),
+    );
+    let [old, new] = ["[::1]:502", "127.0.0.9:502"]
+        .map(|address| network.inside("host", || Plc::start(address.parse().unwrap(), Framing::Mbap)));
+    let mut server = Daemon::start_under(site, "sh enter", SERVER_GW, "server");
+    let _client = Daemon::start_under(site, "sh enter", CLIENT_GW, "client");
+    let mut hmi = network.connect("host", "[::1]:5020").unwrap();
+    hmi.await_service();
+    hmi.ask(&write(10, 1));
+    assert!(server.expect(json!({"event": "link_up"}))["peer"].as_str().unwrap().starts_with("[::1]"));
+
+    site.write("hosts", "127.0.0.9 gateway plc\n");
+    old.request(0).hang_up();
+    wait_until("the device's new address", || new.connections() == 1);
+    server.kill();
+    let mut server = Daemon::start_under(site, "sh enter", SERVER_GW, "server");
+    assert!(server.expect(json!({"event": "link_up"}))["peer"].as_str().unwrap().starts_with("127.0.0.1:"));
+    hmi.await_service();
+    hmi.ask(&write(10, 2));
+    assert_eq!((old.commands(), new.commands()), (vec![write(10, 1)], vec![write(10, 2)]));
+}

@@ -1,0 +1,124 @@
+//! A PLC with both gateways in front of it.
+
+use std::net::SocketAddr;
+
+use super::*;
+
+pub const ALLOW_ALL: &str = r#"allow = [{ functions = "all" }]"#;
+pub const READ_ONLY: &str = r#"allow = [{ functions = "read" }]"#;
+
+/// Lines to add to the smallest configurations that work.
+#[derive(Clone, Copy)]
+pub struct Setup<'a> {
+    pub server: &'a str,
+    /// Further tables may follow the device's own keys.
+    pub device: &'a str,
+    pub client: &'a str,
+    pub route: &'a str,
+    /// The rest of `[role.operator]`, which has Level 30 and is held by client `hmi`.
+    pub role: &'a str,
+    pub framing: Framing,
+    /// The device's address, if it is not the test PLC.
+    pub address: Option<&'a str>,
+    pub has_relay: bool,
+    pub uses_rsa: bool,
+}
+
+pub const PLAIN: Setup<'static> = Setup {
+    server: "",
+    device: "",
+    client: "",
+    route: "",
+    role: ALLOW_ALL,
+    framing: Framing::Mbap,
+    address: None,
+    has_relay: false,
+    uses_rsa: false,
+};
+
+pub struct Pair {
+    pub client: Daemon,
+    pub server: Daemon,
+    pub plc: Plc,
+    pub relay: Relay,
+    pub link: SocketAddr,
+    pub route: SocketAddr,
+    framing: Framing,
+    pub site: Site,
+}
+
+pub fn route(listen: SocketAddr, server: impl std::fmt::Display, device: &str) -> String {
+    format!(
+        "[[route]]\nlisten = \"{listen}\"\nserver = \"{server}\"\nserver_key = \"plant.pub\"\ndevice = \"{device}\"\n"
+    )
+}
+
+pub fn client_config(name: &str, key: &str, rest: &str) -> String {
+    format!("key = \"{key}.key\"\nevents = \"{name}.jsonl\"\n{rest}")
+}
+
+pub fn server_config(name: &str, listen: SocketAddr, rest: &str) -> String {
+    format!(
+        "listen = \"{listen}\"\nkey = \"plant.key\"\npolicy = \"policy.toml\"\nevents = \"{name}.jsonl\"\n{rest}"
+    )
+}
+
+pub fn policy(role: &str) -> String {
+    format!("[client.hmi]\nkey = \"hmi.pub\"\nroles = [\"operator\"]\n[role.operator]\nlevel = 30\n{role}\n")
+}
+
+impl Pair {
+    pub fn start(setup: Setup<'_>) -> Self {
+        Self::start_at(Site::new(), setup)
+    }
+
+    pub fn start_at(site: Site, setup: Setup<'_>) -> Self {
+        if setup.uses_rsa {
+            site.rsa_keys(["plant", "hmi"]);
+        }
+        ["plant", "hmi"]
+            .iter()
+            .filter(|name| !site.path(&format!("{name}.key")).exists())
+            .for_each(|name| site.key(name));
+        let (plc, link, listen) = (Plc::start(site.port(), setup.framing), site.port(), site.port());
+        let relay = Relay::start(site.port(), link);
+        let address = setup.address.map_or(plc.address.to_string(), str::to_owned);
+        let device = format!("{}\n[device.tank]\naddress = \"{address}\"\n{}\n", setup.server, setup.device);
+        let routes = route(listen, if setup.has_relay { relay.address } else { link }, "tank");
+        site.write("policy.toml", policy(setup.role));
+        site.write("server.toml", server_config("server", link, &device));
+        site.write(
+            "client.toml",
+            client_config("client", "hmi", &format!("{}\n{routes}{}\n", setup.client, setup.route)),
+        );
+        let server = Daemon::start(&site, SERVER_GW, "server");
+        let mut client = Daemon::start(&site, CLIENT_GW, "client");
+        client.expect(json!({"event": "link_up"}));
+        Self { client, server, plc, relay, link, route: listen, framing: setup.framing, site }
+    }
+
+    pub fn hmi(&self) -> Hmi {
+        let mut hmi = Hmi::connect(self.route);
+        hmi.framing = self.framing;
+        hmi
+    }
+
+    pub fn restart_server(&mut self) {
+        self.server.kill();
+        self.server = Daemon::start(&self.site, SERVER_GW, "server");
+    }
+
+    pub fn restart_client(&mut self) {
+        self.client.kill();
+        self.client = Daemon::start(&self.site, CLIENT_GW, "client");
+    }
+
+    pub fn set_role(&mut self, role: &str) {
+        self.site.write("policy.toml", policy(role));
+        self.server.reload();
+    }
+
+    pub fn links_opened(&self) -> u64 {
+        self.server.count(json!({"event": "link_up"}))
+    }
+}

@@ -1,0 +1,133 @@
+//! Modbus/TCP Security, with certificates made by openssl.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use crate::audit::{records, verify};
+use crate::support::*;
+
+pub const CERTIFICATES: &str = r#"
+new="openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
+issue() { $new -subj "/CN=$1" -keyout $1.key -out $1.crt -CA $2.crt -CAkey $2.key -addext basicConstraints=CA:FALSE "${@:3}"; }
+role=1.3.6.1.4.1.50316.802.1=ASN1:UTF8String
+for ca in ca foreign; do $new -subj /CN=$ca -keyout $ca.key -out $ca.crt; done
+issue server ca -addext subjectAltName=DNS:gateway
+for name in operator viewer root; do issue $name ca -addext $role:$name; done
+issue forged foreign -addext $role:operator
+issue nameless ca
+issue listed ca -addext $role:viewer,operator
+# openssl refuses to write one extension twice, so the second gets its number afterwards.
+issue twice ca -addext $role:viewer -addext 1.3.6.1.4.1.50316.802.2=ASN1:UTF8String:operator
+printf '[ca]\ndefault_ca=a\n[a]\ndatabase=index\ncrlnumber=number\ndefault_md=sha256\ndefault_crl_days=2\n' > ca.conf
+touch index; echo 01 > number
+ca="openssl ca -config ca.conf -keyfile ca.key -cert ca.crt"
+$ca -gencrl -out ca.crl
+$ca -revoke operator.crt
+$ca -gencrl -out later.crl
+"#;
+
+fn secured() -> (Pair, SocketAddr) {
+    let site = Site::new();
+    site.shell(CERTIFICATES).ok();
+    site.python("double_role.py twice.crt ca.key").ok();
+    let port = site.port();
+    let device = format!(
+        "[[tls]]\nlisten = \"{port}\"\ndevice = \"tank\"\ncert = \"server.crt\"\nkey = \"server.key\"\n\
+         client_ca = \"ca.crt\"\ncrl = \"ca.crl\"\nroles = [\"operator\", \"viewer\"]"
+    );
+    let role = format!(
+        "{ALLOW_ALL}\nlimit = [{{ address = 10, type = \"u16\", max = 8000 }}]\n\
+         [role.viewer]\nlevel = 10\n{READ_ONLY}\n[role.root]\nlevel = 100\n{ALLOW_ALL}"
+    );
+    (
+        Pair::start_at(
+            site,
+            Setup { server: "audit = \"audit.jsonl\"", device: &device, role: &role, ..PLAIN },
+        ),
+        port,
+    )
+}
+
+fn connect(site: &Site, port: SocketAddr, name: &str) -> impl FnMut(&[u8]) -> Option<Vec<u8>> + use<> {
+    let certificate = |name: &str| CertificateDer::from_pem_file(site.path(&format!("{name}.crt"))).unwrap();
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(certificate("ca")).unwrap();
+    let key = PrivateKeyDer::from_pem_file(site.path(&format!("{name}.key"))).unwrap();
+    let config = rustls::ClientConfig::builder_with_provider(keys::tls_provider())
+        .with_safe_default_protocol_versions();
+    let config =
+        config.unwrap().with_root_certificates(roots).with_client_auth_cert(vec![certificate(name)], key);
+    let tls =
+        rustls::ClientConnection::new(Arc::new(config.unwrap()), "gateway".try_into().unwrap()).unwrap();
+    let mut stream = rustls::StreamOwned::new(tls, Hmi::over(TcpStream::connect(port).unwrap()).stream);
+    move |pdu| {
+        let mut reply = [0; 300];
+        stream.write_all(&mbap(7, 1, pdu)).ok()?;
+        let length = stream.read(&mut reply).ok()?;
+        reply[..length].get(7..).map(<[u8]>::to_vec)
+    }
+}
+
+#[test]
+#[ignore = "needs openssl and pymodbus"]
+fn pymodbus_acts_in_its_certificates_role() {
+    let (mut pair, port) = secured();
+    for version in ["TLSv1_2", "TLSv1_3"] {
+        pair.site
+            .python(&format!("modbus_client.py {port} viewer {version}"))
+            .expect(0, "read [10, 11]\nwrite exception 1\n");
+        assert!(matches(
+            &pair.server.next_alert(),
+            &json!({"stage": "fine", "client": "tls.viewer", "level": 10})
+        ));
+        pair.site.python(&format!("modbus_client.py {port} operator {version}")).expect(0, "write [7787]\n");
+    }
+    assert_eq!(connect(&pair.site, port, "operator")(&write(10, 8001)), Some(vec![0x86, 1]));
+    pair.server.stop();
+    assert_eq!(pair.plc.pdus().iter().map(|pdu| pdu[0]).collect::<Vec<_>>(), [3, 3, 6, 3, 3, 6]);
+    assert_eq!(pair.plc.connections(), 1);
+    assert!(matches(
+        &records(&pair.site, "request")[0],
+        &json!({"client": "tls.operator", "client_signature": false})
+    ));
+    verify(&pair.site, "audit.jsonl").expect(0, "2 request(s) came over TLS and carry no client signature");
+}
+
+#[test]
+#[ignore = "needs openssl and pymodbus"]
+fn a_certificate_without_exactly_one_listed_role_gets_nothing() {
+    let (mut pair, port) = secured();
+    for (name, cause) in [
+        ("nameless", "names no role"),
+        ("twice", "more than one role"),
+        ("listed", "one name"),
+        ("root", "not in `roles`"),
+        ("forged", "UnknownIssuer"),
+        ("none", "no certificates"),
+    ] {
+        pair.site.python(&format!("modbus_client.py {port} {name} TLSv1_3")).expect(0, "no service");
+        pair.server.expect(json!({"stage": "handshake", "reason": cause}));
+    }
+    let mut plain = Hmi::connect(port);
+    plain.send(1, &write(10, 1));
+    plain.expect_closed();
+    assert!(pair.plc.bytes().is_empty());
+}
+
+#[test]
+#[ignore = "needs openssl and pymodbus"]
+fn a_new_revocation_list_cuts_off_an_open_session_and_no_other() {
+    let (mut pair, port) = secured();
+    let [mut operator, mut viewer] = ["operator", "viewer"].map(|name| connect(&pair.site, port, name));
+    assert_eq!([operator(&write(10, 1)), viewer(&read(0))], [Some(write(10, 1)), Some(value(0))]);
+    pair.site.rename("later.crl", "ca.crl");
+    pair.server.reload();
+    assert_eq!([operator(&write(10, 2)), viewer(&read(0))], [None, Some(value(0))]);
+    assert_eq!(connect(&pair.site, port, "operator")(&write(10, 3)), None);
+    pair.server.expect(json!({"code": "revoked", "client": "tls.operator"}));
+    assert_eq!(pair.plc.commands(), [write(10, 1)]);
+}

@@ -1,0 +1,244 @@
+//! Virtual time, and TCP connections that are slow, split bytes, break and go silent.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use protocols::Transport;
+use shared::event::Event;
+use shared::host::{Done, Endpoint, Handle, Host, Job, Lane};
+
+/// A gateway's number counts its restarts.
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub enum Node {
+    Client(u32),
+    Server(u32),
+    Plc,
+    Hmi(usize),
+}
+
+pub enum News {
+    Accepted(Handle),
+    Connected,
+    Data(Vec<u8>),
+    Ended,
+    Done(Done),
+}
+
+struct End {
+    owner: Node,
+    peer: Option<Handle>,
+    is_open: bool,
+    is_silenced: bool,
+    /// What it sends next arrives no earlier.
+    busy_until: Duration,
+}
+
+pub struct Network {
+    pub now: Duration,
+    pub random: fastrand::Rng,
+    ends: BTreeMap<Handle, End>,
+    listeners: BTreeMap<u16, Handle>,
+    underway: BTreeMap<(Duration, u64), (Node, Handle, News)>,
+    posted: u64,
+    pub events: Vec<Event>,
+    /// What the server gateway has sent to the PLC since this was last emptied.
+    pub to_plc: Vec<u8>,
+}
+
+pub fn micros(random: &mut fastrand::Rng, most: u64) -> Duration {
+    Duration::from_micros(random.u64(..=most))
+}
+
+impl Network {
+    pub fn new(seed: u64) -> Self {
+        let (ends, listeners, underway, events, to_plc) = Default::default();
+        Self {
+            now: Duration::ZERO,
+            random: fastrand::Rng::with_seed(seed),
+            ends,
+            listeners,
+            underway,
+            posted: 0,
+            events,
+            to_plc,
+        }
+    }
+
+    fn new_end(&mut self, owner: Node) -> Handle {
+        let handle = Handle(self.ends.len() + 1);
+        self.ends.insert(
+            handle,
+            End { owner, peer: None, is_open: true, is_silenced: false, busy_until: self.now },
+        );
+        handle
+    }
+
+    fn end(&mut self, handle: Handle) -> &mut End {
+        self.ends.get_mut(&handle).unwrap()
+    }
+
+    fn post(&mut self, at: Duration, node: Node, handle: Handle, news: News) {
+        self.posted += 1;
+        self.underway.insert((at, self.posted), (node, handle, news));
+    }
+
+    fn tell_peer(&mut self, from: Handle, news: News) {
+        let (now, delay) = (self.now, micros(&mut self.random, 3000));
+        let end = self.end(from);
+        end.busy_until = end.busy_until.max(now + delay);
+        if let (at, Some(peer), false) = (end.busy_until, end.peer, end.is_silenced) {
+            self.post(at, self.ends[&peer].owner, peer, news);
+        }
+    }
+
+    pub fn listen(&mut self, owner: Node, port: u16) -> Handle {
+        let handle = self.new_end(owner);
+        self.listeners.insert(port, handle);
+        handle
+    }
+
+    pub fn dial(&mut self, owner: Node, port: u16) -> Handle {
+        let near = self.new_end(owner);
+        let Some(listener) =
+            self.listeners.get(&port).copied().filter(|listener| self.ends[listener].is_open)
+        else {
+            self.post(self.now + Duration::from_millis(1), owner, near, News::Ended);
+            return near;
+        };
+        let far = self.new_end(self.ends[&listener].owner);
+        (self.end(near).peer, self.end(far).peer) = (Some(far), Some(near));
+        self.tell_peer(near, News::Accepted(listener));
+        self.end(far).busy_until = self.ends[&near].busy_until;
+        self.tell_peer(far, News::Connected);
+        near
+    }
+
+    pub fn send(&mut self, from: Handle, bytes: &[u8]) {
+        if !self.ends[&from].is_open {
+            return;
+        }
+        if self.ends[&from].peer.is_some_and(|peer| self.ends[&peer].owner == Node::Plc) {
+            self.to_plc.extend(bytes);
+        }
+        let cut = if self.random.u8(..8) == 0 { self.random.usize(..=bytes.len()) } else { 0 };
+        for piece in <[&[u8]; 2]>::from(bytes.split_at(cut)).into_iter().filter(|piece| !piece.is_empty()) {
+            self.tell_peer(from, News::Data(piece.to_vec()));
+        }
+    }
+
+    pub fn close(&mut self, handle: Handle) {
+        if std::mem::take(&mut self.end(handle).is_open) {
+            self.tell_peer(handle, News::Ended);
+        }
+    }
+
+    /// With `silently`, as by a power cut, its peers are told nothing.
+    pub fn close_all(&mut self, node: Node, silently: bool) {
+        for handle in self
+            .ends
+            .iter()
+            .filter(|(_, end)| end.owner == node)
+            .map(|(handle, _)| *handle)
+            .collect::<Vec<_>>()
+        {
+            let is_to_hmi =
+                self.ends[&handle].peer.is_some_and(|peer| matches!(self.ends[&peer].owner, Node::Hmi(_)));
+            self.end(handle).is_silenced |= silently && !is_to_hmi;
+            self.close(handle);
+        }
+    }
+
+    /// Harms one direction of a link or of a device connection.
+    pub fn harm(&mut self) {
+        let is_hmis = |end: &End| matches!(end.owner, Node::Hmi(_));
+        let is_exposed = |end: &End| {
+            end.is_open && !is_hmis(end) && end.peer.is_some_and(|peer| !is_hmis(&self.ends[&peer]))
+        };
+        let exposed: Vec<Handle> =
+            self.ends.iter().filter(|(_, end)| is_exposed(end)).map(|(handle, _)| *handle).collect();
+        let Some(handle) = self.random.choice(exposed) else { return };
+        match self.random.u8(..4) {
+            0 => self.end(handle).is_silenced = true,
+            1 => {
+                for side in [handle, self.ends[&handle].peer.unwrap()] {
+                    self.tell_peer(side, News::Ended);
+                    self.end(side).is_silenced = true;
+                }
+            }
+            _ => {
+                let until = self.now + micros(&mut self.random, 5_000_000);
+                self.end(handle).busy_until = until.max(self.ends[&handle].busy_until);
+            }
+        }
+    }
+
+    pub fn next_arrival(&self) -> Option<Duration> {
+        self.underway.keys().next().map(|(at, _)| *at)
+    }
+
+    pub fn take_arrival(&mut self) -> Option<(Node, Handle, News)> {
+        loop {
+            let (node, handle, news) =
+                self.underway.first_entry().filter(|entry| entry.key().0 <= self.now)?.remove();
+            if matches!(news, News::Done(_)) || self.ends[&handle].is_open {
+                return Some((node, handle, news));
+            }
+        }
+    }
+}
+
+/// The network as one gateway sees it, with a clock that began when the gateway did.
+pub struct View<'a> {
+    pub network: &'a mut Network,
+    pub node: Node,
+    pub started: Duration,
+}
+
+impl Host for View<'_> {
+    fn now(&self) -> Duration {
+        self.network.now - self.started
+    }
+
+    fn listen(&mut self, address: SocketAddr, _: Transport) -> std::io::Result<Handle> {
+        Ok(self.network.listen(self.node, address.port()))
+    }
+
+    fn dial(&mut self, endpoint: &Endpoint) -> Handle {
+        let Endpoint::Tcp { address, .. } = endpoint else { panic!("only TCP is simulated") };
+        self.network.dial(self.node, address.port())
+    }
+
+    fn send(&mut self, connection: Handle, bytes: &[u8]) {
+        self.network.send(connection, bytes);
+    }
+
+    fn flush(&mut self, _: Handle) {}
+
+    fn close(&mut self, handle: Handle) {
+        self.network.close(handle);
+    }
+
+    /// The worst case: all that was sent still arrives.
+    fn abort(&mut self, connection: Handle) {
+        self.network.close(connection);
+    }
+
+    /// Jobs finish in any order.
+    fn offload(&mut self, _: Lane, owner: Handle, job: Job) {
+        let at = self.network.now + micros(&mut self.network.random, 5000);
+        self.network.post(at, self.node, owner, News::Done(job()));
+    }
+
+    fn emit(&mut self, event: Event) {
+        self.network.events.push(event);
+    }
+
+    fn neighbour(&mut self, _: IpAddr) -> Option<String> {
+        None
+    }
+
+    fn descriptor_limit(&self) -> usize {
+        10_000
+    }
+}
