@@ -30,6 +30,7 @@ pub(crate) struct Pacer(Duration);
 
 pub(crate) struct Connector {
     state: State,
+    lineage: u64,
     server: usize,
     refused: bool,
     /// What has been reported for each server, so that a retry is no news.
@@ -59,8 +60,9 @@ pub(crate) struct Established {
 }
 
 impl Connector {
-    pub(crate) fn new(start: Duration) -> Self {
+    pub(crate) fn new(start: Duration, lineage: u64) -> Self {
         Self {
+            lineage,
             state: State::Resting { until: start, has_turn: false },
             server: 0,
             refused: false,
@@ -134,7 +136,11 @@ impl Connector {
         connection: Handle,
     ) -> Result<Option<Established>, HandshakeError> {
         let config = handshake::client_config(&route.key, &route.server_keys)?;
-        let greeting = Greeting { pid: route.protocol.dialect().pid(), device: route.device.clone() };
+        let greeting = Greeting {
+            pid: route.protocol.dialect().pid(),
+            lineage: self.lineage,
+            device: route.device.clone(),
+        };
         let opening = Box::new(Opening::connect(host, connection, config, &greeting)?);
         self.state = State::Opening { connection, until: host.now() + HANDSHAKE_TIME, opening };
         Ok(None)

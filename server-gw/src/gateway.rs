@@ -17,7 +17,7 @@ use shared::timers::{Timers, earliest};
 use crate::config::{self, Settings};
 use crate::dispatch::Dispatch;
 use crate::lobby::{Arrival, Lobby};
-use crate::request::Credential;
+use crate::request::{Credential, Sender};
 use crate::session::{LinkSession, Session, TlsSession};
 
 const MAX_SESSIONS: usize = 4096;
@@ -92,12 +92,23 @@ impl Running {
                 format!("certificate {description}, role {role}")
             }
         };
+        self.end_predecessors(host, connection, session.sender());
         host.emit(session.sender().about(Event::new(Kind::LinkUp, "", proof)));
         self.sessions.insert(connection, session);
         self.census.add(peer.ip());
         // Requests may have come in one piece with the handshake's end.
         self.handle(host, connection, Input::Data(&[]));
         ended.into_iter().for_each(|error| self.end(host, connection, &Ending::Other(error.to_string())));
+    }
+
+    /// A write held back on a link that the client has given up must not overtake the writes after it.
+    fn end_predecessors(&mut self, host: &mut dyn Host, connection: Handle, new: &Sender) {
+        let is_replaced =
+            |old: &Sender| new.lineage.is_some() && (old.lineage, &old.name) == (new.lineage, &new.name);
+        let older = self.sessions.range(..connection).filter(|(_, session)| is_replaced(session.sender()));
+        for old in older.map(|(old, _)| *old).collect::<Vec<_>>() {
+            self.end(host, old, &Ending::Other("the client has replaced the link".to_owned()));
+        }
     }
 
     fn handle(&mut self, host: &mut dyn Host, handle: Handle, input: Input<'_>) {

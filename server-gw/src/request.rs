@@ -16,6 +16,8 @@ pub(crate) struct Sender {
     pub(crate) device: Name,
     pub(crate) protocol: Protocol,
     pub(crate) credential: Credential,
+    /// Links of one client that share this replace one another.
+    pub(crate) lineage: Option<u64>,
 }
 
 pub(crate) enum Credential {

@@ -125,6 +125,18 @@ fn a_held_back_reply_answers_no_later_request() {
     assert_eq!(hmi.receive(), (id, value(2)));
 }
 
+#[test]
+fn a_write_held_back_on_a_replaced_link_cannot_overtake_its_successors() {
+    let mut pair = Pair::start(PLAIN);
+    let (mut old, mut new) = (Rogue::connect(&pair), Rogue::connect(&pair));
+    pair.server.expect(json!({"event": "link_down", "reason": "replaced"}));
+    old.send(HONEST, &write(10, 1), true);
+    new.send(HONEST, &write(10, 2), true);
+    pair.plc.request(0);
+    pair.hmi().await_service();
+    assert_eq!(pair.plc.commands(), [write(10, 2)]);
+}
+
 fn flip_every_byte(setup: Setup<'_>, to: To, request: &[u8], later_stage: &str) {
     let mut pair = Pair::start(setup);
     pair.hmi().ask(request);

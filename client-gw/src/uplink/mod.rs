@@ -3,6 +3,7 @@
 mod exchange;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -48,6 +49,8 @@ enum State {
 pub(crate) struct Uplink {
     pub(crate) route: Arc<Route>,
     state: State,
+    /// Lets the server end a link that this side has given up. It is no secret.
+    lineage: u64,
     hmis: Hmis,
     hmi_timers: Timers<Handle>,
     numbers_in_use: BTreeSet<u16>,
@@ -58,9 +61,11 @@ pub(crate) struct Uplink {
 
 impl Uplink {
     pub(crate) fn new(route: Arc<Route>, now: Duration) -> Self {
+        let lineage = RandomState::new().hash_one(now);
         Self {
             route,
-            state: State::Down { since: now, connector: Connector::new(now) },
+            lineage,
+            state: State::Down { since: now, connector: Connector::new(now, lineage) },
             hmis: Hmis::default(),
             hmi_timers: Timers::default(),
             numbers_in_use: BTreeSet::new(),
@@ -148,7 +153,7 @@ impl Uplink {
                 .for_each(|event| host.emit(about_link(event, &self.route, &exchange.up.server)));
         }
         let pause = if exchange.is_retiring { Duration::ZERO } else { PAUSE_AFTER_LOSS };
-        self.state = State::Down { since: now, connector: Connector::new(now + pause) };
+        self.state = State::Down { since: now, connector: Connector::new(now + pause, self.lineage) };
         self.give_up_all(now, commons, |sent| sent);
         for hmi in self.hmis.all.values_mut() {
             // The device connection went with the link, and the HMI's state with it.
@@ -166,7 +171,7 @@ impl Uplink {
                 if same_source && old.servers == route.servers && old.server_keys == route.server_keys => {}
             State::Down { connector, .. } => {
                 connector.connection().into_iter().for_each(|connection| host.close(connection));
-                *connector = Connector::new(host.now());
+                *connector = Connector::new(host.now(), self.lineage);
             }
             State::Up(exchange) if !route.server_keys.contains(exchange.up.link.peer_key()) => {
                 self.lose_link(

@@ -70,7 +70,7 @@ impl LinkSession {
             || Event::from(&HandshakeError::UnknownKey(keys::PublicKey::fingerprint_of(agreed.peer_key())));
         let (name, peer_key) = settings.whitelist.owner(agreed.peer_key()).ok_or_else(unknown)?.clone();
         let failed = |error| Event::from(&error).client(&name);
-        let Greeting { pid, device } = Greeting::decode(&agreed.hello).map_err(failed)?;
+        let Greeting { pid, lineage, device } = Greeting::decode(&agreed.hello).map_err(failed)?;
         let refuse =
             |reason: String| Event::alert(Stage::Handshake, "device", reason).client(&name).device(&device);
         let config =
@@ -95,7 +95,7 @@ impl LinkSession {
         let mut link = Link::new(connection, terms, now);
         link.receive(&agreed.rest);
         let levels = levels(settings, &name);
-        let sender = Arc::new(Sender { name, peer, device, protocol, credential });
+        let sender = Arc::new(Sender { name, peer, device, protocol, credential, lineage: Some(lineage) });
         Ok(Self { connection, link, sender, levels, outstanding: 0, open_until: None })
     }
 

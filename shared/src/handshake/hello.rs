@@ -16,6 +16,8 @@ const MAX_REASON_CHARACTERS: usize = 200;
 #[derive(Debug, Clone, PartialEq)]
 pub struct Greeting {
     pub pid: u16,
+    /// Random, and the same for links that replace one another.
+    pub lineage: u64,
     pub device: Name,
 }
 
@@ -29,14 +31,20 @@ pub struct Welcome {
 
 impl Greeting {
     pub fn encode(&self) -> Vec<u8> {
-        [&self.pid.to_be_bytes()[..], &[self.device.len() as u8], self.device.as_bytes()].concat()
+        [
+            &self.pid.to_be_bytes()[..],
+            &self.lineage.to_be_bytes(),
+            &[self.device.len() as u8],
+            self.device.as_bytes(),
+        ]
+        .concat()
     }
 
     pub fn decode(hello: &[u8]) -> Result<Self, HandshakeError> {
         let decode = || {
-            let (&[high, low, length], rest) = hello.split_first_chunk()?;
+            let (&[high, low, lineage @ .., length], rest) = hello.split_first_chunk::<11>()?;
             let device = str::from_utf8(rest.get(..length.into())?).ok()?.parse().ok()?;
-            Some(Self { pid: u16::from_be_bytes([high, low]), device })
+            Some(Self { pid: u16::from_be_bytes([high, low]), lineage: u64::from_be_bytes(lineage), device })
         };
         decode().ok_or(HandshakeError::BadHello)
     }

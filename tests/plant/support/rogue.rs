@@ -31,7 +31,7 @@ impl Rogue {
         let mut stream = TcpStream::connect(pair.link).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let mut inside = rustls::Stream::new(&mut tls, &mut stream);
-        let greeting = Greeting { pid: 0, device: "tank".parse().unwrap() }.encode();
+        let greeting = Greeting { pid: 0, lineage: 7, device: "tank".parse().unwrap() }.encode();
         inside.write_all(&[&[0, greeting.len() as u8][..], &greeting].concat()).unwrap();
         let mut hello = [0; 512];
         let length = inside.read(&mut hello).unwrap();
@@ -52,6 +52,6 @@ impl Rogue {
         if signed {
             frame.extend(self.key.sign(&self.context.message(&frame)).unwrap());
         }
-        self.stream.write_all(&frame).unwrap();
+        drop(self.stream.write_all(&frame));
     }
 }
