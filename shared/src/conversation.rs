@@ -39,6 +39,8 @@ pub struct Conversation {
     unanswered: usize,
     next_number: u64,
     partial_since: Option<Duration>,
+    /// Kept between answers to spare allocations.
+    wire: Vec<u8>,
 }
 
 impl Conversation {
@@ -50,6 +52,7 @@ impl Conversation {
             unanswered: 0,
             next_number: 0,
             partial_since: None,
+            wire: Vec::new(),
         }
     }
 
@@ -129,7 +132,7 @@ impl Conversation {
         let keeps_order = !self.dialect.is_stateful();
         // Tags are told apart by their low byte only, which at worst makes an answer wait.
         let (mut open_units, mut open_tags) = ([false; 256], [false; 256]);
-        let mut wire = Vec::new();
+        let wire = &mut self.wire;
         self.requests.retain(|Request { message, answered, .. }| {
             let unit = open_units.get_mut(usize::from(message.unit.0));
             let Some((unit, tag)) = unit.zip(open_tags.get_mut(usize::from(message.tag.0 as u8))) else {
@@ -141,8 +144,8 @@ impl Conversation {
             }
             if !message.pdu.is_empty() {
                 wire.clear();
-                self.decoder.codec.encode(message.tag, message.unit, &message.pdu, &mut wire);
-                write(&wire);
+                self.decoder.codec.encode(message.tag, message.unit, &message.pdu, wire);
+                write(wire);
             }
             false
         });

@@ -50,7 +50,16 @@ impl Mailbox {
     }
 
     fn post(&self, mail: Mail) {
+        self.leave(mail);
+        self.wake();
+    }
+
+    /// It is read at the next wake.
+    fn leave(&self, mail: Mail) {
         drop(self.0.send(mail));
+    }
+
+    fn wake(&self) {
         drop(self.1.wake());
     }
 }

@@ -8,6 +8,9 @@ use shared::host::{Handle, Job, Lane};
 
 use super::{Mail, Mailbox};
 
+/// While signatures queue up, waking the reactor for each would take a tenth of the cores.
+const SIGNATURES_PER_WAKE: u32 = 4;
+
 pub(super) struct Workers(BTreeMap<Lane, Arc<Queue>>);
 
 #[derive(Default)]
@@ -54,6 +57,10 @@ impl Workers {
 }
 
 impl Queue {
+    fn has_jobs(&self) -> bool {
+        self.jobs.lock().is_ok_and(|jobs| !jobs.turns.is_empty())
+    }
+
     fn next(&self) -> Option<(Handle, Job)> {
         let mut jobs = self.jobs.lock().ok()?;
         jobs.idle_threads += 1;
@@ -77,7 +84,14 @@ fn work(lane: Lane, queue: &Queue, mailbox: &Mailbox) {
         #[cfg(target_os = "linux")]
         let _ = rustix::process::nice(10);
     }
+    let mut unannounced = 0;
     while let Some((owner, job)) = queue.next() {
-        mailbox.post(Mail::Done(owner, job()));
+        mailbox.leave(Mail::Done(owner, job()));
+        unannounced += 1;
+        // Whichever thread finishes the last job finds the queue empty, so no result is left lying.
+        if lane != Lane::Signing || unannounced == SIGNATURES_PER_WAKE || !queue.has_jobs() {
+            unannounced = 0;
+            mailbox.wake();
+        }
     }
 }
