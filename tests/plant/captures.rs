@@ -154,6 +154,17 @@ fn modbus_counts_agree_with_tshark() {
 }
 
 #[test]
+#[ignore = "needs the captures"]
+fn the_html_report_stands_alone_and_keeps_a_file_name_as_text() {
+    let site = Site::new();
+    std::os::unix::fs::symlink(named("modbus", "pcap", "plant1"), site.path("<script>.pcap")).unwrap();
+    site.run(MODBUS_S, "survey <script>.pcap --html report.html").expect(0, "7990 requests");
+    let page = site.read("report.html");
+    assert!(page.contains("&lt;script&gt;.pcap") && page.matches("<svg").count() == 49);
+    assert!(!["<script", "src=", "href=", "url("].iter().any(|outside| page.contains(outside)));
+}
+
+#[test]
 #[ignore = "needs the captures and tshark"]
 fn s7_is_classified_and_addressed_as_tshark_reads_it() {
     let site = Site::new();

@@ -145,6 +145,25 @@ fn a_policy_learned_from_monitor_mode_admits_just_what_was_seen() {
 }
 
 #[test]
+fn learning_takes_any_name_and_nothing_from_refusals() {
+    let site = Site::new();
+    let event = |client: &str, level: u8, forwarded: bool| {
+        let request = json!({"event": "alert", "forwarded": forwarded, "client": client, "level": level, "device": "kühl.raum", "unit": 1, "function": 6, "writes": ["holding:1"]});
+        format!("{request}\r\n")
+    };
+    let long = "ü".repeat(32);
+    site.write(
+        "events",
+        [event("mallory", 1, false), event(&long, 1, true), event(&long, 2, true), "{\"torn".to_owned()]
+            .concat(),
+    );
+    site.write("p.toml", site.run(MODBUS_S, "learn events").expect(0, "INCOMPLETE: 1").out);
+    assert!(!site.read("p.toml").contains("mallory"));
+    site.run(MODBUS_S, &format!("policy explain p.toml --client {long} --level 2 write holding:1 5"))
+        .expect(0, "ALLOWED");
+}
+
+#[test]
 fn a_mac_binding_fails_closed_where_there_is_no_neighbour() {
     let mut pair = Pair::start(PLAIN);
     pair.site.edit("policy.toml", "roles", "mac = \"02:00:00:00:00:01\"\nroles");

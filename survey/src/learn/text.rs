@@ -15,9 +15,9 @@ fn list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     format!("[{}]", items.into_iter().map(word).collect::<Vec<_>>().join(", "))
 }
 
-/// A dot in a bare key would make it a path.
+/// TOML's bare keys take no dot, and nothing but ASCII.
 fn key(name: &str) -> String {
-    if name.contains('.') { format!("\"{name}\"") } else { name.to_owned() }
+    if name.contains('.') || !name.is_ascii() { format!("\"{name}\"") } else { name.to_owned() }
 }
 
 impl Lessons {
@@ -34,7 +34,7 @@ impl Lessons {
         let mut names = BTreeSet::new();
         for (index, ((client, level), role)) in self.roles.iter().enumerate() {
             let level = level.unwrap_or((index % 255) as u8 + 1);
-            let stem: String = client.chars().take(50).collect();
+            let (stem, _) = client.split_at(client.floor_char_boundary(50));
             let mut candidates = std::iter::once(client.clone()).chain((2..).map(|n| format!("{stem}-{n}")));
             let name = candidates.find(|name| names.insert(name.clone())).unwrap_or_default();
             text += &format!("\n[role.{}]\nlevel = {level}\nallow = [\n{}]\n", key(&name), role.rules_text());
