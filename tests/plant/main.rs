@@ -14,6 +14,7 @@ mod audit;
 mod captures;
 mod console;
 mod devices;
+mod docs;
 mod fairness;
 mod files;
 mod fins;
