@@ -103,6 +103,7 @@ fn read_holds_nothing_that_changes_a_device() {
         &policy,
         &[
             (1, "08 0000 1234", "ok"),
+            (1, "08 0000 1234 5678", "function"),
             (1, "08 000A 0000", "ok"),
             (1, "2B 0E 01 00", "ok"),
             (1, "08 0001 0000", "function"),

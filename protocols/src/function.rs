@@ -6,7 +6,7 @@ use crate::{Account, Destination, fins, modbus, s7};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Function {
-    /// `sub` is the sub-function of 8, or the MEI type of 43.
+    /// `sub` is the sub-function of 8, if it has the usual two bytes of data, or the MEI type of 43.
     Modbus {
         code: u8,
         sub: Option<u16>,

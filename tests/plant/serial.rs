@@ -165,3 +165,13 @@ fn a_libmodbus_station_is_served_over_a_pseudo_terminal() {
     hmi.send(0, &write(20, 99));
     assert_eq!([hmi.ask(&read(20)), hmi.ask(&read(20_000))], [value(99), vec![0x83, 2]]);
 }
+
+#[test]
+fn a_write_cannot_hide_in_the_data_of_an_echo_request() {
+    let (mut pair, mut line) = serial("");
+    pair.set_role(READ_ONLY);
+    let two_frames = [rtu(1, &bytes("08 0000 0000")), rtu(1, &write(10, 1))].concat();
+    let mut hmi = pair.hmi();
+    assert_eq!(hmi.ask(&two_frames[1..]), [0x88, 1]);
+    line.serve(&mut hmi, 1, &bytes("08 0000 1234"));
+}

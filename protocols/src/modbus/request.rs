@@ -89,7 +89,8 @@ fn diagnostics(fields: &mut Reader<'_>) -> Result<Function, Malformed> {
         _ => !data.is_empty() && data.len().is_multiple_of(2),
     };
     require(fits, "its data does not fit its diagnostic sub-function")?;
-    Ok(Function::Modbus { code: 8, sub: Some(sub) })
+    // Many serial stations end this function after two bytes of data, and take the rest for a new request.
+    Ok(Function::Modbus { code: 8, sub: (data.len() == 2).then_some(sub) })
 }
 
 /// Returns the length that the reply to a read will have.
