@@ -82,6 +82,53 @@ fn any_record_edited_removed_doubled_or_moved_is_found() {
 }
 
 #[test]
+fn the_gateway_never_vouches_for_an_end_that_it_did_not_write() {
+    let mut pair = Pair::start(AUDITED);
+    pair.hmi().ask(&write(10, 1));
+    wait_until("a checkpoint", || !records(&pair.site, "checkpoint").is_empty());
+    let mut forged = vec![pair.site.read("audit.jsonl").lines().next().unwrap().to_owned()];
+    for seq in 2..10 {
+        let prev = hex::encode(Sha256::digest(forged.last().unwrap()));
+        forged.push(format!(
+            r#"{{"seq":{seq},"time":"","record":"gap","unrecorded_requests":0,"prev":"{prev}"}}"#
+        ));
+    }
+    pair.site.write(
+        "filler.jsonl",
+        forged[..2]
+            .join("\n")
+            .replace(r#""gap","unrecorded_requests":0"#, r#""outcome","request":1,"outcome":"done""#)
+            + "\n",
+    );
+    verify(&pair.site, "filler.jsonl").expect(1, "no request that awaits an outcome");
+    std::fs::write(pair.site.path("audit.jsonl"), forged.join("\n") + "\n").unwrap();
+    pair.hmi().ask(&write(10, 2));
+    pair.server.expect(json!({"stage": "audit", "code": "altered"}));
+    pair.server.stop();
+    verify(&pair.site, "audit.jsonl").expect(1, "FAILED");
+}
+
+#[test]
+fn a_restart_does_not_hide_that_records_are_missing() {
+    let mut pair = Pair::start(AUDITED);
+    pair.server.stop();
+    pair.restart_server();
+    let mut hmi = pair.hmi();
+    hmi.await_service();
+    hmi.ask(&write(10, 1));
+    assert!(!verify(&pair.site, "audit.jsonl").ok().contains("no clean stop"));
+    pair.site.shell("mv audit.jsonl audit.kept; mkdir audit.jsonl").ok();
+    pair.server.signal(Signal::HUP);
+    pair.server.expect(json!({"stage": "audit"}));
+    assert_eq!(hmi.ask(&write(10, 2)), write(10, 2));
+    pair.server.stop();
+    pair.site.shell("rmdir audit.jsonl").ok();
+    pair.restart_server();
+    pair.server.stop();
+    verify(&pair.site, "audit.kept audit.jsonl").expect(0, "no clean stop");
+}
+
+#[test]
 fn the_chain_runs_on_through_a_crash_rotation_and_new_keys() {
     let mut pair = Pair::start(AUDITED);
     let mut hmi = pair.hmi();

@@ -137,7 +137,11 @@ impl Audit {
         let (Ok(written), Some((_, up_to))) = (done.downcast::<Written>(), self.writing.take()) else {
             return;
         };
-        let Written { writer, result } = *written;
+        let Written { mut writer, result } = *written;
+        if std::mem::take(&mut writer.found_altered) {
+            let reason = "something else has changed or deleted the audit log; to rotate it, rename it and send SIGHUP";
+            host.emit(Event::alert(Stage::Audit, "altered", reason));
+        }
         self.writer = Some(writer);
         self.finished = Some((up_to, result.is_ok()));
         match result {

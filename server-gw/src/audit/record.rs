@@ -44,6 +44,9 @@ pub(super) enum Body {
     Open {
         format: u32,
         first_in_file: bool,
+        /// The gateway knew the chain's end only from the disk.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        start: bool,
         /// Of what a crash left after the last whole record.
         #[serde(skip_serializing_if = "Option::is_none")]
         torn: Option<Hash>,
@@ -60,6 +63,9 @@ pub(super) enum Body {
         unrecorded_requests: u64,
     },
     Checkpoint {
+        /// The gateway has finished with the log, and owes it nothing.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        stop: bool,
         server_key: String,
     },
 }
@@ -141,7 +147,7 @@ impl Record {
     /// The key that must have signed it, if any must.
     pub(super) fn signer(&self) -> Option<&str> {
         match &self.body {
-            Body::Open { server_key, .. } | Body::Checkpoint { server_key } => Some(server_key),
+            Body::Open { server_key, .. } | Body::Checkpoint { server_key, .. } => Some(server_key),
             _ => None,
         }
     }

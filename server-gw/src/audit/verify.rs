@@ -31,6 +31,9 @@ pub struct Verifier {
     trust: Trust,
     summary: Summary,
     head: Option<(u64, Hash)>,
+    /// The records before this one are in files that were not given.
+    first_seq: u64,
+    has_stopped: bool,
     unsigned: u64,
     certified_requests: u64,
     without_outcome: BTreeSet<u64>,
@@ -40,7 +43,17 @@ pub struct Verifier {
 impl Verifier {
     pub fn new(trust: Trust) -> Self {
         let (summary, without_outcome, frames) = Default::default();
-        Self { trust, summary, head: None, unsigned: 0, certified_requests: 0, without_outcome, frames }
+        Self {
+            trust,
+            summary,
+            head: None,
+            first_seq: 0,
+            has_stopped: true,
+            unsigned: 0,
+            certified_requests: 0,
+            without_outcome,
+            frames,
+        }
     }
 
     /// Files of one log are read oldest first.
@@ -122,6 +135,9 @@ impl Verifier {
                 "the file starts with record {seq}, which did not start it: records were removed"
             ));
         }
+        if self.head.is_none() {
+            self.first_seq = seq;
+        }
         match self.head.replace((seq, hash)) {
             None if seq > 1 => self
                 .summary
@@ -136,6 +152,16 @@ impl Verifier {
                 return Err(format!("the chain breaks: record {last} or {seq} was edited"));
             }
             _ => {}
+        }
+        let had_stopped = std::mem::replace(
+            &mut self.has_stopped,
+            matches!(record.body, Body::Checkpoint { stop: true, .. }),
+        );
+        if !had_stopped && matches!(record.body, Body::Open { start: true, .. }) {
+            self.summary.remarks.push(format!(
+                "no clean stop before record {seq}: records may be missing there, and the last {} had no checkpoint",
+                self.unsigned
+            ));
         }
         let signature = std::mem::take(&mut record.signature);
         match record.signer() {
@@ -161,7 +187,13 @@ impl Verifier {
                 self.check_request(&request)?;
                 self.without_outcome.insert(seq);
             }
-            Body::Outcome { request, .. } => drop(self.without_outcome.remove(&request)),
+            Body::Outcome { request, .. } => {
+                if !self.without_outcome.remove(&request) && request >= self.first_seq {
+                    return Err(format!(
+                        "record {request} is no request that awaits an outcome: the log was edited"
+                    ));
+                }
+            }
             Body::Gap { unrecorded_requests: count } => {
                 let remark = format!(
                     "a GAP before record {seq}: the log could not be written, and {count} request(s) went on unrecorded"

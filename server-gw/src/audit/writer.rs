@@ -34,8 +34,13 @@ pub(super) struct Batch {
 #[derive(Default)]
 pub(super) struct Writer {
     log: Option<Log>,
-    /// Where the chain stood when the last file was let go.
+    /// The last record that reached the disk, and in which log.
     head: Head,
+    path: Option<PathBuf>,
+    /// Records of a failed write, which may be in the file or not.
+    unconfirmed: Vec<Head>,
+    /// The file was found other than it was left.
+    pub(super) found_altered: bool,
     /// The `seq` of each request that has no outcome yet.
     open_requests: BTreeMap<u64, u64>,
     /// `Some` if a gap record is owed.
@@ -43,7 +48,7 @@ pub(super) struct Writer {
 }
 
 /// The end of the chain. A copy beside the log carries it over a rotation while the gateway is down.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
 struct Head {
     seq: u64,
     hash: Hash,
@@ -57,6 +62,13 @@ struct Log {
     head: Head,
     unsigned: u64,
     staged: Vec<u8>,
+    staged_heads: Vec<Head>,
+}
+
+/// What a file ends with.
+struct Tail {
+    last: Option<Head>,
+    torn: Option<Hash>,
 }
 
 impl Writer {
@@ -77,12 +89,14 @@ impl Writer {
 
     fn try_write(&mut self, batch: Batch) -> io::Result<()> {
         if let Some(mut old) = self.log.take_if(|log| batch.reopen || !log.is_intact()) {
-            // If this fails, the next file's first record vouches for the old one's end instead.
-            if old.is_intact() && old.checkpoint().and_then(|()| old.commit()).is_ok() {
-                self.head = old.head;
+            if old.is_intact() {
+                // If this fails, the next file's first record vouches for the old one's end instead.
+                drop(old.checkpoint(false).and_then(|()| self.commit(&mut old)));
+            } else {
+                self.found_altered = true;
             }
         }
-        let mut log = self.log.take().map_or_else(|| Log::open(&batch.settings, self.head), Ok)?;
+        let mut log = self.log.take().map_or_else(|| self.open(&batch.settings), Ok)?;
         if let Some(unrecorded_requests) = self.unrecorded {
             log.stage(wall_clock(), Body::Gap { unrecorded_requests })?;
         }
@@ -102,21 +116,48 @@ impl Writer {
             }
         }
         if batch.checkpoint || batch.close || self.unrecorded.is_some() {
-            log.checkpoint()?;
+            log.checkpoint(batch.close)?;
         }
-        log.commit()?;
+        self.commit(&mut log)?;
         self.open_requests.extend(recorded);
         while self.open_requests.len() > MAX_OPEN_REQUESTS {
             self.open_requests.pop_first();
         }
-        self.head = log.head;
         self.log = (!batch.close).then_some(log);
+        Ok(())
+    }
+
+    fn open(&mut self, settings: &AuditSettings) -> io::Result<Log> {
+        let (mut log, Tail { last, torn }) = Log::open(settings)?;
+        let start = self.path.as_ref() != Some(&settings.path);
+        if start {
+            let beside = std::fs::read(head_path(&settings.path)).ok();
+            let beside = beside.and_then(|text| serde_json::from_slice(&text).ok());
+            // The furthest wins: if records were cut off meanwhile, the chain is to show it.
+            let heads = [Some(self.head), beside, last].into_iter().flatten();
+            log.head = heads.max_by_key(|head| head.seq).unwrap_or_default();
+        } else {
+            // The next signature vouches for all before it, so it must follow only what was written here.
+            self.head = last.filter(|last| self.unconfirmed.contains(last)).unwrap_or(self.head);
+            self.found_altered |= last.is_some_and(|last| last != self.head);
+            log.head = self.head;
+        }
+        let (first_in_file, server_key) = (last.is_none(), settings.key.public().fingerprint());
+        log.stage(wall_clock(), Body::Open { format: FORMAT, first_in_file, start, torn, server_key })?;
+        Ok(log)
+    }
+
+    fn commit(&mut self, log: &mut Log) -> io::Result<()> {
+        self.unconfirmed = std::mem::take(&mut log.staged_heads);
+        log.commit()?;
+        self.unconfirmed.clear();
+        (self.head, self.path) = (log.head, Some(log.path.clone()));
         Ok(())
     }
 }
 
 impl Log {
-    fn open(settings: &AuditSettings, known: Head) -> io::Result<Self> {
+    fn open(settings: &AuditSettings) -> io::Result<(Self, Tail)> {
         let mut file = open_log(&settings.path)?;
         file.try_lock().map_err(|_| io::Error::other("another gateway writes to this file"))?;
         if !file.metadata()?.is_file() {
@@ -129,23 +170,13 @@ impl Log {
         let staged = if tail.last().is_some_and(|last| *last != b'\n') { vec![b'\n'] } else { Vec::new() };
         tail.extend(&staged);
         let (last, torn) = last_record(&tail);
-        let beside =
-            std::fs::read(head_path(&settings.path)).ok().and_then(|text| serde_json::from_slice(&text).ok());
-        // The furthest wins: if records were cut off meanwhile, the chain is to show it.
-        let head =
-            [Some(known), beside, last].into_iter().flatten().max_by_key(|head| head.seq).unwrap_or_default();
-        let (path, key) = (settings.path.clone(), settings.key.clone());
-        let (torn, server_key) = ((!torn.is_empty()).then(|| Hash::of(torn)), key.public().fingerprint());
-        let mut log = Self { path, key, file, length, head, unsigned: 0, staged };
-        log.stage(
-            wall_clock(),
-            Body::Open { format: FORMAT, first_in_file: last.is_none(), torn, server_key },
-        )?;
+        let (path, key, head) = (settings.path.clone(), settings.key.clone(), Head::default());
+        let log = Self { path, key, file, length, head, unsigned: 0, staged, staged_heads: Vec::new() };
         // A new file is not on the disk until its folder is.
         drop(
             log.path.parent().map(|folder| File::open(folder.join(".")).and_then(|folder| folder.sync_all())),
         );
-        Ok(log)
+        Ok((log, Tail { last, torn: (!torn.is_empty()).then(|| Hash::of(torn)) }))
     }
 
     /// False once the file has been truncated or deleted under us.
@@ -171,15 +202,16 @@ impl Log {
         let line = record.line();
         self.head = Head { seq, hash: Hash::of(&line) };
         self.staged.extend(line.into_iter().chain([b'\n']));
+        self.staged_heads.push(self.head);
         if self.unsigned >= MAX_UNSIGNED {
-            self.checkpoint()?;
+            self.checkpoint(false)?;
         }
         Ok(seq)
     }
 
-    fn checkpoint(&mut self) -> io::Result<()> {
-        if self.unsigned > 0 {
-            self.stage(wall_clock(), Body::Checkpoint { server_key: self.key.public().fingerprint() })?;
+    fn checkpoint(&mut self, stop: bool) -> io::Result<()> {
+        if self.unsigned > 0 || stop {
+            self.stage(wall_clock(), Body::Checkpoint { stop, server_key: self.key.public().fingerprint() })?;
         }
         Ok(())
     }
