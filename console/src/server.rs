@@ -2,7 +2,8 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -25,7 +26,7 @@ type Token = Option<Zeroizing<String>>;
 
 /// Its threads end when it is dropped.
 pub(crate) struct Server {
-    site: Option<Arc<Site>>,
+    site: Arc<Site>,
     address: SocketAddr,
 }
 
@@ -33,29 +34,27 @@ struct Site {
     observer: Arc<Observer>,
     token: Mutex<Token>,
     connections: Mutex<Census>,
+    is_closed: AtomicBool,
 }
 
 impl Server {
     pub(crate) fn start(port: TcpListener, observer: Arc<Observer>, token: Token) -> io::Result<Self> {
-        let site = Arc::new(Site { observer, token: Mutex::new(token), connections: Mutex::default() });
-        let (address, accepting, sampling) =
-            (port.local_addr()?, Arc::downgrade(&site), Arc::downgrade(&site));
+        let (connections, is_closed) = Default::default();
+        let site = Arc::new(Site { observer, token: Mutex::new(token), connections, is_closed });
+        let (accepting, sampling) = (site.clone(), site.clone());
+        let server = Self { site, address: port.local_addr()? };
         thread::Builder::new().name("console".to_owned()).spawn(move || accept(&port, &accepting))?;
         thread::Builder::new().name("history".to_owned()).spawn(move || {
-            while sampling
-                .upgrade()
-                .map(|site| site.observer.clone())
-                .inspect(|observer| observer.take_sample())
-                .is_some()
-            {
+            while !sampling.is_closed() {
+                sampling.observer.take_sample();
                 thread::sleep(Duration::from_secs(1));
             }
         })?;
-        Ok(Self { site: Some(site), address })
+        Ok(server)
     }
 
     pub(crate) fn set_token(&self, token: Token) {
-        if let Some(Ok(mut held)) = self.site.as_ref().map(|site| site.token.lock()) {
+        if let Ok(mut held) = self.site.token.lock() {
             *held = token;
         }
     }
@@ -64,26 +63,21 @@ impl Server {
 impl Drop for Server {
     /// Only a connection wakes the accepting thread, which then lets go of the port.
     fn drop(&mut self) {
-        let (site, mut address) = (self.site.take().as_ref().map(Arc::downgrade), self.address);
+        self.site.is_closed.store(true, Ordering::SeqCst);
+        let mut address = self.address;
         match address.ip() {
             IpAddr::V4(ip) if ip.is_unspecified() => address.set_ip(Ipv4Addr::LOCALHOST.into()),
             IpAddr::V6(ip) if ip.is_unspecified() => address.set_ip(Ipv6Addr::LOCALHOST.into()),
             _ => {}
         }
-        drop(thread::Builder::new().spawn(move || {
-            while site.as_ref().is_some_and(|site| site.strong_count() > 0) {
-                thread::sleep(ACCEPT_SPACING);
-            }
-            drop(TcpStream::connect_timeout(&address, PATIENCE));
-        }));
+        drop(thread::Builder::new().spawn(move || drop(TcpStream::connect_timeout(&address, PATIENCE))));
     }
 }
 
-fn accept(port: &TcpListener, site: &Weak<Site>) {
-    for stream in port.incoming() {
-        let Some(site) = site.upgrade() else { return };
+fn accept(port: &TcpListener, site: &Arc<Site>) {
+    for stream in port.incoming().take_while(|_| !site.is_closed()) {
         if let Ok((peer, stream)) = stream.and_then(|stream| Ok((stream.peer_addr()?.ip(), stream)))
-            && let Some(seat) = Seat::take(site, peer)
+            && let Some(seat) = Seat::take(site.clone(), peer)
         {
             drop(thread::Builder::new().spawn(move || drop(seat.site.serve(stream))));
         }
@@ -118,6 +112,10 @@ impl Drop for Seat {
 }
 
 impl Site {
+    fn is_closed(&self) -> bool {
+        self.is_closed.load(Ordering::SeqCst)
+    }
+
     fn serve(&self, mut stream: TcpStream) -> io::Result<()> {
         let (mut received, mut chunk, deadline) =
             (Zeroizing::new(Vec::new()), [0; 2048], Instant::now() + PATIENCE);
@@ -126,6 +124,7 @@ impl Site {
             let count = stream.read(&mut chunk)?;
             received.extend(chunk.iter().take(count));
             match parse_request(&received) {
+                _ if self.is_closed() => return Ok(()),
                 Ok(Some(request)) => break self.answer(&request).encode(request.method != "HEAD"),
                 Ok(None) if count > 0 && received.len() < MAX_REQUEST => {}
                 _ => {

@@ -155,3 +155,16 @@ fn the_page_shows_state_and_alarms_as_text_and_filters_them() {
         assert!(filtered.contains("may not use function 6") && !filtered.contains("injected"));
     }
 }
+
+#[test]
+fn a_console_that_a_reload_removes_serves_nobody_any_more() {
+    let (mut pair, [console, _]) = watched("");
+    let mut lingering = Hmi::connect(console);
+    lingering.send_raw(format!("GET /status.json HTTP/1.1\r\nHost: {console}\r\n").as_bytes());
+    assert!(get(console, "/healthz").starts_with("HTTP/1.1 200"));
+    pair.site.edit("server.toml", "console =", "# console =");
+    pair.server.reload();
+    lingering.send_raw(b"\r\n");
+    assert_eq!(lingering.stream.read(&mut [0; 100]).unwrap_or(0), 0);
+    wait_until("the port to close", || std::net::TcpStream::connect(console).is_err());
+}
