@@ -225,3 +225,11 @@ fn a_unit_map_is_applied_after_the_whitelist() {
     assert_eq!(answers, [vec![0x83, 1], vec![0x83, 1], vec![0x83, 0x0a], value(5)]);
     assert_eq!(pair.plc.requests().iter().map(Asked::unit).collect::<Vec<_>>(), [17]);
 }
+
+#[test]
+fn a_unit_map_hides_no_broadcast() {
+    let pair = Pair::start(Setup { device: "unit_map = { 255 = 0 }", ..PLAIN });
+    pair.site.edit("server.toml", "255 = 0", "1 = 1, 255 = 0");
+    let ran = pair.site.run(SERVER_GW, "--config server.toml --check");
+    assert!(ran.err.contains("only unit 0 may be mapped to the broadcast address"), "{}", ran.err);
+}

@@ -232,7 +232,9 @@ fn unit_map(
                 source.error(text, format!("{from} = {to}: each unit may stand only once on either side"))
             );
         }
-        if protocol.is_serial_line() && to == UnitId::BROADCAST && from != to {
+        // A device with several units is a bridge to a serial line, whatever it speaks.
+        let may_broadcast = protocol.is_serial_line() || text.get_ref().len() > 1;
+        if may_broadcast && to == UnitId::BROADCAST && from != to {
             return Err(source.error(text, "only unit 0 may be mapped to the broadcast address"));
         }
     }

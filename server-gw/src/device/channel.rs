@@ -135,7 +135,7 @@ impl Channel {
         };
         let must_wait = turn.units.is_quarantined(unit, turn.now)
             || (turn.device.protocol.dialect().is_stateful() && is_taken());
-        !must_wait || turn.units.is_skipped(unit, turn.now)
+        !must_wait || turn.units.is_skipped(unit, turn.now, turn.device.timeout)
     }
 
     pub(super) fn send(&mut self, turn: &mut Turn<'_>, job: Job) {
@@ -144,7 +144,8 @@ impl Channel {
             turn.complain("unit_map", "the unit is not in the device's `unit_map`", Some(&job));
             return turn.reports.push(job.refused(Refusal::Unreachable));
         };
-        if turn.units.is_skipped(unit, now) {
+        if turn.units.is_skipped(unit, now, device.timeout) {
+            turn.units.asked(unit, now, None);
             return turn.reports.push(job.refused(Refusal::NoReply));
         }
         let tag = self.free_tag(unit, &request.pdu);
@@ -163,7 +164,7 @@ impl Channel {
         self.not_before = sent + device.gap;
         match tag {
             Some(tag) => {
-                turn.units.postpone_probe(unit, sent + device.timeout, device.timeout);
+                turn.units.asked(unit, now, Some(sent + device.timeout));
                 self.flights.insert(tag, Flight { job, unit, sent: now, deadline: sent + device.timeout });
             }
             None => {
@@ -300,7 +301,7 @@ impl Channel {
             turn.units.is_suspect(flight.unit) && self.last_message.is_some_and(|heard| now < heard + RECENT);
         let is_silent = self.last_message.is_none_or(|heard| heard <= flight.sent)
             && (!is_excused || self.decoder.is_mid_message());
-        if turn.units.timed_out(flight.unit, flight.sent, now, device.timeout) {
+        if turn.units.timed_out(flight.unit, flight.sent, now) {
             turn.complain(
                 "dead_unit",
                 "the unit does not answer while others do; until it does, most of its requests fail at once",

@@ -25,7 +25,15 @@ struct Health {
     strikes: u8,
     /// Its last answer or strike.
     since: Duration,
-    next_probe: Duration,
+    last_asked: Duration,
+    /// When the last request that it was sent ran out, or will.
+    probe_end: Duration,
+}
+
+impl Health {
+    fn is_dead(&self) -> bool {
+        self.strikes >= STRIKES
+    }
 }
 
 impl Units {
@@ -39,34 +47,30 @@ impl Units {
     }
 
     /// Says whether this made the unit dead.
-    pub(super) fn timed_out(
-        &mut self,
-        unit: UnitId,
-        sent: Duration,
-        now: Duration,
-        timeout: Duration,
-    ) -> bool {
+    pub(super) fn timed_out(&mut self, unit: UnitId, sent: Duration, now: Duration) -> bool {
         let health = self.health.entry(unit).or_default();
         // While the whole device is silent, no one unit is to blame.
         let counts = sent >= health.since && (health.strikes == 0 || self.last_answer >= Some(health.since));
         if counts {
             *health = Health { strikes: health.strikes.saturating_add(1), since: now, ..*health };
         }
-        let has_died = counts && health.strikes == STRIKES;
-        self.postpone_probe(unit, now, timeout);
-        has_died
+        (health.last_asked, health.probe_end) = (now, now);
+        counts && health.strikes == STRIKES
     }
 
-    pub(super) fn postpone_probe(&mut self, unit: UnitId, from: Duration, timeout: Duration) {
-        if self.health.get(&unit).is_some_and(|health| health.strikes >= STRIKES) {
-            let dead = self.health.values().filter(|health| health.strikes >= STRIKES).count() as u32;
-            self.health.entry(unit).or_default().next_probe = from + timeout * LIVING_SHARE * dead;
+    /// `deadline` is `None` for a request that was skipped.
+    pub(super) fn asked(&mut self, unit: UnitId, now: Duration, deadline: Option<Duration>) {
+        if let Some(health) = self.health.get_mut(&unit) {
+            (health.last_asked, health.probe_end) = (now, deadline.unwrap_or(health.probe_end));
         }
     }
 
     /// Whether a request is to fail at once, so that the other units do not wait for its time-out.
-    pub(super) fn is_skipped(&self, unit: UnitId, now: Duration) -> bool {
-        self.health.get(&unit).is_some_and(|health| now < health.next_probe)
+    pub(super) fn is_skipped(&self, unit: UnitId, now: Duration, timeout: Duration) -> bool {
+        let Some(health) = self.health.get(&unit).filter(|health| health.is_dead()) else { return false };
+        // Units that nobody polls any more, as after a scan, cost the line nothing.
+        let polled = self.health.values().filter(|other| other.is_dead() && now < other.last_asked + RECENT);
+        now < health.probe_end + timeout * LIVING_SHARE * polled.count().max(1) as u32
             && self.last_answer.is_some_and(|last| now < last + RECENT)
     }
 
@@ -85,5 +89,25 @@ impl Units {
     /// The awaited late reply has come. Says whether there was one.
     pub(super) fn release(&mut self, unit: UnitId, now: Duration) -> bool {
         self.quarantine.remove(&unit).is_some_and(|until| now < until)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn dead_units_that_nobody_polls_do_not_delay_the_return_of_another() {
+        let (mut units, mut now, timeout) = (Units::default(), Duration::ZERO, Duration::from_secs(3));
+        let mut time_out = |units: &mut Units, unit: u8| {
+            now += timeout;
+            units.timed_out(UnitId(unit), now - timeout, now);
+            units.answered(UnitId(1), now);
+            now
+        };
+        (0..3).flat_map(|_| 10..=247).for_each(|unit| _ = time_out(&mut units, unit));
+        let died = (0..12).map(|_| time_out(&mut units, 2)).last().unwrap();
+        assert!(units.is_skipped(UnitId(2), died + timeout * 3, timeout));
+        assert!(!units.is_skipped(UnitId(2), died + timeout * 4, timeout));
     }
 }
