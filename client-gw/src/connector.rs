@@ -7,7 +7,7 @@ use protocols::Level;
 use shared::config::HostPort;
 use shared::event::{Event, Kind};
 use shared::frame::Direction;
-use shared::handshake::{self, Agreed, Greeting, HandshakeError, Opening, Welcome};
+use shared::handshake::{self, Agreed, Greeting, HandshakeError, Lineage, Opening, Welcome};
 use shared::host::{Endpoint, Handle, Host, Input};
 use shared::link::{Link, Terms};
 
@@ -138,7 +138,7 @@ impl Connector {
         let config = handshake::client_config(&route.key, &route.server_keys)?;
         let greeting = Greeting {
             pid: route.protocol.dialect().pid(),
-            lineage: self.lineage,
+            lineage: Lineage { id: self.lineage, attempt: host.now().as_micros() as u64 },
             device: route.device.clone(),
         };
         let opening = Box::new(Opening::connect(host, connection, config, &greeting)?);

@@ -9,7 +9,7 @@ use protocols::{Access, Account, Function, Level, Region, UnitId};
 use crate::coverage::Coverage;
 use crate::rule::Target;
 use crate::selector::ByteSet;
-use crate::{Denial, Mac, Policy, Role, WriteRates, limit};
+use crate::{Client, Denial, Mac, Policy, Role, WriteRates, limit};
 
 /// Where a request comes from.
 #[derive(Debug, Clone, Copy)]
@@ -46,22 +46,25 @@ impl Policy {
     pub fn identify(&self, client: &Name, level: Level, origin: Origin) -> Result<Acting<'_>, Denial> {
         let client = self.client(client).ok_or(Denial::Client)?;
         let role = client.roles.get(&level).and_then(|role| self.role(role)).ok_or(Denial::Level(level))?;
-        if client
-            .from
-            .as_ref()
-            .is_some_and(|from| !from.iter().any(|network| network.contains(origin.address)))
-        {
-            return Err(Denial::Source(origin.address));
-        }
-        if client.macs.as_ref().is_some_and(|macs| origin.mac.is_none_or(|mac| !macs.contains(&mac))) {
-            return Err(Denial::Mac(origin.mac.map_or("no entry".to_owned(), |mac| mac.to_string())));
-        }
-        Ok(Acting(role))
+        client.check_origin(origin).map(|()| Acting(role))
     }
 
     /// For a sender whose role was proved some other way, such as by a certificate.
     pub fn assume(&self, role: &Name) -> Result<Acting<'_>, Denial> {
         self.role(role).map(Acting).ok_or(Denial::Client)
+    }
+}
+
+impl Client {
+    pub fn check_origin(&self, origin: Origin) -> Result<(), Denial> {
+        if self.from.as_ref().is_some_and(|from| !from.iter().any(|network| network.contains(origin.address)))
+        {
+            return Err(Denial::Source(origin.address));
+        }
+        if self.macs.as_ref().is_some_and(|macs| origin.mac.is_none_or(|mac| !macs.contains(&mac))) {
+            return Err(Denial::Mac(origin.mac.map_or("no entry".to_owned(), |mac| mac.to_string())));
+        }
+        Ok(())
     }
 }
 
@@ -90,7 +93,7 @@ impl<'a> Acting<'a> {
 }
 
 impl Coarse<'_> {
-    /// `meter` counts a write towards the role's cap; a request that is judged again passes `None`.
+    /// `meter` counts a write towards the role's cap; a request that has been counted passes `None`.
     pub fn fine(
         self,
         account: &Account,

@@ -67,7 +67,7 @@ impl Account {
 }
 
 impl Access {
-    pub(crate) fn read(region: Region) -> Self {
+    pub fn read(region: Region) -> Self {
         Self { region, written: None, also_granted_by: None }
     }
 

@@ -191,6 +191,11 @@ pub trait Dialect: Sync {
     /// The values in a fitting reply, a list for each read of `account` as far as they are known.
     fn values_read(&self, account: &Account, reply: &[u8]) -> Vec<Vec<u16>>;
 
+    /// Whether the device goes on sending what the request asks for.
+    fn subscribes(&self, _request: &[u8]) -> bool {
+        false
+    }
+
     /// Whether a connection has state, so that it cannot be shared or silently replaced.
     fn is_stateful(&self) -> bool {
         false

@@ -121,6 +121,17 @@ impl Checks<'_> {
     }
 }
 
+/// Whether the whitelist would let a request through again, its rate apart.
+pub(crate) fn would_allow(
+    policy: &Policy,
+    sender: &Sender,
+    origin: Origin,
+    header: Header,
+    account: &Account,
+) -> Result<(), Denial> {
+    coarse(policy, sender, origin, header)?.fine(account, None).map(drop)
+}
+
 fn coarse<'a>(
     policy: &'a Policy,
     sender: &'a Sender,
@@ -153,10 +164,12 @@ impl Approved {
     }
 
     /// Judges a queued request by a new policy.
-    pub(crate) fn check_again(&mut self, policy: &Policy) -> Result<(), Box<Refused>> {
+    pub(crate) fn check_again(&mut self, checks: &mut Checks<'_>) -> Result<(), Box<Refused>> {
+        // What monitor mode let through has not been counted towards the cap on writes.
+        let meter = self.is_waived().then_some((&mut *checks.rates, checks.now));
         let Request { sender, origin, ticket, .. } = &self.request;
-        let granted = coarse(policy, sender, *origin, ticket.header)
-            .and_then(|coarse| coarse.fine(&self.account, None));
+        let granted = coarse(checks.policy, sender, *origin, ticket.header)
+            .and_then(|coarse| coarse.fine(&self.account, meter));
         self.granted = granted.map_err(|denial| self.request.denied(&denial, Some(&self.account)))?;
         Ok(())
     }
@@ -186,6 +199,6 @@ impl Request {
     }
 }
 
-fn alert(denial: &Denial) -> Event {
+pub(crate) fn alert(denial: &Denial) -> Event {
     Event::alert(if denial.is_coarse() { Stage::Coarse } else { Stage::Fine }, denial.code(), denial)
 }

@@ -50,10 +50,11 @@ impl Dispatch {
     /// Applies the settings to all that is already queued.
     pub(crate) fn apply_settings(&mut self, host: &mut dyn Host) {
         self.audit.configure(self.settings.audit.clone());
-        let Self { devices, settings, audit, .. } = self;
+        let Self { devices, settings, audit, rates, .. } = self;
+        let mut checks = Checks { policy: &settings.whitelist.policy, rates, now: host.now() };
         devices.sweep(|job| {
             let was_waived = job.approved.is_waived();
-            if let Err(refused) = job.approved.check_again(&settings.whitelist.policy) {
+            if let Err(refused) = job.approved.check_again(&mut checks) {
                 let Refused { alert, why, .. } = *refused;
                 let stage = alert.stage;
                 host.emit(alert);

@@ -14,6 +14,7 @@ use shared::listeners::{Census, Listeners};
 use shared::status::{LinkStatus, Status};
 use shared::timers::{Timers, earliest};
 
+use crate::checks;
 use crate::config::{self, Settings};
 use crate::dispatch::Dispatch;
 use crate::lobby::{Arrival, Lobby};
@@ -22,6 +23,8 @@ use crate::session::{LinkSession, Session, TlsSession};
 
 const MAX_SESSIONS: usize = 4096;
 const MAX_FROM_ONE_SOURCE: usize = 2048;
+/// Links from outside their client's `from` or `mac`. They can only be refused, so a stolen key gets few.
+const MAX_MISPLACED: usize = 64;
 /// Descriptors that sessions must leave for logs, the resolver and the console.
 const SPARE_DESCRIPTORS: usize = 24;
 
@@ -72,12 +75,11 @@ impl Running {
             .map(|reason| Event::new(Kind::Limit, "links", reason));
         let session: Result<Box<dyn Session>, _> = match (arrival.agreed.tls.alpn_protocol(), crowding) {
             (Some(_), crowding) => {
-                LinkSession::open(host, settings, arrival, crowding).map(|session| Box::new(session) as _)
+                let no_room = |new: &Sender| self.refuse_link(new, crowding);
+                LinkSession::open(host, settings, arrival, no_room).map(|session| Box::new(session) as _)
             }
             (None, Some(crowding)) => Err(crowding.into()),
-            (None, None) => {
-                TlsSession::open(settings, arrival, host.now()).map(|session| Box::new(session) as _)
-            }
+            (None, None) => TlsSession::open(host, settings, arrival).map(|session| Box::new(session) as _),
         };
         let session = match session {
             Ok(session) => session,
@@ -92,20 +94,28 @@ impl Running {
                 format!("certificate {description}, role {role}")
             }
         };
-        self.end_predecessors(host, connection, session.sender());
+        self.end_predecessors(host, session.sender());
         host.emit(session.sender().about(Event::new(Kind::LinkUp, "", proof)));
         self.sessions.insert(connection, session);
         self.census.add(peer.ip());
         // Requests may have come in one piece with the handshake's end.
         self.handle(host, connection, Input::Data(&[]));
-        ended.into_iter().for_each(|error| self.end(host, connection, &Ending::Other(error.to_string())));
+        ended.into_iter().for_each(|error| self.handle(host, connection, Input::Ended(&error.to_string())));
+    }
+
+    fn refuse_link(&self, new: &Sender, crowding: Option<Event>) -> Option<Event> {
+        let senders = || self.sessions.values().map(|session| session.sender());
+        let is_one_too_many = || senders().filter(|old| old.misplaced.is_some()).count() >= MAX_MISPLACED;
+        let refusal = new.misplaced.as_ref().filter(|_| is_one_too_many()).map(checks::alert).or(crowding)?;
+        // A link takes the place of the one that it replaces.
+        let takes_over =
+            |old: &Sender| new.replaces(old) && new.misplaced.is_some() == old.misplaced.is_some();
+        (!senders().any(takes_over)).then_some(refusal)
     }
 
     /// A write held back on a link that the client has given up must not overtake the writes after it.
-    fn end_predecessors(&mut self, host: &mut dyn Host, connection: Handle, new: &Sender) {
-        let is_replaced =
-            |old: &Sender| new.lineage.is_some() && (old.lineage, &old.name) == (new.lineage, &new.name);
-        let older = self.sessions.range(..connection).filter(|(_, session)| is_replaced(session.sender()));
+    fn end_predecessors(&mut self, host: &mut dyn Host, new: &Sender) {
+        let older = self.sessions.iter().filter(|(_, session)| new.replaces(session.sender()));
         for old in older.map(|(old, _)| *old).collect::<Vec<_>>() {
             self.end(host, old, &Ending::Other("the client has replaced the link".to_owned()));
         }
@@ -146,7 +156,7 @@ impl Running {
         let mut revoked = Vec::new();
         for (connection, session) in &mut self.sessions {
             self.stirred.push(*connection);
-            if let Err(reason) = session.review(&self.dispatch.settings, host.now()) {
+            if let Err(reason) = session.review(host, &self.dispatch.settings) {
                 host.emit(session.sender().about(Event::alert(Stage::Handshake, "revoked", &reason)));
                 revoked.push((*connection, Ending::Other(reason)));
             }

@@ -4,9 +4,11 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use files::Name;
+use policy::Denial;
 use protocols::Protocol;
 use shared::event::Event;
 use shared::frame::Header;
+use shared::handshake::Lineage;
 use shared::host::Handle;
 
 /// An authenticated peer: a client on a link, or the holder of a certificate.
@@ -16,8 +18,9 @@ pub(crate) struct Sender {
     pub(crate) device: Name,
     pub(crate) protocol: Protocol,
     pub(crate) credential: Credential,
-    /// Links of one client that share this replace one another.
-    pub(crate) lineage: Option<u64>,
+    pub(crate) lineage: Option<Lineage>,
+    /// Why its `from` or `mac` did not fit when it connected.
+    pub(crate) misplaced: Option<Denial>,
 }
 
 pub(crate) enum Credential {
@@ -33,6 +36,10 @@ pub(crate) enum Credential {
 }
 
 impl Sender {
+    pub(crate) fn replaces(&self, other: &Self) -> bool {
+        self.lineage.zip(other.lineage).is_some_and(|(new, old)| new.replaces(old)) && self.name == other.name
+    }
+
     /// Adds to an event whom it is about.
     pub(crate) fn about(&self, event: Event) -> Event {
         event.peer(self.peer).client(&self.name).device(&self.device)

@@ -1,6 +1,7 @@
 //! One end of an established link: both chains, frames in chain order, and keep-alives.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use keys::{PrivateKey, PublicKey};
@@ -44,7 +45,8 @@ pub struct Terms {
 
 pub struct Link {
     connection: Handle,
-    own_key: PrivateKey,
+    /// Signing threads hold it weakly, and so do no work for a link that has ended.
+    own_key: Arc<PrivateKey>,
     peer_key: PublicKey,
     own_context: Context,
     peer_context: Context,
@@ -85,7 +87,7 @@ impl Link {
             connection,
             own_context: Context::new(client, server, &device, sends),
             peer_context: Context::new(client, server, &device, hears),
-            own_key,
+            own_key: Arc::new(own_key),
             peer_key,
             mode,
             sending,
@@ -166,8 +168,11 @@ impl Link {
             if signs_here {
                 self.failed |= !outgoing.complete(self.own_key.sign(&message).ok());
             } else {
-                let key = self.own_key.clone();
-                let sign = move || Box::new(Signature { position, bytes: key.sign(&message).ok() }) as Done;
+                let key = Arc::downgrade(&self.own_key);
+                let sign = move || {
+                    let bytes = key.upgrade().and_then(|key| key.sign(&message).ok());
+                    Box::new(Signature { position, bytes }) as Done
+                };
                 host.offload(Lane::Signing, self.connection, Box::new(sign));
             }
         }

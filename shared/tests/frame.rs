@@ -6,7 +6,7 @@ use std::time::Duration;
 use keys::{PrivateKey, PublicKey};
 use modbus_s_shared::chain::{Chain, FrameKey};
 use modbus_s_shared::frame::{self, Context, Direction, Fault, Header, Opened, SignMode, Synced, Tid};
-use modbus_s_shared::handshake::{Greeting, Welcome};
+use modbus_s_shared::handshake::{Greeting, Lineage, Welcome};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -133,7 +133,7 @@ proptest! {
 
     #[test]
     fn hellos_survive_the_wire_and_later_additions(pid: u16, device in "[a-z][a-z0-9-]{0,40}", clock: u64, levels: Vec<u8>, added: Vec<u8>) {
-        let greeting = Greeting { pid, lineage: clock, device: device.parse().unwrap() };
+        let greeting = Greeting { pid, lineage: Lineage { id: clock, attempt: !clock }, device: device.parse().unwrap() };
         prop_assert_eq!(Greeting::decode(&[greeting.encode(), added.clone()].concat()), Ok(greeting));
         let welcome = Welcome { mode: SignMode::Writes, clock: Duration::from_micros(clock), levels: levels.into_iter().map(Level).collect() };
         let encoded = welcome.encode();

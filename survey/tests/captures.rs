@@ -121,10 +121,10 @@ fn assert_whole(report: &Report) {
     assert_eq!((report.requests, report.replies, report.masters.len(), report.servers.len()), (11, 11, 1, 1));
     let [poll, write] = &report.exchanges[..] else { unreachable!() };
     assert_eq!(
-        (&poll.reads[0][..], poll.requests, poll.period_ms, poll.mean_response_ms),
+        (poll.reads[0].as_str(), poll.requests, poll.period_ms, poll.mean_response_ms),
         ("holding:10-11", 10, Some(100.0), Some(2.0))
     );
-    assert_eq!((&write.writes[0][..], write.exceptions.get(&2)), ("holding:20", Some(&1)));
+    assert_eq!((write.writes[0].as_str(), write.exceptions.get(&2)), ("holding:20", Some(&1)));
     let cell = &report.values[0];
     assert_eq!((cell.address, cell.min, cell.max, cell.changes, cell.reads), (11, 50, 54, 4, 10));
 }

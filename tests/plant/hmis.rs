@@ -89,3 +89,24 @@ fn an_hmi_that_half_closes_after_asking_still_gets_its_reply() {
     hmi.stream.shutdown(std::net::Shutdown::Write).unwrap();
     assert_eq!(hmi.receive().1, value(1));
 }
+
+#[test]
+fn a_write_whose_hmi_closes_at_once_is_not_lost_to_the_gateways_own_waits() {
+    for setup in [
+        Setup { server: "audit = \"audit.jsonl\"", ..PLAIN },
+        Setup { device: "connection = \"per-hmi\"", ..PLAIN },
+    ] {
+        let pair = Pair::start(setup);
+        pair.hmi().await_service();
+        for number in 0..20 {
+            let mut hmi = pair.hmi();
+            hmi.send(1, &write(10, number));
+            hmi.stream.shutdown(std::net::Shutdown::Write).unwrap();
+            assert_eq!(hmi.receive().1, write(10, number));
+        }
+        assert_eq!(pair.plc.commands().len(), 20);
+        wait_until("own connections to close", || {
+            pair.plc.open_connections() == usize::from(setup.device.is_empty())
+        });
+    }
+}

@@ -85,3 +85,18 @@ fn half_a_request_is_not_awaited_for_ever() {
     pair.client.expect(json!({"stage": "frame", "reason": "not completed within 10 s"}));
     assert!(pair.plc.bytes().is_empty());
 }
+
+#[test]
+fn a_key_used_from_the_wrong_place_gets_few_links() {
+    let mut pair = Pair::start(PLAIN);
+    pair.site.edit("policy.toml", "roles =", "from = \"127.0.0.1\"\nroles =");
+    pair.server.reload();
+    let routes: String =
+        (0..70).map(|_| route(pair.site.port(), pair.link, "tank") + "bind = \"127.0.0.66\"\n").collect();
+    pair.site.write("thief.toml", client_config("thief", "hmi", &routes));
+    let _thief = Daemon::start(&pair.site, CLIENT_GW, "thief");
+    pair.server.expect(json!({"stage": "coarse", "code": "source"}));
+    wait_until("the links to be counted", || pair.links_opened() == 1 + 64);
+    pair.restart_client();
+    pair.hmi().await_service();
+}

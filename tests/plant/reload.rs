@@ -153,3 +153,18 @@ fn a_device_moves_and_a_route_is_removed() {
     Hmi::connect(listen).await_service();
     assert_eq!((pair.plc.commands(), moved.commands()), (vec![read(1)], vec![read(2)]));
 }
+
+#[test]
+fn queued_writes_are_held_to_the_rate_when_monitor_mode_ends() {
+    let capped = format!("{ALLOW_ALL}\nwrite_rate = \"2/1h\"");
+    let mut pair = Pair::start(Setup { role: &format!("{capped}\nmode = \"monitor\""), ..PATIENT });
+    pair.plc.hold();
+    let mut hmi = pair.hmi();
+    (1..=4).for_each(|number| _ = hmi.send(1, &write(10, number)));
+    hmi.await_arrival();
+    pair.set_role(&capped);
+    pair.plc.behave(Asked::answer);
+    pair.plc.request(0).answer();
+    assert_eq!([(); 4].map(|()| hmi.receive().1[0]), [6, 6, 0x86, 0x86]);
+    assert_eq!(pair.plc.pdus(), [write(10, 1), write(10, 2)]);
+}

@@ -205,3 +205,35 @@ fn snap7_talks_to_snap7() {
     pair.server.stop();
     assert_eq!(pair.server.count(json!({"event": "alert"})), 4);
 }
+
+#[test]
+fn a_subscription_ends_with_its_grant_and_outlives_other_reloads() {
+    let (mut pair, mut hmi) = start(Setup { role: READ_ONLY, ..S7 });
+    pair.plc.hold();
+    hmi.send_raw(&message(
+        7,
+        "000112 04 11 42 01 00",
+        &format!("FF09 0010 0001 0101 {}", item(2, 1, 10, 0, 0)),
+    ));
+    let (plc, push) = (pair.plc.request(2), message(7, "000112 08 12 02 01 00 0000 0000", "FF09 0001 01"));
+    plc.send(&message(7, "000112 08 12 82 01 00 0000 0000", "FF09 0001 01"));
+    hmi.receive_raw().unwrap();
+    pair.set_role(r#"allow = [{ functions = "read", areas = "db10" }]"#);
+    plc.send(&push);
+    assert_eq!(hmi.receive_raw().unwrap(), push);
+    pair.set_role(r#"allow = [{ functions = "read", areas = "db11" }]"#);
+    plc.send(&push);
+    hmi.expect_closed();
+    pair.server.expect_ever(json!({"code": "revoked", "reason": "may not read db10"}));
+}
+
+#[test]
+fn what_two_cpus_might_read_differently_passes_no_area_rule() {
+    let (pair, mut hmi) = start(Setup { role: r#"allow = [{ functions = "all", areas = "db1" }]"#, ..S7 });
+    for data in ["0004 0009 0102", "0055 0002 0102"] {
+        assert_eq!(hmi.exchange(&write_job(item(2, 2, 1, 0, 0), data))[21], 3, "{data}");
+    }
+    let short_route = "0300 0024 1FE0 0000 0001 00 C0010A C1020100 C210 01060402 010200000304 C0A80001 0102";
+    assert_eq!(pair.hmi().exchange(&bytes(short_route))[5], 0x80);
+    assert!(after_set_up(&pair).is_empty());
+}

@@ -128,7 +128,9 @@ fn a_held_back_reply_answers_no_later_request() {
 #[test]
 fn a_write_held_back_on_a_replaced_link_cannot_overtake_its_successors() {
     let mut pair = Pair::start(PLAIN);
-    let (mut old, mut new) = (Rogue::connect(&pair), Rogue::connect(&pair));
+    // Whoever relays the links may carry the later one over a connection that it opened first.
+    let [first, second] = [(); 2].map(|()| std::net::TcpStream::connect(pair.link).unwrap());
+    let (mut old, mut new) = (Rogue::over(second, &pair, 1), Rogue::over(first, &pair, 2));
     pair.server.expect(json!({"event": "link_down", "reason": "replaced"}));
     old.send(HONEST, &write(10, 1), true);
     new.send(HONEST, &write(10, 2), true);

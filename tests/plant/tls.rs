@@ -52,7 +52,11 @@ fn secured() -> (Pair, SocketAddr) {
     )
 }
 
-fn connect(site: &Site, port: SocketAddr, name: &str) -> impl FnMut(&[u8]) -> Option<Vec<u8>> + use<> {
+fn open(
+    site: &Site,
+    port: SocketAddr,
+    name: &str,
+) -> rustls::StreamOwned<rustls::ClientConnection, TcpStream> {
     let certificate = |name: &str| CertificateDer::from_pem_file(site.path(&format!("{name}.crt"))).unwrap();
     let mut roots = rustls::RootCertStore::empty();
     roots.add(certificate("ca")).unwrap();
@@ -63,7 +67,11 @@ fn connect(site: &Site, port: SocketAddr, name: &str) -> impl FnMut(&[u8]) -> Op
         config.unwrap().with_root_certificates(roots).with_client_auth_cert(vec![certificate(name)], key);
     let tls =
         rustls::ClientConnection::new(Arc::new(config.unwrap()), "gateway".try_into().unwrap()).unwrap();
-    let mut stream = rustls::StreamOwned::new(tls, Hmi::over(TcpStream::connect(port).unwrap()).stream);
+    rustls::StreamOwned::new(tls, Hmi::over(TcpStream::connect(port).unwrap()).stream)
+}
+
+fn connect(site: &Site, port: SocketAddr, name: &str) -> impl FnMut(&[u8]) -> Option<Vec<u8>> + use<> {
+    let mut stream = open(site, port, name);
     move |pdu| {
         let mut reply = [0; 300];
         stream.write_all(&mbap(7, 1, pdu)).ok()?;
@@ -95,6 +103,19 @@ fn pymodbus_acts_in_its_certificates_role() {
         &json!({"client": "tls.operator", "client_signature": false})
     ));
     verify(&pair.site, "audit.jsonl").expect(0, "2 request(s) came over TLS and carry no client signature");
+}
+
+#[test]
+#[ignore = "needs openssl and pymodbus"]
+fn a_client_that_half_closes_after_asking_still_gets_its_reply() {
+    let (pair, port) = secured();
+    for number in 0..10 {
+        let (mut stream, mut reply) = (open(&pair.site, port, "operator"), Vec::new());
+        stream.write_all(&mbap(7, 1, &write(10, number))).unwrap();
+        stream.sock.shutdown(std::net::Shutdown::Write).unwrap();
+        stream.read_to_end(&mut reply).unwrap();
+        assert_eq!(reply, mbap(7, 1, &write(10, number)));
+    }
 }
 
 #[test]

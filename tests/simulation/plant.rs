@@ -61,7 +61,7 @@ impl Plant {
         let [high, low] = (number as u16).to_be_bytes();
         let pdu = register.map_or([3, high, low, 0, 1], |register| [6, 0, register, high, low]);
         // Half of the HMIs use one transaction id for everything.
-        let id = if index % 2 == 0 { 0 } else { low };
+        let id = if index.is_multiple_of(2) { 0 } else { low };
         network.send(connection, &[&[0, id, 0, 0, 0, 6, 1][..], &pdu].concat());
         hmi.waiting.push_back(number);
         self.requests.push(Request {

@@ -81,6 +81,8 @@ fn item(address: &[u8]) -> Option<Item> {
 pub(super) struct Datum<'a> {
     pub(super) return_code: u8,
     pub(super) is_bit: bool,
+    /// Its size code is a known one, and its length needs no rounding that a CPU could do otherwise.
+    pub(super) is_exact: bool,
     pub(super) bytes: &'a [u8],
 }
 
@@ -94,7 +96,12 @@ pub(super) fn parse_data(data: &[u8], count: usize) -> Result<Vec<Datum<'_>>, Ma
             _ => length,
         })?;
         fields.take((bytes.len() % 2 == 1 && !fields.is_empty()).into())?;
-        all.push(Datum { return_code, is_bit: size == 3, bytes });
+        let is_exact = match size {
+            3 => length == 1,
+            4 | 5 => length.is_multiple_of(8),
+            _ => matches!(size, 6 | 7 | 9),
+        };
+        all.push(Datum { return_code, is_bit: size == 3, is_exact, bytes });
     }
     fields.finish().map(|()| all)
 }

@@ -66,6 +66,10 @@ impl Dialect for S7 {
         reply::values_read(account, reply).unwrap_or_default()
     }
 
+    fn subscribes(&self, request: &[u8]) -> bool {
+        request::subscribes(request)
+    }
+
     fn is_stateful(&self) -> bool {
         true
     }

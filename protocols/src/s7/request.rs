@@ -8,14 +8,12 @@ use crate::reader::Reader;
 use crate::{Access, Function};
 
 const PLUS_ID: u8 = 0x72;
-/// A plain TSAP is two bytes or a short name. One that carries a route has 28.
-const LONGEST_PLAIN_TSAP: usize = 20;
+const LONGEST_TSAP_NAME: usize = 20;
 
 pub(super) fn parse(message: &[u8]) -> Result<Account, Malformed> {
     match *message {
         [_, code, ..] if code & 0xf0 == CONNECT_REQUEST => {
-            let is_routed =
-                connect_parameters(message)?.iter().any(|(_, value)| value.len() > LONGEST_PLAIN_TSAP);
+            let is_routed = connect_parameters(message)?.iter().any(|(_, value)| may_hold_route(value));
             Ok(if is_routed { Account::without_addresses(ROUTE) } else { harmless(CONNECT) })
         }
         // python-snap7 sends one byte more than the header counts.
@@ -37,6 +35,19 @@ pub(super) fn parse(message: &[u8]) -> Result<Account, Malformed> {
         [2, 0xf0, 0x80, PLUS_ID, ..] => Ok(Account::without_addresses(PLUS)),
         _ => Err(Malformed("it is neither a connection request nor S7 data")),
     }
+}
+
+/// A plain TSAP is a few bytes, or a short name that may follow two. A route is longer, and binary.
+fn may_hold_route(tsap: &[u8]) -> bool {
+    let is_name = tsap.iter().skip(2).all(|byte| (b' '..=b'~').contains(byte));
+    tsap.len() > if is_name { LONGEST_TSAP_NAME } else { 4 }
+}
+
+/// Watched variables, cyclic reads and alarms.
+pub(super) fn subscribes(message: &[u8]) -> bool {
+    let service = Pdu::parse(message).ok().and_then(|pdu| pdu.service());
+    service
+        .is_some_and(|service| matches!((service.group, service.function), (1, _) | (2, 1 | 5 | 7) | (4, 2)))
 }
 
 /// It touches no memory, so a rule that names areas has no reason to refuse it.
@@ -91,6 +102,7 @@ fn reads(items: &[Item]) -> Account {
 fn writes(items: &[Item], data: &[u8]) -> Result<Account, Malformed> {
     let mut account = Account::of(WRITE, Vec::new());
     for (item, datum) in items.iter().zip(parse_data(data, items.len())?) {
+        account.complete &= datum.is_exact;
         match item.written(&datum)? {
             Some((region, values)) => account.accesses.push(Access::write(region, values)),
             None => account.complete = false,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use files::Name;
 use protocols::Refusal;
 use shared::event::{Event, Kind, Stage};
 use shared::host::{Handle, Host, Input};
@@ -44,6 +45,7 @@ pub(super) struct Line {
     reported_up: Option<bool>,
     /// The connection was reset for silence, and nothing has been heard since.
     is_mute: bool,
+    owner_has_left: bool,
     /// It takes no more jobs, and ends with those in flight.
     is_closed: bool,
     /// The connection that held an HMI's state is gone, and no other may take its place.
@@ -65,6 +67,7 @@ impl Line {
             // An HMI's own connection coming up is no news.
             reported_up: owner.map(|_| true),
             is_mute: false,
+            owner_has_left: false,
             is_closed: false,
             has_lost_state: false,
             awaits_clearance: false,
@@ -98,6 +101,23 @@ impl Line {
     pub(super) fn close(&mut self, reports: &mut Vec<Report>) {
         self.is_closed = true;
         self.refuse_all(reports);
+    }
+
+    /// An HMI has left. A request that a direct connection would have carried at once is still sent.
+    pub(super) fn cancel(&mut self, reports: &mut Vec<Report>, asker: Asker, cleared: u64) {
+        let is_free = self.in_flight() < self.device.in_flight;
+        let is_connecting = self.owner.is_some() && matches!(self.state, State::Dialing { .. });
+        let is_spared = |job: &Job| is_free && (is_connecting || job.is_held(cleared));
+        reports.extend(
+            self.queue.withdraw(asker, is_spared).into_iter().map(|job| job.refused(Refusal::Unreachable)),
+        );
+        self.owner_has_left = self.owner.is_some();
+    }
+
+    /// The device and the owner, once that has left and has nothing queued.
+    pub(super) fn deserted_by(&self) -> Option<(&Name, Option<Asker>)> {
+        (self.owner_has_left && self.queue.is_empty() && !self.is_closed)
+            .then_some((&self.device.name, self.owner))
     }
 
     fn refuse_all(&mut self, reports: &mut Vec<Report>) {
@@ -243,7 +263,7 @@ impl Line {
         let turn = &mut Turn { host, device: &self.device, units: &mut self.units, reports, now };
         while !self.queue.is_empty() && channel.has_room(turn) {
             let is_ready = |job: &Job| {
-                let is_held = job.record.is_some_and(|record| record > cleared);
+                let is_held = job.is_held(cleared);
                 self.awaits_clearance |= is_held;
                 !is_held && channel.can_take(turn, job)
             };

@@ -40,6 +40,11 @@ impl Job {
         Report::NotSent(self, why, None)
     }
 
+    /// Whether its audit record is not on the disk yet.
+    fn is_held(&self, cleared: u64) -> bool {
+        self.record.is_some_and(|record| record > cleared)
+    }
+
     fn asker(&self) -> Asker {
         self.approved.request().ticket.asker()
     }
@@ -171,18 +176,18 @@ impl Devices {
     /// An HMI has left. What could be sent when it arrived is still sent.
     pub(crate) fn cancel(&mut self, host: &mut dyn Host, device: &Name, asker: Asker) {
         self.settle(host);
-        self.withdraw(device, |other| other == asker);
+        let (cleared, lines) = (self.cleared, self.entries.get(device).map(|entry| &entry.lines));
+        if let Some(&id) = lines.and_then(|lines| lines.get(&Some(asker)).or(lines.get(&None))) {
+            self.stir(id, |line, reports| line.cancel(reports, asker, cleared));
+        }
     }
 
     /// A session has ended.
     pub(crate) fn forget(&mut self, device: &Name, connection: Handle) {
-        self.withdraw(device, |asker| asker.connection == connection);
-    }
-
-    fn withdraw(&mut self, device: &Name, has_left: impl Fn(Asker) -> bool) {
+        let has_left = |asker: Asker| asker.connection == connection;
         let Some(entry) = self.entries.get_mut(device) else { return };
         let shared = entry.lines.get(&None).copied();
-        let own: Vec<_> = entry.lines.extract_if(.., |owner, _| owner.is_some_and(&has_left)).collect();
+        let own: Vec<_> = entry.lines.extract_if(.., |owner, _| owner.is_some_and(has_left)).collect();
         own.into_iter().for_each(|(_, id)| self.stir(id, Line::close));
         if let Some(id) = shared {
             self.stir(id, |line, reports| {
@@ -245,6 +250,10 @@ impl Devices {
                 self.with_line(id, |line, reports| line.settle(host, reports, cleared)).flatten()
             {
                 self.timers.wake_by(id, next);
+            }
+            if let Some((device, owner)) = self.lines.get(&id).and_then(Line::deserted_by) {
+                self.entries.get_mut(device).map(|entry| entry.lines.remove(&owner));
+                self.stir(id, Line::close);
             }
             match self.lines.get(&id) {
                 Some(line) if line.is_finished() => drop((self.lines.remove(&id), self.timers.cancel(id))),

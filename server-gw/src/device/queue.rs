@@ -82,6 +82,19 @@ impl Queue {
         }
     }
 
+    /// Takes out an HMI's jobs, but for the first if `is_spared`.
+    pub(super) fn withdraw(&mut self, asker: Asker, is_spared: impl FnOnce(&Job) -> bool) -> VecDeque<Job> {
+        let Some(jobs) = self.by_asker.get_mut(&asker) else { return VecDeque::new() };
+        let withdrawn = jobs.split_off(jobs.front().is_some_and(is_spared).into());
+        self.len -= withdrawn.len();
+        if jobs.is_empty() {
+            self.by_asker.remove(&asker);
+            self.writers.retain(|other| *other != asker);
+            self.readers.retain(|other| *other != asker);
+        }
+        withdrawn
+    }
+
     fn line_up(&mut self, asker: Asker) {
         match self.by_asker.get(&asker).and_then(VecDeque::front) {
             Some(job) if is_read(job) => self.readers.push_back(asker),

@@ -1,5 +1,6 @@
 //! The server's end of a link.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ use shared::host::{Handle, Host, Input};
 use shared::link::{Ending, Link, Terms};
 
 use super::Session;
+use super::subscriptions::Subscriptions;
 use crate::checks::Checked;
 use crate::config::Settings;
 use crate::dispatch::{Delivery, Dispatch};
@@ -29,22 +31,23 @@ pub(crate) struct LinkSession {
     link: Link,
     sender: Arc<Sender>,
     levels: Vec<Level>,
+    subscriptions: Subscriptions,
     outstanding: usize,
     /// Set when the client has been told to retire the link.
     open_until: Option<Duration>,
 }
 
 impl LinkSession {
-    /// Answers the client's hello. `crowding` is why there is no room, if there is none.
+    /// Answers the client's hello. `no_room` says why there is no room for it, if there is none.
     pub(crate) fn open(
         host: &mut dyn Host,
         settings: &Settings,
         arrival: Arrival,
-        crowding: Option<Event>,
+        no_room: impl FnOnce(&Sender) -> Option<Event>,
     ) -> Result<Self, Box<Event>> {
         let Arrival { connection, mut agreed, .. } = arrival;
-        let session = Self::accept(settings, connection, arrival.peer, &agreed, host.now());
-        let session = session.and_then(|session| match crowding {
+        let session = Self::accept(host, settings, connection, arrival.peer, &agreed);
+        let session = session.and_then(|session| match no_room(&session.sender) {
             Some(event) => Err(session.sender.about(event).into()),
             None => Ok(session),
         });
@@ -59,11 +62,11 @@ impl LinkSession {
     }
 
     fn accept(
+        host: &mut dyn Host,
         settings: &Settings,
         connection: Handle,
-        peer: std::net::SocketAddr,
+        peer: SocketAddr,
         agreed: &Agreed,
-        now: Duration,
     ) -> Result<Self, Box<Event>> {
         // The settings may have changed since the handshake began.
         let unknown =
@@ -92,19 +95,23 @@ impl LinkSession {
             to_server,
             to_client,
         };
-        let mut link = Link::new(connection, terms, now);
+        let mut link = Link::new(connection, terms, host.now());
         link.receive(&agreed.rest);
         let levels = levels(settings, &name);
-        let sender = Arc::new(Sender { name, peer, device, protocol, credential, lineage: Some(lineage) });
-        Ok(Self { connection, link, sender, levels, outstanding: 0, open_until: None })
+        let origin = origin(host, settings, &name, peer);
+        let misplaced =
+            settings.whitelist.policy.client(&name).and_then(|client| client.check_origin(origin).err());
+        let sender =
+            Arc::new(Sender { name, peer, device, protocol, credential, lineage: Some(lineage), misplaced });
+        let subscriptions = Subscriptions::default();
+        Ok(Self { connection, link, sender, levels, subscriptions, outstanding: 0, open_until: None })
     }
+}
 
-    fn origin(&self, host: &mut dyn Host, settings: &Settings) -> Origin {
-        let address = self.sender.peer.ip();
-        let needs_mac =
-            settings.whitelist.policy.client(&self.sender.name).is_some_and(|client| client.macs.is_some());
-        Origin { address, mac: needs_mac.then(|| host.neighbour(address)?.parse().ok()).flatten() }
-    }
+fn origin(host: &mut dyn Host, settings: &Settings, client: &Name, peer: SocketAddr) -> Origin {
+    let address = peer.ip();
+    let needs_mac = settings.whitelist.policy.client(client).is_some_and(|client| client.macs.is_some());
+    Origin { address, mac: needs_mac.then(|| host.neighbour(address)?.parse().ok()).flatten() }
 }
 
 fn levels(settings: &Settings, client: &Name) -> Vec<Level> {
@@ -137,7 +144,8 @@ impl Session for LinkSession {
             Input::Ended(cause) => return Err(self.link.lost(cause)),
             Input::Accepted { .. } | Input::Connected => {}
         }
-        let (now, origin) = (host.now(), self.origin(host, &dispatch.settings));
+        let (now, origin) =
+            (host.now(), origin(host, &dispatch.settings, &self.sender.name, self.sender.peer));
         let is_closed = self.open_until.is_some_and(|until| now >= until);
         while let Some(checked) =
             dispatch.checks(now).next_frame(&mut self.link, self.connection, &self.sender, origin)?
@@ -159,6 +167,7 @@ impl Session for LinkSession {
                     );
                 }
                 Checked::Request(decision, evidence) => {
+                    decision.iter().for_each(|approved| self.subscriptions.note(approved));
                     dispatch.submit(host, decision, evidence, self.outstanding);
                     self.outstanding += 1;
                 }
@@ -209,17 +218,22 @@ impl Session for LinkSession {
         }
     }
 
-    fn review(&mut self, settings: &Settings, now: Duration) -> Result<(), String> {
-        let Sender { name, device, protocol, .. } = &*self.sender;
+    fn review(&mut self, host: &mut dyn Host, settings: &Settings) -> Result<(), String> {
+        let Sender { name, peer, device, protocol, .. } = &*self.sender;
         if settings.whitelist.owner(self.link.peer_key().spki()).is_none_or(|(owner, _)| owner != name) {
             return Err("the client's key is no longer in the policy".to_owned());
         }
+        self.subscriptions.review(
+            &settings.whitelist.policy,
+            &self.sender,
+            origin(host, settings, name, *peer),
+        )?;
         let is_as_agreed = self.link.own_key() == settings.key.public()
             && self.link.mode() == settings.sign
             && self.levels == levels(settings, name)
             && settings.devices.get(device).is_some_and(|device| device.speaks(*protocol));
         if !is_as_agreed {
-            self.wind_down(now);
+            self.wind_down(host.now());
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 pub(crate) mod certificate;
 mod link;
+mod subscriptions;
 mod tls;
 
 use std::time::Duration;
@@ -34,7 +35,7 @@ pub(crate) trait Session {
     fn settle(&mut self, host: &mut dyn Host, nothing_else_to_do: bool) -> Result<Option<Duration>, Ending>;
 
     /// Fails if new settings no longer let the peer in.
-    fn review(&mut self, settings: &Settings, now: Duration) -> Result<(), String>;
+    fn review(&mut self, host: &mut dyn Host, settings: &Settings) -> Result<(), String>;
 
     /// Finishes its requests, and then ends.
     fn wind_down(&mut self, now: Duration);

@@ -23,7 +23,7 @@ use crate::checks::Request;
 use crate::config::Settings;
 use crate::dispatch::{Delivery, Dispatch};
 use crate::lobby::Arrival;
-use crate::request::{Credential, Sender, Ticket};
+use crate::request::{Asker, Credential, Sender, Ticket};
 
 pub(crate) struct TlsSession {
     connection: Handle,
@@ -40,7 +40,11 @@ pub(crate) struct TlsSession {
 }
 
 impl TlsSession {
-    pub(crate) fn open(settings: &Settings, arrival: Arrival, now: Duration) -> Result<Self, Box<Event>> {
+    pub(crate) fn open(
+        host: &mut dyn Host,
+        settings: &Settings,
+        arrival: Arrival,
+    ) -> Result<Self, Box<Event>> {
         let Arrival { connection, peer, port, agreed, .. } = arrival;
         let refuse = |reason: String| Event::alert(Stage::Handshake, "role", reason);
         let Holder { name, role, description } = Holder::of(agreed.peer_key()).map_err(refuse)?;
@@ -64,13 +68,14 @@ impl TlsSession {
                 protocol: Protocol::Modbus,
                 credential,
                 lineage: None,
+                misplaced: None,
             }),
             level: Level::default(),
             timeout: Duration::ZERO,
             outstanding: 0,
             is_winding_down: false,
         };
-        session.review(settings, now).map_err(|reason| session.sender.about(refuse(reason)))?;
+        session.review(host, settings).map_err(|reason| session.sender.about(refuse(reason)))?;
         Ok(session)
     }
 
@@ -140,7 +145,16 @@ impl Session for TlsSession {
     ) -> Result<(), Ending> {
         let records = match input {
             Input::Data(bytes) if !self.is_winding_down => [&std::mem::take(&mut self.early), bytes].concat(),
-            Input::Ended(cause) => return Err(Ending::Other(cause.to_owned())),
+            // It may have closed only its own half, and still wait for replies.
+            Input::Ended(_) => {
+                self.is_winding_down = true;
+                dispatch.devices.cancel(
+                    host,
+                    &self.sender.device,
+                    Asker { connection: self.connection, hmi: 0 },
+                );
+                return Ok(());
+            }
             _ => return Ok(()),
         };
         let plain = self.decrypt(&records).inspect_err(|ending| {
@@ -182,7 +196,7 @@ impl Session for TlsSession {
         self.conversation.partial_deadline(host.now()).map_err(|malformed| self.expel(host, malformed))
     }
 
-    fn review(&mut self, settings: &Settings, _: Duration) -> Result<(), String> {
+    fn review(&mut self, _: &mut dyn Host, settings: &Settings) -> Result<(), String> {
         let port = settings.tls_ports.get(&self.port).filter(|port| port.device == self.sender.device);
         let port = port.ok_or("the port no longer leads to this device")?;
         let Credential::Certificate { role, description } = &self.sender.credential else { return Ok(()) };

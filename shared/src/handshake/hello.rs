@@ -16,9 +16,23 @@ const MAX_REASON_CHARACTERS: usize = 200;
 #[derive(Debug, Clone, PartialEq)]
 pub struct Greeting {
     pub pid: u16,
-    /// Random, and the same for links that replace one another.
-    pub lineage: u64,
+    pub lineage: Lineage,
     pub device: Name,
+}
+
+/// Tells which of a client's links replace one another.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Lineage {
+    /// Random, and the same for all of them.
+    pub id: u64,
+    /// Rises with each attempt. The order in which connections reach the server is the network's choice.
+    pub attempt: u64,
+}
+
+impl Lineage {
+    pub fn replaces(self, other: Self) -> bool {
+        self.id == other.id && self.attempt >= other.attempt
+    }
 }
 
 /// The server's hello, when it accepts.
@@ -33,7 +47,8 @@ impl Greeting {
     pub fn encode(&self) -> Vec<u8> {
         [
             &self.pid.to_be_bytes()[..],
-            &self.lineage.to_be_bytes(),
+            &self.lineage.id.to_be_bytes(),
+            &self.lineage.attempt.to_be_bytes(),
             &[self.device.len() as u8],
             self.device.as_bytes(),
         ]
@@ -42,9 +57,12 @@ impl Greeting {
 
     pub fn decode(hello: &[u8]) -> Result<Self, HandshakeError> {
         let decode = || {
-            let (&[high, low, lineage @ .., length], rest) = hello.split_first_chunk::<11>()?;
+            let (pid, rest) = hello.split_first_chunk()?;
+            let (id, rest) = rest.split_first_chunk()?;
+            let (&[attempt @ .., length], rest) = rest.split_first_chunk::<9>()?;
+            let lineage = Lineage { id: u64::from_be_bytes(*id), attempt: u64::from_be_bytes(attempt) };
             let device = str::from_utf8(rest.get(..length.into())?).ok()?.parse().ok()?;
-            Some(Self { pid: u16::from_be_bytes([high, low]), lineage: u64::from_be_bytes(lineage), device })
+            Some(Self { pid: u16::from_be_bytes(*pid), lineage, device })
         };
         decode().ok_or(HandshakeError::BadHello)
     }

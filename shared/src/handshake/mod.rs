@@ -7,7 +7,7 @@ mod pinning;
 use keys::PublicKey;
 use rustls::{AlertDescription, CertificateError};
 
-pub use hello::{Greeting, Welcome};
+pub use hello::{Greeting, Lineage, Welcome};
 pub use opening::{Agreed, Opening, output};
 pub use pinning::{client_config, server_config};
 

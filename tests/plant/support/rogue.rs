@@ -8,7 +8,7 @@ use keys::{PrivateKey, PublicKey};
 use protocols::{Level, UnitId};
 use shared::chain::Chain;
 use shared::frame::{self, Context, Direction, Header, Tid};
-use shared::handshake::{self, Agreed, Greeting, Welcome};
+use shared::handshake::{self, Agreed, Greeting, Lineage, Welcome};
 
 use super::{PATIENCE, Pair};
 
@@ -24,14 +24,19 @@ pub struct Rogue {
 
 impl Rogue {
     pub fn connect(pair: &Pair) -> Self {
+        Self::over(TcpStream::connect(pair.link).unwrap(), pair, 0)
+    }
+
+    pub fn over(mut stream: TcpStream, pair: &Pair, attempt: u64) -> Self {
         let key = PrivateKey::load(&pair.site.path("hmi.key")).unwrap();
         let server = PublicKey::load(&pair.site.path("plant.pub")).unwrap();
         let config = handshake::client_config(&key, std::slice::from_ref(&server)).unwrap();
         let mut tls = rustls::ClientConnection::new(config, Ipv4Addr::UNSPECIFIED.into()).unwrap();
-        let mut stream = TcpStream::connect(pair.link).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let mut inside = rustls::Stream::new(&mut tls, &mut stream);
-        let greeting = Greeting { pid: 0, lineage: 7, device: "tank".parse().unwrap() }.encode();
+        let greeting =
+            Greeting { pid: 0, lineage: Lineage { id: 7, attempt }, device: "tank".parse().unwrap() }
+                .encode();
         inside.write_all(&[&[0, greeting.len() as u8][..], &greeting].concat()).unwrap();
         let mut hello = [0; 512];
         let length = inside.read(&mut hello).unwrap();
