@@ -10,7 +10,7 @@ const STAGES = {
   decrypt: "Altered frame",
   expired: "Request came too late",
   fine: "Request refused",
-  audit: "Audit log failing",
+  audit: "Audit log trouble",
 };
 const FAULTS = {
   reload_failed: "Reload failed",
@@ -65,10 +65,12 @@ function chart(id, history, series, divisor) {
     shape("text", { x: 39, y: y(value) + 4, "text-anchor": "end" }, +value.toPrecision(3)),
   ]);
   const lines = series.map((name) => {
-    const isDrawn = (sample) => sample !== undefined && sample[name] !== null;
+    // One refusal among hundreds of polls would not lift a line, so trouble is drawn only where there is some.
+    const isTrouble = name === "denied" || name === "failed";
+    const isDrawn = (sample) => sample !== undefined && sample[name] !== null && (sample[name] > 0 || !isTrouble);
     const step = (sample, index) =>
       isDrawn(sample) ? `${isDrawn(history[index - 1]) ? "L" : "M"}${x(index)} ${y(sample[name] / divisor)}h0` : "";
-    return shape("path", { class: name, d: history.some((sample) => sample[name]) ? history.map(step).join("") : "" });
+    return shape("path", { class: name, d: history.map(step).join("") });
   });
   const ends = [shape("text", { x: 45, y: 126 }, `${span / 60} min ago`), shape("text", { x: 595, y: 126, "text-anchor": "end" }, "now")];
   byId(id).replaceChildren(...grid, ...ends, ...lines);
@@ -132,14 +134,15 @@ function draw(gateway) {
   const isServer = gateway.program === "server-gw";
   document.title = `${problems.length ? "⚠ " : ""}Modbus-S ${gateway.program}`;
   byId("program").textContent = `${gateway.program} ${gateway.version}`;
-  byId("uptime").textContent = `up ${Math.floor(seconds / 86400)} d ${Math.floor(seconds / 3600) % 24} h ${Math.floor(seconds / 60) % 60} min`;
+  const uptime = `${Math.floor(seconds / 86400)} d ${Math.floor(seconds / 3600) % 24} h ${Math.floor(seconds / 60) % 60} min`;
+  byId("uptime").textContent = `up ${uptime.replace(/^(0 d )(0 h )?/, "")}`;
   const more = problems.length > 3 ? `; and ${problems.length - 3} more` : "";
   if (problems.length) announce(`Needs attention: ${problems.slice(0, 3).join("; ")}${more}`, "bad");
   else announce(isServer ? "In service: no device is down" : "In service: every route has its link", "good");
   byId("monitor").hidden = !monitored.length;
   byId("monitor").textContent = `Monitor mode: what the whitelist refuses to ${monitored.join(", ")} is forwarded all the same`;
   drawTiles(gateway);
-  chart("traffic", gateway.history, ["failed", "denied", "forwarded"], 1);
+  chart("traffic", gateway.history, ["forwarded", "failed", "denied"], 1);
   chart("latency", gateway.history, ["mean_latency_micros"], 1000);
   const state = (up) => (up === null ? "○ idle" : up ? ["● up", "good"] : ["▲ down", "bad"]);
   const downFirst = (parts) => [...parts].sort((one, other) => (other.up === false) - (one.up === false));
