@@ -224,3 +224,17 @@ fn the_learned_policy_is_tight_and_tells_what_was_seen() {
 ]"#;
     assert!(text.contains(rules) && text.contains("address = \"192.0.2.2:502\""), "{text}");
 }
+
+#[test]
+fn an_event_whose_area_is_of_another_protocol_teaches_nothing() {
+    let event = |function: &str, area: &str| {
+        format!(
+            r#"{{"event":"alert","forwarded":true,"client":"a","device":"d","unit":1,"function":{function},"writes":["{area}"]}}"#
+        )
+    };
+    let log = [event("6", "holding:7"), event("6", "db153"), event("\"s7.write\"", "coil:1")].join("\n");
+    let mut lessons = Lessons::default();
+    lessons.study_events(log.as_bytes()).unwrap();
+    let text = lessons.policy().unwrap();
+    assert!(text.contains("addresses = [7] }") && text.contains("INCOMPLETE: 2 event(s)"), "{text}");
+}

@@ -106,6 +106,12 @@ impl Event {
             },
             function => function,
         };
+        let is_modbus = matches!(function, Function::Modbus { .. });
+        let is_foreign =
+            |Text(Area(region)): &Text<Area>| region.space.named_functions().is_none() != is_modbus;
+        if self.reads.iter().chain(&self.writes).any(is_foreign) {
+            return None;
+        }
         let regions = |areas: &[Text<Area>]| areas.iter().map(|Text(Area(region))| *region).collect();
         Some(Shape {
             unit: UnitId(self.unit?),
