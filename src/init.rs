@@ -84,6 +84,8 @@ pub fn run(arguments: &Arguments) -> crate::Verdict {
     say!("Each folder holds all that one host needs, and only that host's private key.\n");
     say!("  beside the PLC:  server-gw --config {}", server_file.display());
     say!("  beside the HMI:  client-gw --config {}\n", client_file.display());
+    let hmi =
+        if hmi.ip().is_unspecified() { format!("port {} of that host", hmi.port()) } else { hmi.to_string() };
     say!("Then point the HMI at {hmi}. It can only read until policy.toml allows more.");
     Ok(true)
 }
