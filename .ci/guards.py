@@ -1,5 +1,8 @@
 #!/usr/bin/env python3
-"""Takes each security check out of a copy of the tree, and expects the named test to fail."""
+"""Takes each security check out of a copy of the tree, and expects the named test to fail.
+
+Usage: guards.py [PART_OF_A_FILE_NAME]
+"""
 
 import os
 import shutil
@@ -66,7 +69,7 @@ def main() -> None:
         ROOT, COPY, ignore=shutil.ignore_patterns("target", ".*", "fuzz"), dirs_exist_ok=True, copy_function=shutil.copy
     )
     unnoticed = 0
-    for name, guard, stand_in, test in GUARDS:
+    for name, guard, stand_in, test in (row for row in GUARDS if "".join(sys.argv[1:2]) in row[0]):
         source = (ROOT / name).read_text()
         assert source.count(guard) == 1 and passes([test]), f"{name}: `{guard}` has moved, or its test fails"
         (COPY / name).write_text(source.replace(guard, stand_in))

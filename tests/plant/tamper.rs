@@ -210,6 +210,9 @@ fn a_wrong_key_on_either_side_gets_no_link() {
         assert_eq!(pair.hmi().ask(&write(10, 1)), [0x86, 0x0a]);
         let checker = if is_client_wrong { &mut pair.server } else { &mut pair.client };
         checker.expect(json!({"stage": "handshake", "code": "key"}));
+        // TLS itself must refuse the key, although it is looked up again afterwards.
+        let refused = if is_client_wrong { &mut pair.client } else { &mut pair.server };
+        refused.expect(json!({"reason": "does not accept our key"}));
         assert!(pair.plc.bytes().is_empty());
     }
 }
