@@ -1,5 +1,10 @@
 //! The one file that knows which cryptographic library signs: aws-lc-rs, or ring by feature.
 
+#![cfg_attr(
+    feature = "ring",
+    allow(deprecated, reason = "rustls warns that ring has no post-quantum key exchange")
+)]
+
 use std::sync::{Arc, LazyLock};
 
 #[cfg(not(feature = "ring"))]
