@@ -66,7 +66,7 @@ def passes(arguments: list[str]) -> bool:
 
 def main() -> None:
     shutil.copytree(
-        ROOT, COPY, ignore=shutil.ignore_patterns("target", ".*", "fuzz"), dirs_exist_ok=True, copy_function=shutil.copy
+        ROOT, COPY, ignore=shutil.ignore_patterns("target", ".*"), dirs_exist_ok=True, copy_function=shutil.copy
     )
     unnoticed = 0
     for name, guard, stand_in, test in (row for row in GUARDS if "".join(sys.argv[1:2]) in row[0]):

@@ -7,8 +7,8 @@ use keys::PublicKey;
 use server_gw::audit::{Trust, Verifier};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let server = PublicKey::from_pem(include_str!("../../tests/stored/audit-1/plant.pub")).unwrap();
-    let client = PublicKey::from_pem(include_str!("../../tests/stored/audit-1/hmi.pub")).unwrap();
+    let server = PublicKey::from_pem(include_str!("../../../tests/stored/audit-1/plant.pub")).unwrap();
+    let client = PublicKey::from_pem(include_str!("../../../tests/stored/audit-1/hmi.pub")).unwrap();
     let mut verifier =
         Verifier::new(Trust { servers: vec![server], clients: vec![("hmi".parse().unwrap(), client)] });
     let _ = verifier.read(Path::new("f"), input);
