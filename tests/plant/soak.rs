@@ -153,6 +153,8 @@ fn a_flood_of_idle_and_garbage_connections_beside_a_polling_hmi() {
     let calm = poll(&|done| done < 2000);
     let flooded = std::thread::scope(|scope| {
         let flood = scope.spawn(|| {
+            // A real flood is made on other machines' cores. On Linux this affects one thread.
+            rustix::process::nice(19).unwrap();
             let (mut open, mut random) = (std::collections::VecDeque::new(), fastrand::Rng::with_seed(1));
             for number in 0..30_000 {
                 let mut stranger = Hmi::connect_from(random.u8(2..20), pair.link);
