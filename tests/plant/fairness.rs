@@ -2,8 +2,6 @@
 
 use crate::support::*;
 
-const PATIENT: Setup<'static> = Setup { route: "timeout = \"1min\"", device: "timeout = \"1min\"", ..PLAIN };
-
 #[test]
 fn hmis_take_turns_each_in_its_order_and_a_write_waits_behind_few_polls() {
     let pair = Pair::start(PATIENT);

@@ -1,4 +1,4 @@
-//! Operators' files: keys, mistakes, Windows, and the examples in the docs.
+//! Operators' files: keys, mistakes and Windows.
 
 use std::os::unix::fs::PermissionsExt;
 

@@ -21,6 +21,10 @@ fn frame(to: &str, command: &str) -> Vec<u8> {
     bytes(&format!("800002 {to} 006300 2A {command}"))
 }
 
+fn to_the_plc(commands: &[&str]) -> Vec<Vec<u8>> {
+    commands.iter().map(|command| frame("000100", command)).collect()
+}
+
 fn envelope(command: u8, body: &[u8]) -> Vec<u8> {
     [&b"FINS"[..], &(body.len() as u32 + 8).to_be_bytes(), &[0, 0, 0, command, 0, 0, 0, 0], body].concat()
 }
@@ -109,9 +113,7 @@ fn a_read_only_role_cannot_write_stop_force_or_download() {
         "0702 26 01 01 00 00",
         "7777",
     ];
-    let frames =
-        |commands: &[&str]| commands.iter().map(|command| frame("000100", command)).collect::<Vec<_>>();
-    only_the_allowed_arrive(READ_ONLY, &frames(&denied), &frames(&[READ, "0601", "0701", "0501 00"]));
+    only_the_allowed_arrive(READ_ONLY, &to_the_plc(&denied), &to_the_plc(&[READ, "0601", "0701", "0501 00"]));
 }
 
 #[test]
@@ -136,10 +138,8 @@ fn area_rules_hold_at_their_edges_for_bits_and_words() {
         "0102 02 006D 0F 0001 01",
         "0105 82 0064 00 82 006C 00 0002",
     ];
-    let frames =
-        |commands: &[&str]| commands.iter().map(|command| frame("000100", command)).collect::<Vec<_>>();
     let role = r#"allow = [{ functions = ["read", "fins.write"], areas = ["dm:100-109"] }]"#;
-    only_the_allowed_arrive(role, &frames(&denied), &frames(&allowed));
+    only_the_allowed_arrive(role, &to_the_plc(&denied), &to_the_plc(&allowed));
 }
 
 #[test]

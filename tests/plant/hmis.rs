@@ -65,7 +65,7 @@ fn an_hmi_that_speaks_rtu_is_closed_and_told_so() {
 
 #[test]
 fn queued_requests_of_an_hmi_that_left_are_cancelled() {
-    let pair = Pair::start(Setup { route: "timeout = \"1min\"", device: "timeout = \"1min\"", ..PLAIN });
+    let pair = Pair::start(PATIENT);
     pair.plc.hold();
     let mut hmi = pair.hmi();
     (1..=5).for_each(|number| _ = hmi.send(1, &write(10, number)));

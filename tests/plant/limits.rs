@@ -59,12 +59,7 @@ fn running_short_of_descriptors_is_survived() {
 
 #[test]
 fn an_hmi_that_pipelines_without_end_is_told_busy() {
-    let mut pair = Pair::start(Setup {
-        server: "sign = \"writes\"",
-        route: "timeout = \"1min\"",
-        device: "timeout = \"1min\"",
-        ..PLAIN
-    });
+    let mut pair = Pair::start(Setup { server: "sign = \"writes\"", ..PATIENT });
     pair.plc.hold();
     let mut hmi = pair.hmi();
     hmi.send_raw(&(0..300).flat_map(|id| mbap(id, 1, &read(id))).collect::<Vec<_>>());

@@ -90,8 +90,7 @@ fn a_device_may_be_named() {
 #[test]
 fn sigterm_finishes_what_is_in_flight() {
     for stops_server in [true, false] {
-        let mut pair =
-            Pair::start(Setup { route: "timeout = \"1min\"", device: "timeout = \"1min\"", ..PLAIN });
+        let mut pair = Pair::start(PATIENT);
         pair.plc.hold();
         let mut hmi = pair.hmi();
         hmi.send(1, &write(10, 1));

@@ -65,12 +65,7 @@ fn a_request_that_expires_in_the_queue_is_never_sent() {
 
 #[test]
 fn a_full_queue_answers_busy_and_still_admits_a_quiet_hmi() {
-    let mut pair = Pair::start(Setup {
-        server: "sign = \"writes\"",
-        route: "timeout = \"1min\"",
-        device: "timeout = \"1min\"",
-        ..PLAIN
-    });
+    let mut pair = Pair::start(Setup { server: "sign = \"writes\"", ..PATIENT });
     pair.plc.hold();
     let mut crowd: Vec<Hmi> = (0..70).map(|_| pair.hmi()).collect();
     crowd.iter_mut().for_each(|hmi| hmi.send_raw(&mbap(1, 1, &read(1)).repeat(16)));

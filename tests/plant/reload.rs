@@ -4,8 +4,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::support::*;
 
-const PATIENT: Setup<'static> = Setup { route: "timeout = \"1min\"", device: "timeout = \"1min\"", ..PLAIN };
-
 /// Runs `change` while an HMI writes rising numbers, each of which must be executed once.
 fn without_loss(pair: &mut Pair, change: impl FnOnce(&mut Pair)) {
     struct Done<'a>(&'a AtomicBool);

@@ -36,6 +36,10 @@ pub const PLAIN: Setup<'static> = Setup {
     uses_rsa: false,
 };
 
+/// For tests that hold the PLC's answers: nothing times out meanwhile.
+pub const PATIENT: Setup<'static> =
+    Setup { route: "timeout = \"1min\"", device: "timeout = \"1min\"", ..PLAIN };
+
 pub struct Pair {
     pub client: Daemon,
     pub server: Daemon,
