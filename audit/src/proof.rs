@@ -30,7 +30,7 @@ pub(crate) fn check(
         account.is_some_and(|account| Command::new(header.unit, &account) == *command)
     };
     if header.level.0 != request.level
-        || ![command.variant(), Variant::FIRST_RELEASE].iter().any(reads_as_recorded)
+        || ![command.variant(), Variant::SECOND_RELEASE, Variant::FIRST_RELEASE].iter().any(reads_as_recorded)
     {
         return Err(format!("the readable command is not the one that client {client} signed"));
     }

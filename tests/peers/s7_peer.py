@@ -3,6 +3,7 @@
 Usage: s7_peer.py serve|use IP:PORT
 """
 
+import ctypes
 import sys
 import threading
 from collections.abc import Callable
@@ -14,7 +15,9 @@ from snap7.type import SrvArea
 
 def serve(host: str, port: int) -> None:
     server = Server(log=False)
-    server.register_area(SrvArea.DB, 1, bytearray(range(256)) * 8)
+    # The C library takes only a ctypes array.
+    memory = (ctypes.c_char * 2048).from_buffer(bytearray(range(256)) * 8)
+    server.register_area(SrvArea.DB, 1, memory)
     server.start_to(host, port)
     print("ready", flush=True)
     threading.Event().wait()

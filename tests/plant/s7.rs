@@ -38,7 +38,7 @@ pub fn reply_to(request: &[u8]) -> Vec<u8> {
         _ if request[17] == 4 => {
             message(3, &hex::encode(&request[17..19]), &"FF04 0010 ABCD".repeat(request[18].into()))
         }
-        _ if request[17] == 5 => message(3, "05 01", "FF"),
+        _ if request[17] == 5 => message(3, &hex::encode(&request[17..19]), &"FF".repeat(request[18].into())),
         _ => message(3, &hex::encode(&request[17..]), ""),
     }
 }
@@ -305,4 +305,69 @@ fn a_limit_holds_for_bytes_bits_other_names_and_unknown_items() {
     refused.iter().chain(&allowed).for_each(|request| _ = hmi.exchange(request));
     assert_eq!(after_set_up(&pair), allowed);
     pair.server.expect_ever(json!({"code": "value", "reason": "80.00001 for db10:4-7"}));
+}
+
+const SETPOINT_LIMIT: &str = "limit = [{ area = \"db1:0\", type = \"u16\", max = 100 }]";
+
+/// Writes 8 bytes at DB1.8, and a setpoint at DB1.0.
+fn two_item_write(data: &str) -> Vec<u8> {
+    message(1, &format!("05 02 {}{}", item(2, 8, 1, 8, 0), item(4, 1, 1, 0, 0)), data)
+}
+
+/// By its size codes the setpoint is 50. By its items' types it is 65535.
+pub fn ambiguous_write() -> Vec<u8> {
+    two_item_write("0009 0008 0000 00040010ffff 0004 0010 0032")
+}
+
+#[test]
+fn a_write_that_can_be_read_in_two_ways_passes_no_limit_and_no_address_rule() {
+    let after = |first: String, data: &str| {
+        message(1, &format!("05 02 {first}{}", item(4, 1, 1, 0, 0)), &format!("{data} 0004 0010 0032"))
+    };
+    let refused = [
+        ambiguous_write(),
+        after(item(8, 1, 1, 8, 0), "0007 0004 00040010"),
+        after(item(7, 1, 1, 8, 0), "0006 0004 00040010"),
+        after(item(3, 2, 1, 8, 0), "0009 0002 0004"),
+        after(item(1, 1, 1, 8, 0), "0004 0008 01 00"),
+        after("120A10 1C 0001 0000 1C 000001".to_owned(), "0004 0010 0001"),
+    ];
+    let allowed = [
+        two_item_write("0004 0040 0000 00040010ffff 0004 0010 0032"),
+        after(item(1, 1, 1, 8, 0), "0003 0001 01 00"),
+        after("120A10 1C 0001 0000 1C 000001".to_owned(), "0009 0002 0001"),
+        write_job(item(8, 1, 1, 8, 0), "0007 0004 00040010"),
+    ];
+    let by_address = "allow = [{ functions = \"all\", areas = [\"db1\", \"c\"] }]".to_owned();
+    for role in [format!("{ALLOW_ALL}\n{SETPOINT_LIMIT}"), by_address] {
+        let (pair, mut hmi) = start(Setup { role: &role, ..S7 });
+        for request in refused.iter().chain(&allowed) {
+            hmi.exchange(request);
+        }
+        assert_eq!(after_set_up(&pair), allowed);
+    }
+}
+
+#[test]
+#[ignore = "needs libsnap7"]
+fn libsnap7_reads_an_ambiguous_write_the_other_way_but_is_never_sent_one() {
+    let site = Site::new();
+    let address = site.port();
+    let mut server = python(&format!("s7_peer.py serve {address}"));
+    server.env("PYTHONPATH", std::env::var("LIBSNAP7").expect("LIBSNAP7 is not set"));
+    let _plc = Daemon::spawn(&site, "plc", &mut server).saying("ready");
+    let role = format!("{ALLOW_ALL}\n{SETPOINT_LIMIT}");
+    let pair = Pair::start_at(site, Setup { address: Some(&address.to_string()), role: &role, ..S7 });
+    let setpoint_after = |mut hmi: Hmi, write: Vec<u8>| {
+        for request in [bytes(CONNECT), message(1, "F0 00 0001 0001 01E0", ""), write] {
+            hmi.exchange(&request);
+        }
+        let reply = hmi.exchange(&read_job(&[item(4, 1, 1, 0, 0)]));
+        u16::from_be_bytes(*reply.last_chunk().unwrap())
+    };
+    assert_eq!(setpoint_after(pair.hmi(), two_item_write("0004 0040 0000000000000000 0004 0010 0007")), 7);
+    assert_eq!(setpoint_after(pair.hmi(), ambiguous_write()), 7);
+    let mut direct = Hmi::connect(address);
+    direct.framing = Framing::Tpkt;
+    assert_eq!(setpoint_after(direct, ambiguous_write()), 65535);
 }

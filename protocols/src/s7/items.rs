@@ -10,7 +10,18 @@ const ANY_POINTER: u8 = 0x10;
 /// The S7-400's list of data block ranges, which is only for reading.
 const BLOCK_RANGES: u8 = 0xb0;
 
-pub(super) enum Item {
+const BIT: u8 = 0x01;
+const COUNTER: u8 = 0x1c;
+const TIMER: u8 = 0x1d;
+
+/// One address of a read or a write.
+pub(super) struct Item {
+    place: Place,
+    /// Whether its type is a bit, a counter or a timer. Some servers go by that to find the next datum.
+    has_length_in_bytes: bool,
+}
+
+enum Place {
     Cells(Region),
     Bit(Region, u8),
     /// Data of another length than expected is no error here, since CPU families differ.
@@ -33,12 +44,17 @@ pub(super) fn parse_items(
         // Items are aligned to words, and nothing tells whether every CPU expects that.
         let is_padded = remaining > 0 && address.len() % 2 == 1;
         fields.take(is_padded.into())?;
-        items.push(item(variant, address).filter(|_| !is_padded).unwrap_or(Item::Unknown));
+        let place = match place(variant, address) {
+            Some(place) if !is_padded => place,
+            _ => Place::Unknown,
+        };
+        let has_length_in_bytes = matches!(address, [ANY_POINTER, BIT | COUNTER | TIMER, ..]);
+        items.push(Item { place, has_length_in_bytes });
     }
     Ok(items)
 }
 
-fn item(variant: &Variant, address: &[u8]) -> Option<Item> {
+fn place(variant: &Variant, address: &[u8]) -> Option<Place> {
     match *address {
         [ANY_POINTER, element, count_high, count_low, block_high, block_low, area, high, middle, low] => {
             let pointer = AnyPointer {
@@ -58,7 +74,7 @@ fn item(variant: &Variant, address: &[u8]) -> Option<Item> {
                     length.into(),
                 )
             };
-            ranges.as_chunks().0.iter().map(range).collect::<Option<_>>().map(Item::Ranges)
+            ranges.as_chunks().0.iter().map(range).collect::<Option<_>>().map(Place::Ranges)
         }
         _ => None,
     }
@@ -75,17 +91,17 @@ struct AnyPointer {
 
 impl AnyPointer {
     /// What every CPU understands alike.
-    fn common(&self) -> Option<Item> {
+    fn common(&self) -> Option<Place> {
         match (self.area, self.element) {
-            (0x1c | 0x1d, _) if self.element == self.area => self.numbered().map(Item::Cells),
+            (0x1c | 0x1d, _) if self.element == self.area => self.numbered().map(Place::Cells),
             (0x80..=0x84, 1) if self.count == 1 => self.bit(),
-            (0x80..=0x84, ..=12 | 15) => self.bytes().map(Item::Cells),
+            (0x80..=0x84, ..=12 | 15) => self.bytes().map(Place::Cells),
             _ => None,
         }
     }
 
     /// An item whose extent is unclear still cannot leave its area, and so stands for all of it.
-    fn rare(&self) -> Option<Item> {
+    fn rare(&self) -> Option<Place> {
         let space = self.space()?;
         let exact = match self.area {
             0x1c..=0x20 if self.element == self.area => self.numbered(),
@@ -93,7 +109,7 @@ impl AnyPointer {
             _ if self.element == 1 && self.count == 1 => return self.bit(),
             _ => self.bytes(),
         };
-        Some(Item::Loose(exact.unwrap_or(Region::whole(space))))
+        Some(Place::Loose(exact.unwrap_or(Region::whole(space))))
     }
 
     fn space(&self) -> Option<Space> {
@@ -121,8 +137,8 @@ impl AnyPointer {
         Region::counted(self.space()?, self.start, self.count)
     }
 
-    fn bit(&self) -> Option<Item> {
-        Some(Item::Bit(Region::counted(self.space()?, self.start / 8, 1)?, (self.start % 8) as u8))
+    fn bit(&self) -> Option<Place> {
+        Some(Place::Bit(Region::counted(self.space()?, self.start / 8, 1)?, (self.start % 8) as u8))
     }
 
     fn bytes(&self) -> Option<Region> {
@@ -147,6 +163,8 @@ pub(super) struct Datum<'a> {
     pub(super) is_bit: bool,
     /// Its size code is a known one, and its length needs no rounding that a CPU could do otherwise.
     pub(super) is_exact: bool,
+    /// Its length as stated: in bits or in bytes.
+    length: usize,
     pub(super) bytes: &'a [u8],
 }
 
@@ -165,7 +183,7 @@ pub(super) fn parse_data(data: &[u8], count: usize) -> Result<Vec<Datum<'_>>, Ma
             4 | 5 => length.is_multiple_of(8),
             _ => matches!(size, 6 | 7 | 9),
         };
-        all.push(Datum { return_code, is_bit: size == 3, is_exact, bytes });
+        all.push(Datum { return_code, is_bit: size == 3, is_exact, length, bytes });
     }
     fields.finish().map(|()| all)
 }
@@ -178,19 +196,28 @@ pub(super) fn cells(region: Region, bytes: &[u8]) -> Option<Vec<u16>> {
 }
 
 impl Item {
+    /// Whether the item's type and the datum's size code agree on where the next datum begins.
+    ///
+    /// A CPU goes by the size code, and libsnap7's server by the type. Where they differ, one request
+    /// holds two sets of values.
+    pub(super) fn agrees_on_end(&self, datum: &Datum<'_>) -> bool {
+        let by_type = if self.has_length_in_bytes { datum.length } else { datum.length / 8 };
+        by_type.next_multiple_of(2) == datum.bytes.len().next_multiple_of(2)
+    }
+
     /// What a write puts where; `None` if that is unknown.
     pub(super) fn written(&self, datum: &Datum<'_>) -> Result<Option<(Region, Values)>, Malformed> {
-        let written = match (self, datum.bytes) {
-            (Self::Ranges(_) | Self::Unknown, _) => return Ok(None),
-            (Self::Bit(region, bit), [value]) => {
+        let written = match (&self.place, datum.bytes) {
+            (Place::Ranges(_) | Place::Unknown, _) => return Ok(None),
+            (Place::Bit(region, bit), [value]) => {
                 Some((*region, Values::Bits { first_bit: *bit, bits: vec![(*value).into()] }))
             }
-            (Self::Bit(..), _) => None,
-            (Self::Loose(region), bytes) => match cells(*region, bytes).filter(|_| !datum.is_bit) {
+            (Place::Bit(..), _) => None,
+            (Place::Loose(region), bytes) => match cells(*region, bytes).filter(|_| !datum.is_bit) {
                 Some(cells) => Some((*region, Values::Cells(cells))),
                 None => Some((Region::whole(region.space), Values::Unknown)),
             },
-            (Self::Cells(region), bytes) => {
+            (Place::Cells(region), bytes) => {
                 cells(*region, bytes).filter(|_| !datum.is_bit).map(|cells| (*region, Values::Cells(cells)))
             }
         };
@@ -198,12 +225,12 @@ impl Item {
     }
 
     pub(super) fn regions(&self) -> Option<&[Region]> {
-        match self {
-            Self::Cells(region) | Self::Loose(region) | Self::Bit(region, _) => {
+        match &self.place {
+            Place::Cells(region) | Place::Loose(region) | Place::Bit(region, _) => {
                 Some(std::slice::from_ref(region))
             }
-            Self::Ranges(regions) => Some(regions),
-            Self::Unknown => None,
+            Place::Ranges(regions) => Some(regions),
+            Place::Unknown => None,
         }
     }
 }
