@@ -6,14 +6,24 @@ use crate::{batches, fins, s7};
 
 const AUDIT: &str = "audit = \"audit.jsonl\"";
 
+/// The first release has no extensions of the link, and knows fewer commands.
+const FIRST: &str = "a1d0a37";
+const RELEASES: [&str; 2] = [FIRST, "24f8110"];
+
 /// `.ci/released` prints the folder that `RELEASED` must name.
-fn released(program: &str) -> String {
-    format!("{}/{program}", std::env::var("RELEASED").expect("RELEASED is not set"))
+fn released(commit: &str, program: &str) -> String {
+    format!("{}/{commit}/target/debug/{program}", std::env::var("RELEASED").expect("RELEASED is not set"))
+}
+
+fn with_release(commit: &str, setup: Setup<'_>, test: impl Fn(Setup<'_>)) {
+    test(Setup { server_gw: &released(commit, "server-gw"), ..setup });
+    test(Setup { client_gw: &released(commit, "client-gw"), ..setup });
 }
 
 fn in_both_directions(setup: Setup<'_>, test: impl Fn(Setup<'_>)) {
-    test(Setup { server_gw: &released("server-gw"), ..setup });
-    test(Setup { client_gw: &released("client-gw"), ..setup });
+    for commit in RELEASES {
+        with_release(commit, setup, &test);
+    }
 }
 
 fn assert_no_link_trouble(pair: &Pair) {
@@ -47,8 +57,8 @@ fn modbus_crosses_between_the_releases_in_every_mode() {
 
 #[test]
 #[ignore = "needs the released programs"]
-fn a_released_peer_gets_a_signature_for_each_frame_and_no_origin() {
-    in_both_directions(Setup { uses_rsa: true, ..batches::BUSY }, |setup| {
+fn a_peer_of_the_first_release_gets_a_signature_for_each_frame_and_no_origin() {
+    with_release(FIRST, Setup { uses_rsa: true, ..batches::BUSY }, |setup| {
         let pair = Pair::start(setup);
         for frame in batches::burst(&pair).into_iter().chain(pair.relay.frames(To::Client)) {
             assert_eq!((&frame[19..21], frame.len()), (&[0, 0][..], 50 + 5 + 256));
@@ -59,7 +69,8 @@ fn a_released_peer_gets_a_signature_for_each_frame_and_no_origin() {
 #[test]
 #[ignore = "needs the released programs"]
 fn an_idle_link_between_the_releases_stays_up_whatever_the_timeout() {
-    in_both_directions(Setup { has_relay: true, ..PATIENT }, |setup| {
+    // Later releases agree on the pace of keep-alives.
+    with_release(FIRST, Setup { has_relay: true, ..PATIENT }, |setup| {
         let pair = Pair::start(setup);
         // Six keep-alives of 51 bytes each way take longer than the released silence limit.
         let before = [To::Server, To::Client].map(|to| (to, pair.relay.bytes(to).len()));
@@ -99,12 +110,14 @@ fn s7_and_fins_cross_between_the_releases() {
 #[test]
 #[ignore = "needs the released programs"]
 fn a_site_that_the_release_made_runs_unchanged() {
-    for key_type in ["rsa2048", "ed25519"] {
+    for (commit, key_type) in
+        RELEASES.into_iter().flat_map(|commit| [(commit, "rsa2048"), (commit, "ed25519")])
+    {
         let site = Site::new();
         let (plc, link, listen) = (Plc::start(site.port(), Framing::Mbap), site.port(), site.port());
         let init =
             format!("init . --plc {} --server {link} --listen {listen} --type {key_type}", plc.address);
-        site.run(&released("modbus-s"), &init).ok();
+        site.run(&released(commit, "modbus-s"), &init).ok();
         site.run(MODBUS_S, "policy check --strict server/policy.toml").expect(0, "is sound");
         let _daemons = [(SERVER_GW, "server"), (CLIENT_GW, "client")].map(|(program, side)| {
             let config = format!("{side}/{side}.toml");
@@ -120,7 +133,13 @@ fn a_site_that_the_release_made_runs_unchanged() {
 
 /// The released server records `commands`. Today's must verify that log, and go on from it.
 fn the_log_is_continued(setup: Setup<'_>, commands: &[Vec<u8>]) {
-    let mut pair = Pair::start(Setup { server: AUDIT, server_gw: &released("server-gw"), ..setup });
+    for commit in RELEASES {
+        the_log_of_one_release_is_continued(commit, setup, commands);
+    }
+}
+
+fn the_log_of_one_release_is_continued(commit: &str, setup: Setup<'_>, commands: &[Vec<u8>]) {
+    let mut pair = Pair::start(Setup { server: AUDIT, server_gw: &released(commit, "server-gw"), ..setup });
     pair.plc.hold();
     for run in 1..=2 {
         for command in commands {
@@ -146,10 +165,8 @@ fn audit_logs_of_the_release_verify_though_more_is_understood_now() {
 
     let items = [s7::item(2, 2, 1, 0, 0), s7::item(0x13, 1, 4, 2, 0), s7::item(0x77, 1, 4, 2, 0)];
     let items = items.into_iter().chain(["120A10 1F 0001 0000 1F 000025".to_owned()]);
-    the_log_is_continued(
-        s7::S7,
-        &items.map(|item| s7::write_job(item, "0004 0010 0107")).collect::<Vec<_>>(),
-    );
+    let writes = items.map(|item| s7::write_job(item, "0004 0010 0107")).chain([s7::ambiguous_write()]);
+    the_log_is_continued(s7::S7, &writes.collect::<Vec<_>>());
 
     let commands = [
         "0102 AA 000000 0001 1234",
@@ -170,12 +187,12 @@ fn audit_logs_of_the_release_verify_though_more_is_understood_now() {
 fn the_releases_events_and_policies_mean_what_they_meant() {
     let mut pair = fins::over_tcp(Setup {
         role: "mode = \"monitor\"",
-        server_gw: &released("server-gw"),
+        server_gw: &released(FIRST, "server-gw"),
         ..fins::FINS_TCP
     });
     pair.hmi().exchange(&fins::envelope(2, &fins::frame("000100", "0102 AA 000000 0001 1234")));
     pair.server.stop();
-    for learner in [&released("modbus-s"), MODBUS_S] {
+    for learner in [&released(FIRST, "modbus-s"), MODBUS_S] {
         pair.site.write("learned.toml", pair.site.run(learner, "learn server.jsonl").ok());
         for (bank, status) in [("AA", 0), ("60", 1)] {
             let request = hex::encode(fins::frame("000100", &format!("0102 {bank} 000000 0001 1234")));
