@@ -1,5 +1,6 @@
 //! What one policy allows that another does not, however each is written.
 
+mod rates;
 mod reach;
 mod roles;
 #[cfg(test)]
@@ -62,6 +63,7 @@ impl Policy {
                 comparison.roles(&format!("certificates that name role {name}"), [Some(role), Some(other)]);
             }
         }
+        comparison.changes.extend(rates::compare(self, new));
         comparison.changes
     }
 }

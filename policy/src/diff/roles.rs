@@ -102,15 +102,17 @@ pub(super) fn compare(roles: [Option<&Role>; 2]) -> Vec<Difference> {
         parts.extend(role.limits.iter().map(|limit| Part::Limit(is_new, limit)));
     }
     let mut differences = by_device(&parts);
-    let commands = |role: &Role| {
-        role.rules.iter().flat_map(crate::shadow::sample_functions).any(|function| !function.is_pure_read())
-    };
     let [old, new] = roles.map(|role| role.and_then(|role| role.write_rate));
-    if old != new && matches!(roles, [_, Some(role)] if commands(role)) {
+    if old != new && matches!(roles, [_, Some(role)] if has_commands(role)) {
         let [old, new] = [old, new].map(|rate| rate.map_or("any number".to_owned(), |rate| rate.to_string()));
         differences.push(whole(Effect::Changed, format!("writes: {new}; before, {old}")));
     }
     differences
+}
+
+/// Whether any of the role's rules grants more than a pure read.
+pub(super) fn has_commands(role: &Role) -> bool {
+    role.rules.iter().flat_map(crate::shadow::sample_functions).any(|function| !function.is_pure_read())
 }
 
 fn by_device(parts: &[Part<'_>]) -> Vec<Difference> {

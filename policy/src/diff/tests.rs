@@ -211,3 +211,27 @@ proptest! {
         prop_assert!(policy(&rules, &limits).diff(&policy(&again(&rules), &again(&limits))).is_empty());
     }
 }
+
+#[test]
+fn a_rate_that_two_clients_no_longer_share_has_doubled() {
+    let policy = |second: &str| {
+        let role =
+            |name| format!("[role.{name}]\nlevel = 1\nwrite_rate = '10/s'\nallow = [{{ functions = 6 }}]\n");
+        let client = |name, role| format!("[client.{name}]\nkey = '{name}.pub'\nroles = ['{role}']\n");
+        let text = [role("r"), role("s"), client("a", "r"), client("b", second)].concat();
+        Policy::parse(&Source::new(Path::new("p"), &text)).unwrap()
+    };
+    let told = |old, new| -> Vec<_> {
+        policy(old).diff(&policy(new)).iter().map(|change| format!("{}: {change}", change.who)).collect()
+    };
+    let (one, two) = ("one cap of 10 in 1s as r", "2 caps, of 10 in 1s as r, 10 in 1s as s");
+    assert_eq!(
+        told("r", "s"),
+        [format!("clients a, b: + now allowed: more writes together: {two}; before, {one}")]
+    );
+    assert_eq!(
+        told("s", "r"),
+        [format!("clients a, b: - now denied: some writes together: {one}; before, {two}")]
+    );
+    assert_eq!(told("s", "s"), [""; 0]);
+}
