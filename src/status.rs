@@ -89,7 +89,7 @@ async fn fetch(Arguments { console, token_file, .. }: &Arguments) -> anyhow::Res
     if let Some(path) = token_file {
         request = request.header(header::AUTHORIZATION, format!("Bearer {}", *read_token(path)?));
     }
-    let connect = async { timeout(PATIENCE, TcpStream::connect(console.as_str())).await? };
+    let connect = async { timeout(PATIENCE, TcpStream::connect(console.host_and_port())).await? };
     let stream: TcpStream = connect.await.context("is the gateway running, with `console` set?")?;
     // Without a token the console takes no host name.
     let request = request.header(header::HOST, stream.peer_addr()?.to_string()).body(String::new())?;

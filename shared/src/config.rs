@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 /// Short enough to type, too long to guess.
 const MIN_TOKEN_LEN: usize = 16;
 
-/// An address to connect to. A name is resolved anew for every attempt.
+/// An address to connect to: a name or an IP address, and a port.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct HostPort(String);
 
@@ -26,10 +26,16 @@ impl HostPort {
         self.0.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or_default()
     }
 
+    /// The form that a resolver takes. An IPv6 address has no brackets there, or its zone would not be understood.
+    pub fn host_and_port(&self) -> (&str, u16) {
+        let host = self.0.rsplit_once(':').map_or("", |(host, _)| host);
+        (host.trim_matches(['[', ']']), self.port())
+    }
+
     /// Tries each of the name's addresses. It blocks, so it is not for the thread that carries traffic.
     pub fn connect<T>(&self, attempt: impl Fn(SocketAddr) -> io::Result<T>) -> io::Result<T> {
         let mut result = Err(io::Error::other("the name has no address"));
-        for address in self.0.to_socket_addrs()? {
+        for address in self.host_and_port().to_socket_addrs()? {
             result = result.or_else(|_| attempt(address));
         }
         result
@@ -51,10 +57,15 @@ impl FromStr for HostPort {
                     .chars()
                     .all(|character| character.is_ascii_alphanumeric() || "-._".contains(character))
         };
+        let has_named_zone = |host: &str| {
+            let inside = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+            let parts = inside.and_then(|inside| inside.split_once('%'));
+            parts.is_some_and(|(address, zone)| address.parse::<Ipv6Addr>().is_ok() && is_name(zone))
+        };
         match text.rsplit_once(':') {
             Some((host, port))
                 if port.parse::<u16>().is_ok_and(|port| port != 0)
-                    && (text.parse::<SocketAddr>().is_ok() || is_name(host)) =>
+                    && (text.parse::<SocketAddr>().is_ok() || is_name(host) || has_named_zone(host)) =>
             {
                 Ok(Self(text.to_owned()))
             }

@@ -200,3 +200,36 @@ fn ipv6_works_and_names_are_resolved_again() {
     hmi.ask(&write(10, 2));
     assert_eq!((old.commands(), new.commands()), (vec![write(10, 1)], vec![write(10, 2)]));
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_name_keeps_the_address_that_answers_and_a_link_local_address_names_its_interface() {
+    let network = Network::new(
+        "ip netns add ${ID}host; ip -n ${ID}host link set lo up; ip -n ${ID}host address add fe80::1/64 dev lo",
+    );
+    let site = &network.site;
+    site.key("plant");
+    site.key("hmi");
+    site.write("hosts", "127.0.0.8 plc\n127.0.0.9 plc\n");
+    let enter = "sh -c 'mount --bind hosts /etc/hosts && exec \"$@\"' - \"$@\"";
+    site.write("enter", format!("exec ip netns exec {}host {enter}", network.id));
+    site.write("policy.toml", policy(ALLOW_ALL));
+    let device = "[device.tank]\naddress = \"plc:502\"\nconnection = \"per-hmi\"\ntimeout = \"500ms\"";
+    site.write("server.toml", server_config("server", "[::]:501".parse().unwrap(), device));
+    site.write(
+        "client.toml",
+        client_config("client", "hmi", &route("[::1]:5020", "[fe80::1%lo]:501", "tank")),
+    );
+    let [mute, healthy] = ["127.0.0.8:502", "127.0.0.9:502"]
+        .map(|address| network.inside("host", || Plc::start(address.parse().unwrap(), Framing::Mbap)));
+    mute.hold();
+    let _server = Daemon::start_under(site, "sh enter", SERVER_GW, "server");
+    let _client = Daemon::start_under(site, "sh enter", CLIENT_GW, "client");
+    wait_until("the healthy address", || {
+        network.connect("host", "[::1]:5020").unwrap().ask(&read(1)) == value(1)
+    });
+    for register in 10..20 {
+        assert_eq!(network.connect("host", "[::1]:5020").unwrap().ask(&read(register)), value(register));
+    }
+    assert_eq!(healthy.pdus().len(), 11);
+}

@@ -8,6 +8,7 @@ use mio::{Interest, Registry, Token};
 use shared::host::Handle;
 use socket2::{SockRef, TcpKeepalive};
 
+use super::dial::Dialled;
 use super::serial::SerialPort;
 
 /// The replies to a full link, signed with RSA-4096.
@@ -31,6 +32,9 @@ pub(super) struct Connection {
     pub(super) may_have_ended: bool,
     has_ended: bool,
     is_broken: bool,
+    /// Which address of a name this is, until the peer has sent something.
+    unproven: Option<Box<Dialled>>,
+    has_sent: bool,
 }
 
 pub(super) enum Read<'a> {
@@ -59,7 +63,18 @@ impl Connection {
             may_have_ended: false,
             has_ended: false,
             is_broken: false,
+            unproven: None,
+            has_sent: false,
         }
+    }
+
+    pub(super) fn dialled(wire: Wire, unproven: Option<Box<Dialled>>) -> Self {
+        Self { unproven, ..Self::new(wire) }
+    }
+
+    /// The address of a name that was sent something here, and never answered.
+    pub(super) fn into_mute_address(self) -> Option<Box<Dialled>> {
+        if self.has_sent { self.unproven } else { None }
     }
 
     /// TCP's own probes would cost bytes, and end a connection that only stalls.
@@ -82,6 +97,7 @@ impl Connection {
             (Ok(0), Wire::Tcp(_)) => "closed by the peer".to_owned(),
             (Ok(0), Wire::Serial(_)) => "the port is gone".to_owned(),
             (Ok(count), wire) => {
+                self.unproven = None;
                 // With epoll a short read proves a stream drained, which saves a call for every request.
                 let is_drained =
                     cfg!(target_os = "linux") && matches!(wire, Wire::Tcp(_)) && count < buffer.len();
@@ -102,6 +118,7 @@ impl Connection {
 
     /// Says whether this began a batch, which needs a flush.
     pub(super) fn queue(&mut self, bytes: &[u8]) -> bool {
+        self.has_sent = true;
         match &self.wire {
             // A datagram that cannot be sent is a lost one.
             Wire::Udp(socket) => drop(socket.send(bytes)),

@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::time::Instant;
 
 use mio::net::{TcpStream, UdpSocket};
 use mio::{Interest, Token};
@@ -21,15 +22,35 @@ pub(super) struct Target {
 
 pub(super) struct Attempt {
     target: Target,
+    address: SocketAddr,
+    /// The addresses that are left, with the next one last.
     untried: Vec<SocketAddr>,
 }
 
-/// Connections to one name share a lookup, so that a dead name server costs only one thread.
-#[derive(Default)]
-pub(super) struct Lookup {
-    waiting: Vec<Handle>,
-    /// Each lookup starts with another address, or a silent one would hide the rest.
-    count: usize,
+/// The address of a name that a connection went to.
+pub(super) struct Dialled {
+    name: HostPort,
+    address: SocketAddr,
+}
+
+impl Target {
+    /// `None` where the endpoint is no name, and so has no other address.
+    fn dialled(&self, address: SocketAddr) -> Option<Box<Dialled>> {
+        match &self.endpoint {
+            Endpoint::Tcp { address: name, .. } | Endpoint::Udp { address: name }
+                if name.literal().is_none() =>
+            {
+                Some(Box::new(Dialled { name: name.clone(), address }))
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Attempt {
+    pub(super) fn dialled(&self) -> Option<Box<Dialled>> {
+        self.target.dialled(self.address)
+    }
 }
 
 impl Reactor {
@@ -49,38 +70,48 @@ impl Reactor {
                 Some(address) => {
                     self.try_addresses(handle, target.clone(), vec![address], ErrorKind::NotFound.into())
                 }
-                None => self.resolve(handle, address),
+                None => self.resolve(handle, target, address),
             },
         }
     }
 
-    fn resolve(&mut self, handle: Handle, name: &HostPort) {
+    fn resolve(&mut self, handle: Handle, target: &Target, name: &HostPort) {
+        let now = Instant::now();
+        let mailbox = self.mailbox();
         let lookup = self.lookups.entry(name.clone()).or_default();
-        let is_running = !lookup.waiting.is_empty();
+        if lookup.begin(now) {
+            let asked = name.clone();
+            self.background.spawn(async move {
+                let found = tokio::net::lookup_host(asked.host_and_port()).await.map(Iterator::collect);
+                mailbox.post(Mail::Resolved(asked, found.map_err(|error| error.to_string())));
+            });
+        }
+        if let Some(kept) = lookup.kept(now) {
+            let untried = kept.iter().rev().copied().collect();
+            return self.try_addresses(handle, target.clone(), untried, ErrorKind::NotFound.into());
+        }
         lookup.waiting.retain(|waiting| self.slots.contains_key(waiting));
         lookup.waiting.push(handle);
-        if is_running {
-            return;
-        }
-        let (asked, mailbox) = (name.clone(), self.mailbox());
-        self.background.spawn(async move {
-            let addresses = tokio::net::lookup_host(asked.as_str()).await.map(Iterator::collect);
-            mailbox.post(Mail::Resolved(asked, addresses.map_err(|error| error.to_string())));
-        });
     }
 
     pub(super) fn resolved(&mut self, name: &HostPort, addresses: &Result<Vec<SocketAddr>, String>) {
         let Some(lookup) = self.lookups.get_mut(name) else { return };
-        let mut untried = addresses.clone().unwrap_or_default();
-        let shift = lookup.count % untried.len().max(1);
-        untried.rotate_left(shift);
+        let mut untried = lookup.finish(Instant::now(), addresses.clone().unwrap_or_default());
         untried.reverse();
-        lookup.count += 1;
         for handle in std::mem::take(&mut lookup.waiting) {
             if let Some(Slot::Resolving(target)) = self.slots.get(&handle) {
                 let cause = addresses.as_ref().err().map_or("the name has no address", String::as_str);
                 self.try_addresses(handle, target.clone(), untried.clone(), io::Error::other(cause));
             }
+        }
+    }
+
+    /// Has the next connection to a name try its other addresses first, or a silent one would hide the rest.
+    pub(super) fn demote(&mut self, failed: Option<Box<Dialled>>) {
+        if let Some(failed) = failed
+            && let Some(lookup) = self.lookups.get_mut(&failed.name)
+        {
+            lookup.demote(failed.address);
         }
     }
 
@@ -100,13 +131,13 @@ impl Reactor {
                         registry.register(&mut stream, token, Interest::READABLE | Interest::WRITABLE)?;
                         Ok(Slot::Connecting(
                             stream,
-                            Attempt { target: target.clone(), untried: untried.clone() },
+                            Attempt { target: target.clone(), address, untried: untried.clone() },
                         ))
                     })
                 }
                 _ => connect_udp(address, target.tuning.source).and_then(|mut socket| {
                     registry.register(&mut socket, token, Interest::READABLE)?;
-                    Ok(Slot::Open(Connection::new(Wire::Udp(socket))))
+                    Ok(Slot::Open(Connection::dialled(Wire::Udp(socket), target.dialled(address))))
                 }),
             };
             match slot {
@@ -131,11 +162,15 @@ impl Reactor {
                 self.poll.registry().reregister(&mut stream, Token(handle.0), Interest::READABLE)
             });
         match connected {
-            Ok(()) => self.conclude(handle, Ok(Slot::Open(Connection::new(Wire::Tcp(stream))))),
+            Ok(()) => self
+                .conclude(handle, Ok(Slot::Open(Connection::dialled(Wire::Tcp(stream), attempt.dialled())))),
             Err(error) if error.kind() == ErrorKind::NotConnected => {
                 self.conclude(handle, Ok(Slot::Connecting(stream, attempt)))
             }
-            Err(error) => self.try_addresses(handle, attempt.target, attempt.untried, error),
+            Err(error) => {
+                self.demote(attempt.dialled());
+                self.try_addresses(handle, attempt.target, attempt.untried, error);
+            }
         }
     }
 

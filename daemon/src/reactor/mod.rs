@@ -4,6 +4,7 @@ mod clock;
 mod connection;
 mod dial;
 mod listen;
+mod lookup;
 mod neighbours;
 mod serial;
 mod workers;
@@ -25,8 +26,9 @@ use shared::timers::{Timers, earliest};
 
 use self::clock::Clock;
 use self::connection::{Connection, Read};
-use self::dial::{Attempt, Lookup, Target};
+use self::dial::{Attempt, Target};
 use self::listen::UdpPort;
+use self::lookup::Lookup;
 use self::neighbours::Neighbours;
 use self::workers::Workers;
 use crate::order::Order;
@@ -278,7 +280,11 @@ impl Host for Reactor {
         self.flush(handle);
         self.workers.withdraw_step(handle);
         match self.slots.remove(&handle) {
-            Some(Slot::Open(connection)) => self.backlog -= connection.backlog,
+            Some(Slot::Open(connection)) => {
+                self.backlog -= connection.backlog;
+                self.demote(connection.into_mute_address());
+            }
+            Some(Slot::Connecting(_, attempt)) => self.demote(attempt.dialled()),
             Some(Slot::UdpSender { port, peer }) => self.forget_sender(port, peer),
             _ => {}
         }

@@ -36,7 +36,7 @@ impl SyslogSender {
     async fn connect(&self) -> io::Result<Socket> {
         let (Syslog::Udp(name) | Syslog::Tcp(name)) = &self.collector;
         let mut error = io::Error::other("the name has no address");
-        for address in lookup_host(name.as_str()).await? {
+        for address in lookup_host(name.host_and_port()).await? {
             match self.connect_to(address).await {
                 Ok(socket) => return Ok(socket),
                 Err(failure) => error = failure,
