@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use files::Name;
-use protocols::{Access, Account, Embedded, Function, Level, Region, UnitId};
+use protocols::{Access, Account, Embedded, Function, Level, Region, UnitId, Variant};
 
 use crate::coverage::Coverage;
 use crate::limit::Limit;
@@ -27,6 +27,7 @@ pub struct Coarse<'a> {
     role: &'a Role,
     device: &'a Name,
     unit: UnitId,
+    variant: &'a Variant,
     waived: Option<Denial>,
 }
 
@@ -41,6 +42,9 @@ impl Granted {
         self.waived.as_ref()
     }
 }
+
+/// What a device is taken to be, unless the caller knows its settings.
+static STRICT: Variant = Variant::STRICT;
 
 impl Policy {
     /// Who the sender is. Monitor mode does not relax this, or any client could claim a monitored Level.
@@ -98,11 +102,17 @@ impl<'a> Acting<'a> {
             }
             _ => Err(Denial::Unit { role: role.name.clone(), unit }),
         };
-        Ok(Coarse { role, device, unit, waived: role.enforce(verdict)? })
+        Ok(Coarse { role, device, unit, variant: &STRICT, waived: role.enforce(verdict)? })
     }
 }
 
-impl Coarse<'_> {
+impl<'a> Coarse<'a> {
+    /// Tells the fine check how the device departs from the specification, such as which registers are wide.
+    #[must_use]
+    pub fn on_variant(self, variant: &'a Variant) -> Self {
+        Self { variant, ..self }
+    }
+
     /// `meter` counts a write towards the role's cap; a request that has been counted passes `None`.
     pub fn fine(
         self,
@@ -138,8 +148,10 @@ impl Coarse<'_> {
         Ok(Granted { waived: self.role.enforce(verdict)? })
     }
 
-    /// A read is neither audited nor always signed, so it may hold nothing. What an embedded read
-    /// brings reaches nobody, but it keeps its unit busy. What is not whole is left to die on a silent line.
+    /// Judges a request that stands inside another.
+    ///
+    /// A read is neither audited nor always signed, so it may hold nothing. A command may hold a read,
+    /// since what that brings reaches nobody. What is not whole is left to die on a silent line.
     fn check_embedded(
         &self,
         outer: &Account,
@@ -149,13 +161,10 @@ impl Coarse<'_> {
         let verdict = match known_as(inner.unit) {
             _ if outer.is_pure_read() => Err("a read may hold none".to_owned()),
             _ if !inner.is_whole => Ok(()),
-            Some(unit) if inner.account.is_pure_read() && !self.role.reaches(self.device, unit) => {
-                Err(Denial::Unit { role: self.role.name.clone(), unit }.to_string())
-            }
             _ if inner.account.is_pure_read() => Ok(()),
             None => Err("the unit is not in the device's `unit_map`".to_owned()),
             Some(unit) => {
-                let coarse = Coarse { role: self.role, device: self.device, unit, waived: None };
+                let coarse = Coarse { unit, waived: None, ..*self };
                 let verdict =
                     coarse.check_rules(&inner.account).and_then(|()| coarse.check_limits(&inner.account));
                 verdict.map_err(|denial| denial.to_string())
@@ -235,6 +244,7 @@ impl Coarse<'_> {
         for write in account.accesses.iter().filter(|access| access.written.is_some()) {
             limit::touched(&self.role.limits, write.region)
                 .filter(|limit| limit.applies_to(self.device, self.unit))
+                .filter(|limit| !limit.ends_before(write.region, self.variant))
                 .try_for_each(|limit| limit.check(write))?;
         }
         if account.complete || account.is_pure_read() {

@@ -38,7 +38,7 @@ pub enum Denial {
     #[error("role {role} has used up its `write_rate` of {rate}")]
     Rate { role: Name, rate: String },
     #[error(
-        "the request's data holds a request of its own, for unit {unit} with {request}, which a serial station could obey: {cause}"
+        "the request's data holds a request of its own, for unit {unit} with {request}, which a serial station could obey: {cause}. If no station does, set `bridge = false` for the device"
     )]
     Embedded { unit: UnitId, request: String, cause: String },
     #[error("the certificate names no role that is in the port's `roles`")]

@@ -1,7 +1,7 @@
 //! Bounds on the values written to a register, to a pair of them, or to bytes of an S7.
 
 use files::{FileError, List, Name, Scalar, Source, Spanned, Text};
-use protocols::{Access, Region, Space, UnitId, Values};
+use protocols::{Access, Region, Space, UnitId, Values, Variant};
 use serde::Deserialize;
 
 use crate::Denial;
@@ -197,6 +197,12 @@ impl Limit {
     }
 
     /// `write` must overlap the limit's region.
+    /// Whether the limit is on a wide register before `region`. Such a register holds all 32 bits, so the next is another value.
+    pub(crate) fn ends_before(&self, region: Region, variant: &Variant) -> bool {
+        let is_wide = self.region.space == Space::Holding && variant.wide_bank(self.region.first).is_some();
+        is_wide && self.region.first < region.first
+    }
+
     pub(crate) fn check(&self, write: &Access) -> Result<(), Denial> {
         let (line, region) = (self.line, self.region);
         let offset = region.first.checked_sub(write.region.first).map(|offset| offset as usize);

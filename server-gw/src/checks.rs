@@ -159,6 +159,10 @@ impl Checks<'_> {
         let embedded = device.map(|device| device.embedded(unit, &request.pdu, account.is_pure_read()));
         let embedded = embedded.unwrap_or_default();
         let meter = is_metered.then_some((&mut *self.rates, self.now));
+        let coarse = match device {
+            Some(device) => coarse.on_variant(device.variant()),
+            None => coarse,
+        };
         let granted = coarse.fine_with(account, &embedded, |unit| device?.policy_unit(unit), meter)?;
         Ok((granted, embedded))
     }

@@ -38,7 +38,7 @@ impl<'a> Question<'a> {
         (protocol, pdu): (Protocol, &[u8]),
     ) -> Self {
         let embedded = match settings {
-            _ if pdu.is_empty() => Vec::new(),
+            _ if pdu.is_empty() || protocol.is_text() => Vec::new(),
             Some(settings) => settings.embedded(unit, pdu, account.is_pure_read()),
             None => protocol.dialect().embedded(&Variant::STRICT, unit, pdu),
         };
@@ -54,6 +54,10 @@ impl<'a> Question<'a> {
         let known_as = |unit| self.settings.map_or(Some(unit), |settings| settings.policy_unit(unit));
         let granted = (self.policy.identify(&self.client.name, level, self.origin))
             .and_then(|acting| acting.coarse(self.device, self.unit))
+            .map(|coarse| match self.settings {
+                Some(settings) => coarse.on_variant(settings.variant()),
+                None => coarse,
+            })
             .and_then(|coarse| coarse.fine_with(self.account, &self.embedded, known_as, meter));
         match granted {
             Ok(granted) => granted.waived().map(|denial| (denial.clone(), true)),

@@ -36,6 +36,8 @@ pub struct Report {
     pub(crate) losses: Vec<String>,
     #[serde(skip)]
     pub(crate) variants: BTreeMap<SocketAddr, Variant>,
+    #[serde(skip)]
+    pub(crate) embedded: Vec<(Pair, Shape)>,
 }
 
 #[derive(Default, Serialize)]
@@ -191,6 +193,7 @@ impl Report {
             notes: ending.map(str::to_owned).into_iter().chain(needs).chain(remarks).collect(),
             lacks_rows: tally.remarks.contains_key(&Remark::TooManyRows),
             variants: tally.variants,
+            embedded: tally.embedded.into_iter().collect(),
         }
     }
 }

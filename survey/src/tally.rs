@@ -1,6 +1,6 @@
 //! The counts that a capture adds up to.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 
 use protocols::{Account, Destination, Function, Message, Protocol, Region, Space, UnitId, Values, Variant};
@@ -13,6 +13,7 @@ const MAX_ROWS: usize = 100_000;
 const MAX_REGIONS: usize = 1_000_000;
 const MAX_CELLS: usize = 500_000;
 const MAX_TRENDS: usize = 5000;
+const MAX_EMBEDDED: usize = 10_000;
 const MAX_VARIANTS: usize = 4096;
 const MAX_WIDE_RANGES: usize = 256;
 const MAX_ERROR_CODES: usize = 16;
@@ -37,6 +38,32 @@ pub(crate) struct Shape {
     pub(crate) is_complete: bool,
     pub(crate) reads: Vec<Region>,
     pub(crate) writes: Vec<Region>,
+}
+
+impl Shape {
+    fn of(unit: UnitId, account: &Account) -> Self {
+        Self {
+            unit,
+            destination: account.destination,
+            function: Some(account.function),
+            is_malformed: false,
+            is_complete: account.complete,
+            reads: account.reads().collect(),
+            writes: account.writes().collect(),
+        }
+    }
+
+    fn malformed(unit: UnitId, function: Option<Function>) -> Self {
+        Self {
+            unit,
+            destination: None,
+            function,
+            is_malformed: true,
+            is_complete: false,
+            reads: Vec::new(),
+            writes: Vec::new(),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -115,6 +142,8 @@ pub(crate) struct Tally {
     trends: usize,
     /// What each server was seen to need beyond the specification.
     pub(crate) variants: BTreeMap<SocketAddr, Variant>,
+    /// The commands that stood inside other commands' data. A policy must grant those too.
+    pub(crate) embedded: BTreeSet<(Pair, Shape)>,
     pub(crate) remarks: BTreeMap<Remark, u64>,
     /// `Some` while a replay takes them.
     pub(crate) requests_seen: Option<Vec<Request>>,
@@ -163,15 +192,12 @@ impl Tally {
                 ..Request::default()
             });
         }
-        let claimed = || pair.protocol.dialect().claimed_function(&request.pdu);
-        let shape = Shape {
-            unit: request.unit,
-            destination: account.and_then(|account| account.destination),
-            function: account.map(|account| account.function).or_else(claimed),
-            is_malformed: account.is_none(),
-            is_complete: account.is_some_and(|account| account.complete),
-            reads: account.into_iter().flat_map(Account::reads).collect(),
-            writes: account.into_iter().flat_map(Account::writes).collect(),
+        let shape = match account {
+            Some(account) => {
+                self.note_embedded(pair, request, account);
+                Shape::of(request.unit, account)
+            }
+            None => Shape::malformed(request.unit, pair.protocol.dialect().claimed_function(&request.pdu)),
         };
         let index = self.row_of((pair, shape))?;
         let row = self.rows.get_mut(index)?;
@@ -192,6 +218,24 @@ impl Tally {
             self.values(pair, request.unit, time, access.region, &values, true);
         }
         Some(index)
+    }
+
+    /// Keeps the whole commands that the server gateway would find inside a command.
+    fn note_embedded(&mut self, pair: Pair, request: &Message, account: &Account) {
+        if account.is_pure_read() || pair.protocol.is_text() {
+            return;
+        }
+        let variant = self.variants.get(&pair.server).cloned().unwrap_or_default();
+        for inner in pair.protocol.dialect().embedded(&variant, request.unit, &request.pdu) {
+            if !inner.is_whole || inner.account.is_pure_read() {
+                continue;
+            }
+            if self.embedded.len() < MAX_EMBEDDED {
+                self.embedded.insert((pair, Shape::of(inner.unit, &inner.account)));
+            } else {
+                *self.remarks.entry(Remark::TooManyRows).or_default() += 1;
+            }
+        }
     }
 
     fn row_of(&mut self, key: (Pair, Shape)) -> Option<usize> {

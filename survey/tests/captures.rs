@@ -273,3 +273,14 @@ fn what_a_device_takes_beyond_the_specification_is_understood_and_named() {
         assert!(policy.contains(part), "{part} in {policy}");
     }
 }
+
+#[test]
+fn the_learned_policy_grants_a_command_that_a_setpoint_holds_by_chance() {
+    let setpoint =
+        ("0001 0000 0009 01 10 0621 0001 02 00E6".to_owned(), "0001 0000 0006 01 10 0621 0001".to_owned());
+    let mut lessons = Lessons::default();
+    lessons.study_capture(&read(&pcap(&segments_of([setpoint].into_iter()), ETHERNET))).unwrap();
+    let text = lessons.policy().unwrap();
+    assert!(text.contains("units = [16], functions = [6], addresses = [8448]"), "{text}");
+    assert!(text.contains("write register: ONLY INSIDE ANOTHER COMMAND'S DATA"), "{text}");
+}

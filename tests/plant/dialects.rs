@@ -184,3 +184,13 @@ fn a_fins_plc_may_answer_to_a_fixed_port_at_the_source_nodes_address() {
         .unwrap();
     assert_eq!(receive(&hmi).0, reply_to(&request));
 }
+
+#[test]
+fn a_limit_on_the_last_wide_register_leaves_the_next_register_alone() {
+    let role = "allow = [{ functions = [6, 16] }]\nlimit = [{ address = 7999, type = \"f32\", max = 100 }]";
+    let pair = Pair::start(Setup { device: "wide = [\"7000-7999\"]", role, ..PLAIN });
+    let mut hmi = pair.hmi();
+    assert_eq!(hmi.ask(&bytes("06 1F3F 42C80001")), [0x86, 1]);
+    assert_eq!(hmi.ask(&write(8000, 65535)), write(8000, 65535));
+    assert_eq!(pair.plc.pdus(), [write(8000, 65535)]);
+}

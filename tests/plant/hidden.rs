@@ -74,12 +74,36 @@ fn a_read_hides_no_coil_write_of_any_value_and_no_header_of_any_length() {
 }
 
 #[test]
-fn a_write_cannot_keep_a_unit_busy_that_its_role_may_not_reach() {
+fn a_setpoint_that_holds_a_read_by_chance_is_written() {
     let (mut pair, line) = serial("echo = false");
-    pair.set_role("allow = [{ units = 1, functions = [3, 16] }]");
+    pair.set_role("allow = [{ units = 1, functions = [3, 6, 16] }]");
     let mut hmi = pair.hmi();
-    assert_eq!(hmi.ask(&[bytes("10 0064 0002 04"), rtu(5, &[7])].concat()), [0x90, 1]);
+    // The first holds a read for unit 16, and the second one for its own unit.
+    for request in [bytes("10 02D2 0002 04 42900000"), write(268, 37)] {
+        line.serve(&mut hmi, 1, &request);
+        line.serve(&mut hmi, 1, &read(1));
+    }
+}
+
+#[test]
+fn a_setpoint_that_holds_a_command_by_chance_needs_a_line_that_opts_out() {
+    let setpoint = bytes("10 0621 0001 02 00E6");
+    let role = "allow = [{ units = 1, functions = [3, 16] }]";
+    let (mut pair, line) = serial("echo = false");
+    pair.set_role(role);
+    let mut hmi = pair.hmi();
+    assert_eq!(hmi.ask(&setpoint), [0x90, 1]);
+    pair.server.expect(json!({"code": "embedded", "reason": "bridge = false"}));
     line.serve(&mut hmi, 1, &read(1));
+
+    let (mut pair, line) = serial("echo = false\nbridge = false");
+    pair.set_role(role);
+    line.serve(&mut pair.hmi(), 1, &setpoint);
+
+    let (mut pair, line) = serial("protocol = \"ascii\"\necho = false");
+    pair.set_role(role);
+    pair.hmi().send(1, &setpoint);
+    line.expect_raw(b":0110062100010200E6DF\r\n");
 }
 
 #[test]

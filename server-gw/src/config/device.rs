@@ -75,7 +75,8 @@ impl Device {
 
     /// The requests that a station could find inside the frame that the device is sent, as far as they matter.
     pub fn embedded(&self, unit: UnitId, request: &[u8], is_read: bool) -> Vec<Embedded> {
-        if !is_read && !self.may_have_stations {
+        // An ASCII frame begins with a colon, which its hexadecimal data cannot hold.
+        if self.protocol.is_text() || (!is_read && !self.may_have_stations) {
             return Vec::new();
         }
         let mut found =

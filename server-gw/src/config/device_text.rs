@@ -195,14 +195,14 @@ impl DeviceText {
         forbid(source, &self.wide, is_foreign, only_modbus)?;
         forbid(source, &self.unit_map, is_foreign, only_modbus)?;
         forbid(source, &self.broadcast, is_foreign, only_modbus)?;
-        forbid(source, &self.bridge, is_foreign || is_line, "this setting is for protocol = \"modbus\" or \"modbus-udp\"")?;
+        forbid(source, &self.bridge, is_foreign, only_modbus)?;
         forbid(source, &self.match_by, !can_match_by_order(protocol), "this setting is for protocol = \"modbus\"")?;
         forbid(source, &self.bind, protocol.transport() == Transport::Serial, "a serial port has no local address")?;
         forbid(source, &self.echo, !is_line, "this setting is for a serial line, on a port or behind a converter")?;
 
         let (denies_broadcast, denies_bridge) = (is(&self.broadcast, false), is(&self.bridge, false));
         forbid(source, &self.broadcast, is_line && denies_broadcast, "on a serial line unit 0 is always the broadcast address")?;
-        forbid(source, &self.bridge, denies_bridge && is(&self.broadcast, true), "only a bridge has broadcasts")?;
+        forbid(source, &self.bridge, denies_bridge && !is_line && is(&self.broadcast, true), "only a bridge has broadcasts")?;
         forbid(source, &self.relax, is_line && self.relaxes(Relax::Unit), "on a serial line only the unit tells whose reply it is")?;
 
         let (several, by_order) = (self.in_flight.as_ref().is_some_and(|count| count.get_ref().0 > 1), is(&self.match_by, MatchBy::Order));

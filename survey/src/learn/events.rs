@@ -20,6 +20,10 @@ impl Lessons {
             self.unusable = self.unusable.saturating_add(event.count());
             return Ok(());
         };
+        // The event does not hold the data in which the other request stood.
+        if event.code.as_deref() == Some("embedded") {
+            self.unusable = self.unusable.saturating_add(event.count());
+        }
         self.note(Sighting {
             client: client.to_string(),
             level: event.level,

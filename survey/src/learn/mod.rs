@@ -9,7 +9,7 @@ use std::net::{IpAddr, SocketAddr};
 use protocols::{Destination, Function, Protocol, Region, UnitId, Variant};
 
 use crate::Report;
-use crate::tally::{Shape, Span, widen};
+use crate::tally::{Pair, Shape, Span, widen};
 
 /// More would not be a policy that anyone can review.
 const MAX_RULES: usize = 100_000;
@@ -68,6 +68,8 @@ struct Rule {
     regions: Vec<Region>,
     /// Some request's addresses could not be known, so the rule can name none.
     is_open: bool,
+    /// Some of it was seen only inside another command's data.
+    is_embedded: bool,
     requests: u64,
     exceptions: u64,
     written: Span,
@@ -119,6 +121,32 @@ impl Lessons {
             {
                 role.rules.entry((Scope { device, unit: UnitId(0), destination: None }, opener)).or_default();
             }
+        }
+        for (pair, shape) in &report.embedded {
+            self.note_embedded(pair, shape)?;
+        }
+        Ok(())
+    }
+
+    /// Grants a command that stood inside another's data, since the gateway refuses the outer one otherwise.
+    fn note_embedded(&mut self, pair: &Pair, shape: &Shape) -> Result<(), String> {
+        let client = learned_name("hmi", pair.master);
+        let device = self.device_name(pair.server, pair.protocol.name());
+        let scope = Scope { device: device.clone(), unit: shape.unit, destination: shape.destination };
+        self.note(Sighting {
+            client: client.clone(),
+            level: None,
+            source: Some(pair.master),
+            device,
+            shape,
+            requests: 0,
+            exceptions: 0,
+            written: None,
+        })?;
+        if let Some(function) = shape.function
+            && let Some(role) = self.roles.get_mut(&(client, None))
+        {
+            role.rules.entry((scope, function)).or_default().is_embedded = true;
         }
         Ok(())
     }

@@ -7,6 +7,9 @@ use protocols::{Function, Region, Space, Variant};
 
 use super::{Lessons, Role, Rule, Scope};
 
+const EMBEDDED: &str =
+    "ONLY INSIDE ANOTHER COMMAND'S DATA, which a device with `bridge = false` needs no rule for";
+
 fn list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     let word = |item: T| {
         let text = item.to_string();
@@ -177,6 +180,8 @@ impl Rule {
     fn comment(&self, function: Function) -> String {
         let facts = [
             Some(match self.requests {
+                0 if self.is_embedded => EMBEDDED.to_owned(),
+                count if self.is_embedded => format!("{count} seen, and some {EMBEDDED}"),
                 0 if self.regions.is_empty() => "not seen, but every connection needs it".to_owned(),
                 0 => "as part of a command".to_owned(),
                 count => format!("{count} seen"),

@@ -104,6 +104,7 @@ pub fn cable(site: &Site, names: [&str; 2]) -> [Line; 2] {
 pub fn serial(settings: &str) -> (Pair, Line) {
     let site = Site::new();
     let line = Line::plug_in(&site, "tty");
-    let device = format!("protocol = \"rtu\"\n{settings}");
+    let protocol = if settings.contains("protocol") { "" } else { "protocol = \"rtu\"" };
+    let device = format!("{protocol}\n{settings}");
     (Pair::start_at(site, Setup { address: Some("tty"), device: &device, ..PLAIN }), line)
 }
