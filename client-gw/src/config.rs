@@ -48,7 +48,8 @@ struct RouteText {
     allow_from: Option<Spanned<List<Text<Network>>>>,
     timeout: Option<Spanned<Text<Interval>>>,
     protocol: Option<Text<Protocol>>,
-    on_failure: Option<Spanned<OnFailure>>,
+    on_failure: Option<Spanned<FailureText>>,
+    pipelining: Option<Spanned<bool>>,
     units: Option<Spanned<List<Scalar>>>,
     echo: Option<Spanned<bool>>,
     baud: Option<Spanned<Number<50, 4_000_000>>>,
@@ -56,6 +57,18 @@ struct RouteText {
     stop_bits: Option<Spanned<Number<1, 2>>>,
     data_bits: Option<Spanned<Number<7, 8>>>,
 }
+
+/// The values of `on_failure`.
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(remote = "Self", rename_all = "lowercase")]
+enum FailureText {
+    Exception,
+    Silence,
+    Close,
+    Refuse,
+}
+
+files::any_case!(FailureText);
 
 /// Which of the client's roles a route acts in.
 #[derive(Clone, Copy, Default)]
@@ -122,6 +135,10 @@ pub struct Route {
     pub(crate) timeout: Duration,
     pub(crate) protocol: Protocol,
     pub(crate) on_failure: OnFailure,
+    /// The port takes no connection while the site or the device is away.
+    pub(crate) refuses_in_outage: bool,
+    /// Whether its HMIs pipeline, if the settings say.
+    pub(crate) pipelining: Option<bool>,
     /// The units that are the gateway's on a serial line, if the settings say.
     pub(crate) units: Option<BTreeSet<UnitId>>,
     pub(crate) echo: Option<bool>,
@@ -188,7 +205,13 @@ impl Route {
             allow_from: text.allow_from.map(|networks| networks.into_inner().into_values()),
             timeout: config::timeout(source, text.timeout, DEFAULT_TIMEOUT)?,
             protocol,
-            on_failure: text.on_failure.map(Spanned::into_inner).unwrap_or_default(),
+            on_failure: match text.on_failure.as_ref().map(Spanned::get_ref) {
+                None | Some(FailureText::Exception) => OnFailure::Exception,
+                Some(FailureText::Silence) => OnFailure::Silence,
+                Some(FailureText::Close | FailureText::Refuse) => OnFailure::Close,
+            },
+            refuses_in_outage: text.on_failure.is_some_and(|choice| *choice.get_ref() == FailureText::Refuse),
+            pipelining: text.pipelining.map(Spanned::into_inner),
             units: text.units.map(|text| units(source, &text)).transpose()?,
             echo: text.echo.map(Spanned::into_inner),
         })
@@ -221,7 +244,15 @@ impl RouteText {
         forbid(source, &self.units, !protocol.is_serial_line(), only_lines)?;
         forbid(source, &self.echo, !protocol.is_serial_line(), only_lines)?;
         forbid(source, &self.allow_from, transport == Transport::Serial, "a serial line has no addresses")?;
-        let closes = self.on_failure.as_ref().is_some_and(|choice| *choice.get_ref() == OnFailure::Close);
+        let is_certain = protocol.is_serial_line() || protocol.dialect().is_stateful();
+        forbid(
+            source,
+            &self.pipelining,
+            is_certain,
+            "this setting is for Modbus/TCP, Modbus/UDP and FINS/UDP",
+        )?;
+        let choice = self.on_failure.as_ref().map(Spanned::get_ref);
+        let closes = matches!(choice, Some(FailureText::Close | FailureText::Refuse));
         forbid(
             source,
             &self.on_failure,

@@ -11,7 +11,7 @@ use shared::event::{Event, Kind, Stage};
 use shared::frame::Tid;
 use shared::gateway::{Gateway, Loaded};
 use shared::host::{Handle, Host, Input};
-use shared::listeners::{Census, Listeners};
+use shared::listeners::{Census, Listeners, Port, cannot_listen};
 use shared::status::Status;
 use shared::timers::{Timers, earliest};
 
@@ -25,11 +25,16 @@ const _: () = assert!(MAX_HMIS <= Tid::MAX_HMI as usize);
 /// Descriptors that HMIs must leave for logs, the resolver and the console.
 const SPARE_DESCRIPTORS: usize = 32;
 
+/// The pause before a port that could not be opened again is tried once more.
+const LISTEN_RETRY: Duration = Duration::from_secs(1);
+
 type UplinkId = u64;
 
 #[derive(Default)]
 pub struct ClientGateway {
     listeners: Listeners,
+    /// The ports that take no connection during an outage.
+    refusing: Vec<Port>,
     serial_ports: SerialPorts,
     /// The uplink that each route's next HMI joins.
     routes: BTreeMap<Entrance, UplinkId>,
@@ -142,7 +147,34 @@ impl ClientGateway {
         }
     }
 
+    /// Closes or opens each port with `on_failure = "refuse"`. Says when to try again if one stays shut.
+    fn follow_outages(&mut self, host: &mut dyn Host) -> Option<Duration> {
+        let mut retry = None;
+        for &port in &self.refusing {
+            let id = self.routes.get(&Entrance::Socket(port));
+            let Some(uplink) = id.and_then(|id| self.uplinks.get(id)) else { continue };
+            let warning =
+                |code, reason: String| Event::new(Kind::Warning, code, reason).device(&uplink.route.device);
+            if uplink.is_in_outage() {
+                if self.listeners.close(host, port) {
+                    let reason = format!("route {} takes no connection until its device is back", port.0);
+                    host.emit(warning("refusing", reason));
+                }
+            } else if let Err(error) = self.listeners.open(host, port) {
+                host.emit(warning("listen", cannot_listen(port.0, &error)));
+                retry = Some(host.now() + LISTEN_RETRY);
+            }
+        }
+        retry
+    }
+
     fn apply(&mut self, host: &mut dyn Host, routes: Vec<Arc<Route>>) {
+        self.refusing.clear();
+        for route in routes.iter().filter(|route| route.refuses_in_outage) {
+            if let Entrance::Socket(port) = route.listen {
+                self.refusing.push(port);
+            }
+        }
         let routes: BTreeMap<Entrance, Arc<Route>> =
             routes.into_iter().map(|route| (route.listen.clone(), route)).collect();
         self.serial_ports.configure(host, &routes);
@@ -216,7 +248,7 @@ impl Gateway for ClientGateway {
                 self.handle(host, connection, Input::Done(signature));
             }
         }
-        earliest([self.timers.next(), self.serial_ports.poll(host)])
+        earliest([self.timers.next(), self.serial_ports.poll(host), self.follow_outages(host)])
     }
 
     fn stop(&mut self, host: &mut dyn Host) {

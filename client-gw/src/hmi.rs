@@ -57,6 +57,7 @@ impl Hmi {
     /// `reachable` are the units that the server last said the route may ask.
     pub(crate) fn configure(&mut self, route: &Route, reachable: Option<&BTreeSet<UnitId>>) {
         self.conversation.on_failure = route.on_failure;
+        self.conversation.set_pipelining(route.pipelining);
         if let Some(bus) = &mut self.bus {
             bus.assign_units(route, reachable);
         }
@@ -165,6 +166,29 @@ impl Hmi {
         let is_waiting = self.presence == Presence::Here && self.conversation.is_half_closing(now);
         self.presence =
             if is_waiting && !is_lone_and_sent { Presence::HalfClosed } else { Presence::Leaving };
+    }
+
+    /// Closes the connection once all is answered, because the HMI's own device connection has ended.
+    /// The HMI then logs in again, as it would on a cable.
+    pub(crate) fn follow_device(&mut self) {
+        let has_connection = !self.conversation.is_forgiving();
+        if has_connection && self.presence == Presence::Here {
+            let is_waiting = self.conversation.unanswered().next().is_some();
+            self.presence = if is_waiting { Presence::HalfClosed } else { Presence::Leaving };
+        }
+    }
+
+    /// Tells that the HMI has given a request up, and which settings bear on that.
+    pub(crate) fn given_up_event(&self, route: &Route, waited: Duration) -> Event {
+        let doubt = match route.pipelining {
+            None if self.bus.is_none() => "; if it does still wait, set pipelining = true for the route",
+            _ => "",
+        };
+        let reason = format!(
+            "an HMI asked again after {} ms without an answer, and is not given that answer: it waits less than the device's `timeout`{doubt}",
+            waited.as_millis()
+        );
+        self.about(Event::new(Kind::Warning, "gave_up", reason), route)
     }
 
     fn expel(&mut self, host: &mut dyn Host, route: &Route, kind: Kind, malformed: Malformed) {

@@ -15,6 +15,7 @@ use shared::event::{Event, Kind, Stage};
 use shared::frame::{CONTROL_PID, Evidence, Fault, Header, Tid};
 use shared::host::Handle;
 use shared::link::Link;
+use shared::notice::Notice;
 use shared::provenance::Provenance;
 
 use crate::config::Device;
@@ -29,6 +30,7 @@ pub(crate) struct Checks<'a> {
 
 pub(crate) enum Checked {
     Control(Tid, Control),
+    Notice(Tid, Notice),
     /// With the signed frame, for the audit log.
     Request(Decision, Option<Evidence>),
 }
@@ -72,7 +74,11 @@ impl Checks<'_> {
         let verified = link.verify(synced)?;
         let header = verified.header();
         if header.pid == CONTROL_PID {
-            return Ok(Some(Checked::Control(header.tid, Control::decode(verified.open()?.pdu()))));
+            let opened = verified.open()?;
+            return Ok(Some(match Notice::decode(opened.pdu()) {
+                Some(notice) => Checked::Notice(header.tid, notice),
+                None => Checked::Control(header.tid, Control::decode(opened.pdu())),
+            }));
         }
         let coarse = coarse(self.policy, sender, origin, header);
         // A refused frame is opened too. Only the seal vouches for an unsigned frame's header, and

@@ -24,6 +24,10 @@ pub(crate) enum Delivery {
     Unsolicited(Vec<u8>),
     /// The device connection that held the HMI's state is gone.
     StateLost,
+    /// The connection that this HMI had to itself has ended. A later request would open another.
+    Disconnected {
+        hmi: u16,
+    },
 }
 
 pub(crate) struct Dispatch {
@@ -81,6 +85,7 @@ impl Dispatch {
         host: &mut dyn Host,
         decision: Decision,
         evidence: Option<Evidence>,
+        hmi_id: u16,
         already: usize,
     ) {
         let approved = match decision {
@@ -93,7 +98,7 @@ impl Dispatch {
         };
         self.outstanding += 1;
         let evidence = evidence.filter(|_| !approved.account().is_pure_read());
-        let job = Job { approved, evidence, record: None };
+        let job = Job { approved, evidence, record: None, hmi_id, hmi_waited: None };
         if already >= MAX_OUTSTANDING {
             let reason = format!("the link has {MAX_OUTSTANDING} requests outstanding");
             host.emit(job.approved.request().sender.about(Event::new(Kind::Limit, "link", reason)));
@@ -142,6 +147,9 @@ impl Dispatch {
                 return self.deliveries.push((connection, Delivery::Unsolicited(pdu)));
             }
             Report::StateLost(connection) => return self.deliveries.push((connection, Delivery::StateLost)),
+            Report::Disconnected(owner) => {
+                return self.deliveries.push((owner.connection, Delivery::Disconnected { hmi: owner.hmi }));
+            }
             Report::NotSent(job, why, stage) => (job, Answer::Refused(why), stage, false),
             Report::Sent(job, answer) => (job, answer, None, true),
         };

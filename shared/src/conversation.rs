@@ -6,7 +6,7 @@ use std::time::Duration;
 use protocols::{Decoder, Dialect, Malformed, Message, Protocol, Refusal, Tag, Transport, UnitId};
 use serde::Deserialize;
 
-use crate::pairing::Pairing;
+use crate::pairing::{Interest, Pairing};
 
 /// Unanswered requests of one HMI; more are told "busy". Real HMIs pipeline fewer than ten.
 pub const MAX_UNANSWERED: usize = 256;
@@ -48,14 +48,24 @@ pub struct Request {
     pub sent: bool,
     /// Once answered, `message.pdu` is the answer, and empty for silence.
     answered: bool,
-    /// The HMI has given it up, and must hear no more of it.
-    is_forsaken: bool,
+    interest: Interest,
+    /// How long the HMI waited before it gave up, until `take_given_up` has told.
+    untold_wait: Option<Duration>,
+}
+
+/// A request that an HMI no longer waits for.
+#[non_exhaustive]
+pub struct GivenUp {
+    /// Its number in the conversation.
+    pub number: u64,
+    /// How long the HMI waited for it.
+    pub waited: Duration,
 }
 
 impl Request {
     /// It is still carried, but the HMI hears no more of it.
     pub fn forsake(&mut self) {
-        self.is_forsaken = true;
+        self.interest = Interest::GivenUp;
     }
 }
 
@@ -73,6 +83,7 @@ pub struct Conversation {
     /// The latest time that it was told.
     now: Duration,
     must_close: bool,
+    has_untold_waits: bool,
     /// Kept between answers to spare allocations.
     wire: Vec<u8>,
 }
@@ -88,11 +99,17 @@ impl Conversation {
             requests: VecDeque::new(),
             now: Duration::ZERO,
             must_close: false,
+            has_untold_waits: false,
             unanswered: 0,
             next_number: 0,
             partial_since: None,
             wire: Vec::new(),
         }
+    }
+
+    /// Settles whether the HMI still waits for a request when it sends the next. With `None` its ways tell.
+    pub fn set_pipelining(&mut self, setting: Option<bool>) {
+        self.pairing.setting = setting;
     }
 
     /// Whether it can go on after an error.
@@ -142,7 +159,7 @@ impl Conversation {
                 self.discard_partial();
                 return Err(Malformed("more than 8192 requests were sent without waiting for an answer"));
             }
-            self.forsake_overtaken(now);
+            self.judge_overtaken(now, &message);
             let number = self.next_number;
             self.next_number += 1;
             self.partial_since = None;
@@ -154,7 +171,8 @@ impl Conversation {
                 deadline,
                 sent: false,
                 answered: false,
-                is_forsaken: false,
+                interest: Interest::Awaited,
+                untold_wait: None,
             });
             self.unanswered += 1;
             if self.unanswered > MAX_UNANSWERED {
@@ -166,17 +184,39 @@ impl Conversation {
         trouble.map_or(Ok(turned_away), Err)
     }
 
-    fn forsake_overtaken(&mut self, now: Duration) {
-        if self.pairing.keeps_order() {
-            return;
-        }
-        for request in self.requests.iter_mut().filter(|request| !request.is_forsaken) {
-            request.is_forsaken = self.pairing.overtaken(now.saturating_sub(request.arrived));
-            // On a serial line an answer may still be waiting for the line to be free.
-            if request.is_forsaken && request.answered {
-                request.message.pdu.clear();
+    /// Decides what a new request means for those that have no answer yet.
+    fn judge_overtaken(&mut self, now: Duration, new: &Message) {
+        self.pairing.asked(new);
+        for request in &mut self.requests {
+            if self.pairing.pipelines() {
+                return;
+            }
+            if request.interest == Interest::GivenUp {
+                continue;
+            }
+            let age = now.saturating_sub(request.arrived);
+            request.interest = self.pairing.overtaken(&request.message, age, new);
+            match request.interest {
+                Interest::Awaited | Interest::Doubtful => {}
+                // The answer may still be waiting for a serial line to be free.
+                Interest::GivenUp if request.answered => request.message.pdu.clear(),
+                Interest::GivenUp => {
+                    request.untold_wait = Some(age);
+                    self.has_untold_waits = true;
+                }
             }
         }
+    }
+
+    /// Returns the unanswered requests that the HMI has given up since the last call.
+    pub fn take_given_up(&mut self) -> Vec<GivenUp> {
+        if !std::mem::take(&mut self.has_untold_waits) {
+            return Vec::new();
+        }
+        let tell = |request: &mut Request| {
+            Some(GivenUp { number: request.number, waited: request.untold_wait.take()? })
+        };
+        self.unanswered().filter_map(tell).collect()
     }
 
     /// Whether an HMI that stops sending now still waits for its answers.
@@ -222,16 +262,16 @@ impl Conversation {
         let request = self.requests.get_mut(index).filter(|request| !request.answered)?;
         let age = now.saturating_sub(request.arrived);
         let has_failed = matches!(answer, Answer::Refused(Refusal::Unreachable | Refusal::NoReply));
-        self.must_close |= has_failed && self.on_failure == OnFailure::Close;
-        match answer {
-            Answer::Reply(_) => self.pairing.timed(age),
-            Answer::Refused(_) => self.must_close |= self.dialect.closes_on_refusing(&request.message.pdu),
-            Answer::Silence => {}
+        let is_given_up = request.interest == Interest::GivenUp;
+        self.must_close |= has_failed && self.on_failure == OnFailure::Close && !is_given_up;
+        if let Answer::Refused(_) = answer {
+            self.must_close |= self.dialect.closes_on_refusing(&request.message.pdu);
         }
+        let is_too_late = request.interest == Interest::Doubtful || self.pairing.is_too_late_to_refuse(age);
         request.message.pdu = match answer {
-            _ if request.is_forsaken || (has_failed && self.on_failure != OnFailure::Exception) => Vec::new(),
+            _ if is_given_up || (has_failed && self.on_failure != OnFailure::Exception) => Vec::new(),
             Answer::Reply(pdu) => pdu,
-            Answer::Refused(_) if self.pairing.is_too_late_to_refuse(age) => Vec::new(),
+            Answer::Refused(_) if is_too_late => Vec::new(),
             Answer::Refused(why) => self.dialect.refusal(&request.message.pdu, why).unwrap_or_default(),
             Answer::Silence => Vec::new(),
         };
@@ -243,7 +283,7 @@ impl Conversation {
     /// Calls `write` once for each answer that may go out.
     ///
     /// An answer waits for earlier requests with its unit or its tag: an HMI that relies on order
-    /// gets it, and a dead unit delays no other. Where ids must rule, none waits.
+    /// gets it, and a dead unit delays no other. None waits where ids must rule, or for a request that was given up.
     pub fn deliver(&mut self, mut write: impl FnMut(&[u8])) {
         if self.unanswered == self.requests.len() {
             return;
@@ -252,7 +292,10 @@ impl Conversation {
         // Tags are told apart by their low byte only, which at worst makes an answer wait.
         let (mut open_units, mut open_tags) = ([false; 256], [false; 256]);
         let wire = &mut self.wire;
-        self.requests.retain(|Request { message, answered, .. }| {
+        self.requests.retain(|Request { message, answered, interest, .. }| {
+            if !*answered && *interest != Interest::Awaited {
+                return true;
+            }
             let unit = open_units.get_mut(usize::from(message.unit.0));
             let Some((unit, tag)) = unit.zip(open_tags.get_mut(usize::from(message.tag.0 as u8))) else {
                 return true;

@@ -8,6 +8,9 @@ use protocols::{Level, UnitId, Variant};
 pub const MAX_WIDE_RANGES: usize = 256;
 const ANY_LENGTH: u8 = 1;
 const ANY_REQUEST: u8 = 2;
+const PER_HMI: u8 = 4;
+const KEEPS_IDS: u8 = 8;
+const TAKES_PROBES: u8 = 16;
 
 #[derive(Debug, Clone, PartialEq, Default)]
 #[non_exhaustive]
@@ -15,13 +18,22 @@ pub struct Facts {
     pub variant: Variant,
     /// By Level, the units that the client may ask. Told only to a client that wants to know.
     pub units: BTreeMap<Level, BTreeSet<UnitId>>,
+    /// Each HMI has a device connection of its own, which ends with the link.
+    pub is_per_hmi: bool,
+    /// The device is to see each HMI's own transaction ids.
+    pub keeps_ids: bool,
+    /// The server tries to reach the device when it is sent a probe.
+    pub takes_probes: bool,
 }
 
 impl Facts {
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let Self { variant, units } = self;
+        let Self { variant, units, is_per_hmi, keeps_ids, takes_probes } = self;
         let flags = u8::from(variant.takes_any_length) * ANY_LENGTH
-            + u8::from(variant.takes_any_request) * ANY_REQUEST;
+            + u8::from(variant.takes_any_request) * ANY_REQUEST
+            + u8::from(*is_per_hmi) * PER_HMI
+            + u8::from(*keeps_ids) * KEEPS_IDS
+            + u8::from(*takes_probes) * TAKES_PROBES;
         let mut bytes = vec![flags];
         bytes.extend((variant.wide().len() as u16).to_be_bytes());
         bytes.extend(variant.wide().flat_map(<[u16; 2]>::from).flat_map(u16::to_be_bytes));
@@ -49,7 +61,13 @@ impl Facts {
                 |unit: &u8| bits.get(usize::from(unit / 8)).is_some_and(|byte| byte >> (unit % 8) & 1 == 1);
             (Level(*level), (0..=u8::MAX).filter(is_set).map(UnitId).collect())
         };
-        Some(Self { variant, units: levels.iter().map(units_of).collect() })
+        Some(Self {
+            variant,
+            units: levels.iter().map(units_of).collect(),
+            is_per_hmi: flags & PER_HMI != 0,
+            keeps_ids: flags & KEEPS_IDS != 0,
+            takes_probes: flags & TAKES_PROBES != 0,
+        })
     }
 }
 

@@ -16,6 +16,7 @@ pub mod handshake;
 pub mod host;
 pub mod link;
 pub mod listeners;
+pub mod notice;
 mod pairing;
 pub mod patience;
 pub mod provenance;

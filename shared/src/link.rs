@@ -11,6 +11,7 @@ use crate::control::Control;
 use crate::event::{Event, Kind};
 use crate::frame::{self, CONTROL_PID, Context, Direction, Fault, Header, SignMode, Synced, Tid, Verified};
 use crate::host::{Done, Handle, Host, Lane};
+use crate::notice::Notice;
 use crate::patience::Patience;
 use crate::signer::{self, Order, Place, Signature, Signer};
 
@@ -197,6 +198,11 @@ impl Link {
 
     pub fn send_control(&mut self, tid: Tid, time: Duration, control: Control) {
         self.send(Header { tid, pid: CONTROL_PID, ..Header::default() }, time, control.encode(), false);
+    }
+
+    /// Sends a notice about the request or the HMI in `tid`.
+    pub fn send_notice(&mut self, tid: Tid, time: Duration, notice: Notice) {
+        self.send(Header { tid, pid: CONTROL_PID, ..Header::default() }, time, &notice.encode(), false);
     }
 
     /// Signs what is new, frame by frame, and writes what is ready. An RSA signature would stall

@@ -1,6 +1,7 @@
 //! The ports that a gateway listens on, and the count of connections from each source.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr};
 
@@ -29,6 +30,21 @@ impl Listeners {
         }
         close_all_but(host, &self.0, &next);
         self.0 = next;
+        Ok(())
+    }
+
+    /// Stops listening on one port, so that connections to it are refused. Says whether it was open.
+    pub fn close(&mut self, host: &mut dyn Host, port: Port) -> bool {
+        let Some(handle) = self.0.remove(&port) else { return false };
+        host.close(handle);
+        true
+    }
+
+    /// Listens on one port, unless it is open already.
+    pub fn open(&mut self, host: &mut dyn Host, port: Port) -> std::io::Result<()> {
+        if let Entry::Vacant(closed) = self.0.entry(port) {
+            closed.insert(host.listen(port.0, port.1)?);
+        }
         Ok(())
     }
 

@@ -1,64 +1,125 @@
-//! How an HMI tells which of its requests an answer is for, and so which answers it may be given.
+//! Whether an HMI still waits for a request, and so which answers it may be given.
+//!
+//! An HMI that asks again before it has an answer either pipelines or has given up. One that has
+//! given up may take the old answer for the new request's, or choke on it.
 
 use std::time::Duration;
 
-use protocols::Protocol;
+use protocols::{Dialect, Message, Protocol, Tag, Variant};
 
-/// Hardly an HMI gives a request up sooner, and one retransmission on the link takes less.
+/// Hardly an HMI gives a request up sooner.
 const SHORTEST_PATIENCE: Duration = Duration::from_millis(400);
-/// Until a reply has been timed.
-const FIRST_LATENCY: Duration = Duration::from_millis(500);
-/// After this an HMI may have given up, and would take a refusal for its next request's.
-const PROMPT_REFUSAL: Duration = Duration::from_millis(250);
+/// Requests that were sent together arrive within this, even where the second waits for a delayed ACK.
+const PROMPT: Duration = Duration::from_millis(250);
+/// An HMI that polls each second does so within this of a command, and few give a command up so soon.
+const POLL_DURING_COMMAND: Duration = Duration::from_millis(900);
 
-pub(crate) enum Pairing {
-    /// By id or by order; which, the gateway cannot know.
-    InOrder,
-    /// As the device answers.
-    ById,
+/// What an HMI still wants to hear of a request.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Interest {
+    /// Any answer, in its turn.
+    Awaited,
+    /// Only the device's own reply. Later answers do not wait for it.
+    Doubtful,
+    /// Nothing.
+    GivenUp,
+}
+
+/// How a protocol's HMIs tell which request an answer is for.
+#[derive(Clone, Copy, PartialEq)]
+enum Rule {
+    /// By id or by order. The gateway cannot know which.
+    IdOrOrder,
+    /// By id, or not at all: some take any reply for that to their latest request.
+    IdOrLatest,
+    /// Always by id.
+    Id,
     /// A master on a serial line asks again only when it has given up.
     Latest,
-    /// It has ids, but may ignore them and take any reply for that to its latest request.
-    Heedless { latency: Duration },
-    /// It has asked several things at once, so it should look at the ids.
-    ProbablyById,
+}
+
+/// What one HMI has shown of its ways.
+pub(crate) struct Pairing {
+    rule: Rule,
+    dialect: &'static dyn Dialect,
+    /// Whether it pipelines, if the settings say.
+    pub(crate) setting: Option<bool>,
+    has_pipelined: bool,
+    has_given_up: bool,
+    last_tag: Option<Tag>,
+    /// Its last two requests had the same id, so it cannot tell their answers apart.
+    repeats_id: bool,
 }
 
 impl Pairing {
     pub(crate) fn of(protocol: Protocol) -> Self {
-        match protocol {
-            _ if protocol.is_serial_line() => Self::Latest,
-            _ if protocol.has_heedless_hmis() => Self::Heedless { latency: FIRST_LATENCY },
-            _ if protocol.dialect().is_stateful() => Self::ById,
-            _ => Self::InOrder,
+        let rule = match protocol {
+            _ if protocol.is_serial_line() => Rule::Latest,
+            _ if protocol.has_heedless_hmis() => Rule::IdOrLatest,
+            _ if protocol.dialect().is_stateful() => Rule::Id,
+            _ => Rule::IdOrOrder,
+        };
+        Self {
+            rule,
+            dialect: protocol.dialect(),
+            setting: None,
+            has_pipelined: false,
+            has_given_up: false,
+            last_tag: None,
+            repeats_id: false,
         }
     }
 
+    /// Whether answers must go out in the order of their requests.
     pub(crate) fn keeps_order(&self) -> bool {
-        matches!(self, Self::InOrder)
+        self.rule == Rule::IdOrOrder
     }
 
-    /// A request has come while one of this age is unanswered. Says whether the HMI has given that up.
-    pub(crate) fn overtaken(&mut self, age: Duration) -> bool {
-        match *self {
-            Self::InOrder | Self::ById | Self::ProbablyById => false,
-            Self::Latest => true,
-            Self::Heedless { latency } if age >= SHORTEST_PATIENCE.max(2 * latency) => true,
-            Self::Heedless { .. } => {
-                *self = Self::ProbablyById;
-                false
-            }
+    /// Whether a new request says nothing about the earlier ones.
+    pub(crate) fn pipelines(&self) -> bool {
+        self.rule == Rule::Id || self.setting.unwrap_or(self.has_pipelined)
+    }
+
+    /// Notes a new request.
+    pub(crate) fn asked(&mut self, request: &Message) {
+        self.repeats_id = self.last_tag.replace(request.tag) == Some(request.tag);
+    }
+
+    /// Judges `earlier`, which has had no answer for `age` when `later` arrives.
+    pub(crate) fn overtaken(&mut self, earlier: &Message, age: Duration, later: &Message) -> Interest {
+        let has_same_id = earlier.tag == later.tag;
+        let is_young = age < if has_same_id { PROMPT } else { SHORTEST_PATIENCE };
+        if self.rule == Rule::Latest || self.setting == Some(false) {
+            self.has_given_up |= !is_young;
+            return Interest::GivenUp;
         }
-    }
-
-    pub(crate) fn timed(&mut self, reply_time: Duration) {
-        if let Self::Heedless { latency } = self {
-            *latency = reply_time.max(*latency / 2);
+        if is_young {
+            // No HMI waits for the answer to a broadcast.
+            self.has_pipelined |= !self.dialect.is_broadcast(earlier.unit) || self.is_read(earlier);
+            return Interest::Awaited;
         }
+        // The reply to a command is no value, and losing it makes an operator repeat the command.
+        if !has_same_id && age < POLL_DURING_COMMAND && !self.is_read(earlier) && self.is_read(later) {
+            return Interest::Doubtful;
+        }
+        self.has_given_up = true;
+        Interest::GivenUp
     }
 
-    /// Whether the HMI is better left to its own time-out than told of a failure now.
+    /// Whether a refusal of this age is withheld. A cable would bring none, and an HMI that has
+    /// given up unnoticed would take it for its next request's answer.
     pub(crate) fn is_too_late_to_refuse(&self, age: Duration) -> bool {
-        matches!(self, Self::Heedless { .. } | Self::ProbablyById) && age > PROMPT_REFUSAL
+        let may_be_misled = match self.rule {
+            Rule::IdOrOrder => !self.pipelines() && (self.has_given_up || self.repeats_id),
+            Rule::IdOrLatest => true,
+            Rule::Id => false,
+            Rule::Latest => self.has_given_up,
+        };
+        may_be_misled && age > PROMPT
+    }
+
+    fn is_read(&self, request: &Message) -> bool {
+        let account = self.dialect.parse(&Variant::STRICT, request.unit, &request.pdu);
+        account.is_ok_and(|account| account.is_pure_read())
     }
 }

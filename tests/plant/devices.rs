@@ -141,7 +141,7 @@ fn a_device_gets_its_pause_after_connecting_and_between_requests() {
 }
 
 #[test]
-fn a_silent_device_is_reconnected_and_the_events_name_its_pauses() {
+fn a_connection_outlives_three_silences_and_the_events_name_its_pauses() {
     let mut pair = Pair::start(IMPATIENT);
     pair.plc.behave(|asked| {
         if asked.pdu() != read(1) {
@@ -153,7 +153,12 @@ fn a_silent_device_is_reconnected_and_the_events_name_its_pauses() {
         assert_eq!([hmi.ask(&read(1)), hmi.ask(&read(2))], [vec![0x83, 0x0b], value(2)]);
         pair.server.expect(trouble("timeout", setting));
     }
-    assert_eq!(pair.plc.requests().iter().map(|asked| asked.connection).collect::<Vec<_>>(), [0, 1, 1, 2]);
+    for (silences, connections) in [(3, 1), (4, 2)] {
+        for _ in 0..silences {
+            assert_eq!(hmi.ask(&read(1)), [0x83, 0x0b]);
+        }
+        assert_eq!((hmi.ask(&read(2)), pair.plc.connections()), (value(2), connections));
+    }
 }
 
 #[test]

@@ -41,14 +41,15 @@ fn an_idle_hmi_does_not_keep_a_dead_device_green() {
     let mut pair = Pair::start(Setup { device: "connection = \"per-hmi\"", ..PLAIN });
     let (mut idle, mut polling) = (pair.hmi(), pair.hmi());
     assert_eq!([idle.ask(&read(1)), polling.ask(&read(1))], [value(1), value(1)]);
-    pair.plc.switch_off();
-    wait_until("the refusal", || polling.ask(&read(1)) == [0x83, 0x0a]);
+    // The device drops one connection and takes no new one, while the idle HMI's stays open.
+    pair.plc.stop_listening();
+    pair.plc.request(1).hang_up();
+    polling.expect_closed();
+    assert_eq!(pair.hmi().ask(&read(1)), [0x83, 0x0a]);
     await_status(&pair, "server", 1, "device tank is down");
-    pair.plc.switch_on();
-    idle.await_service();
+    assert_eq!(idle.ask(&read(1)), value(1));
     await_status(&pair, "server", 0, "In service");
-    pair.plc.switch_off();
-    assert_eq!(polling.ask(&read(1)), [0x83, 0x0a]);
+    assert_eq!(pair.hmi().ask(&read(1)), [0x83, 0x0a]);
     await_status(&pair, "server", 1, "device tank is down");
 }
 

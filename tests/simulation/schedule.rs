@@ -56,7 +56,9 @@ impl<'a> Schedule<'a> {
         let has_state = kind.dialect().opening().is_some();
         let (way, one_way, time_per_byte, timeout) = match network.random.u8(..40) {
             0 => (Way::Slow, 1250, 1042, 30),
-            1..6 if is_untroubled && !has_state && !kind.is_bus() => (Way::Far, 300, 0, 5),
+            1..6 if is_untroubled && !has_state && !kind.is_bus() && kind != Kind::ModbusPerHmi => {
+                (Way::Far, 300, 0, 5)
+            }
             _ => (Way::Near, 0, 0, if is_untroubled { 5 } else { 2 }),
         };
         // Each such HMI needs a handshake, and a few of those at once are more than that line carries.
@@ -281,7 +283,9 @@ impl<'a> Schedule<'a> {
                 Some((node, handle, news)) if node == server => self.server.tell(network, node, handle, news),
                 Some((Node::Plc, handle, news)) => self.device.tell(network, &mut self.ledger, handle, news),
                 Some((Node::Hmi(_), handle, news)) => {
-                    let has_lost_state = self.kind.dialect().opening().is_some() && !self.is_untroubled;
+                    let has_state =
+                        self.kind.dialect().opening().is_some() || self.kind == Kind::ModbusPerHmi;
+                    let has_lost_state = has_state && !self.is_untroubled;
                     let is_down = self.client.gateway.is_none() || self.client.is_stopping;
                     // A UDP sender is forgotten after a minute of silence.
                     let may_be_idle = self.way == Way::Slow && self.kind.dialect() == Dialect::FinsUdp;

@@ -141,8 +141,10 @@ impl Files {
     pub fn client(&self, kind: Kind, key: u8, timeout: std::time::Duration) -> Source {
         self.source(&format!(
             "key = \"c{key}.key\"\n[[route]]\nlisten = \"127.0.0.1:5020\"\nserver = \"127.0.0.1:501\"\n\
-             server_key = [\"s0.pub\", \"s1.pub\"]\ndevice = \"tank\"\ntimeout = \"{timeout:?}\"\nprotocol = \"{}\"",
+             server_key = [\"s0.pub\", \"s1.pub\"]\ndevice = \"tank\"\ntimeout = \"{timeout:?}\"\nprotocol = \"{}\"\n{}",
             kind.route_protocol(),
+            // These HMIs ask at any time, and never give up.
+            if kind.dialect() == Dialect::Modbus { "pipelining = true" } else { "" },
         ))
     }
 

@@ -10,12 +10,16 @@ use shared::event::{Event, Kind, Stage};
 use shared::frame::{CONTROL_PID, Fault, Header, Opened, SignMode, Tid};
 use shared::host::{Handle, Host, Input};
 use shared::link::{Ending, MAX_OUTSTANDING};
+use shared::notice::Notice;
 use shared::provenance::Provenance;
 
 use super::state::{Hmis, Totals};
 use crate::config::Route;
 use crate::connector::{Established, about_link};
 use crate::hmi::{Hmi, Presence};
+
+/// How often the server is asked to try a device, while the route refuses its HMIs.
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) struct Exchange {
     pub(super) up: Established,
@@ -25,6 +29,7 @@ pub(super) struct Exchange {
     /// New requests wait for the next link.
     pub(super) is_retiring: bool,
     pub(super) device_is_up: Option<bool>,
+    next_probe: Duration,
 }
 
 struct Sent {
@@ -36,7 +41,7 @@ struct Sent {
 
 impl Exchange {
     pub(super) fn new(up: Established) -> Self {
-        Self { up, sent: BTreeMap::new(), is_retiring: false, device_is_up: None }
+        Self { up, sent: BTreeMap::new(), is_retiring: false, device_is_up: None, next_probe: Duration::ZERO }
     }
 
     pub(super) fn outstanding(&self) -> usize {
@@ -71,6 +76,13 @@ impl Exchange {
                 || !(is_read(&Variant::STRICT) && is_read(&Variant::FIRST_RELEASE));
             // The clock was read before it was seen, so the server gives up no later than the HMI is told.
             let deadline = (server_clock + request.deadline).saturating_sub(seen_at);
+            if self.up.facts.keeps_ids {
+                self.up.link.send_notice(
+                    tid,
+                    Duration::ZERO,
+                    Notice::TransactionId(request.message.tag.0 as u16),
+                );
+            }
             let has_origin = signed && self.up.takes_origin;
             match has_origin.then(|| Provenance::now(hmi.peer).attach(header, pdu)).flatten() {
                 Some((flagged, contents)) => self.up.link.send(flagged, deadline, &contents, signed),
@@ -86,10 +98,29 @@ impl Exchange {
             let reason = format!("the link has {MAX_OUTSTANDING} requests outstanding");
             host.emit(hmi.about(Event::new(Kind::Limit, "link", reason), route));
         }
+        // These follow the new requests, so that the HMI keeps its turn in the device's queue.
+        self.tell_given_up(host, route, connection, hmi);
         if hmi.presence == Presence::Leaving && hmi.known_to_server {
             hmi.known_to_server = false;
             self.up.link.send_control(Tid::new(hmi.number, 0), Duration::ZERO, Control::Cancel);
         }
+    }
+
+    /// Tells the server which requests the HMI has given up, so that the device is not kept idle for them.
+    fn tell_given_up(&mut self, host: &mut dyn Host, route: &Route, connection: Handle, hmi: &mut Hmi) {
+        for given_up in hmi.conversation.take_given_up() {
+            host.emit(hmi.given_up_event(route, given_up.waited));
+            let is_that_request = |sent: &Sent| sent.hmi == connection && sent.number == given_up.number;
+            let mut tids = (0..Tid::PER_HMI).map(|number| Tid::new(hmi.number, number));
+            if let Some(tid) = tids.find(|tid| self.sent.get(tid).is_some_and(is_that_request)) {
+                self.up.link.send_notice(tid, Duration::ZERO, Notice::GivenUp);
+            }
+        }
+    }
+
+    /// Whether the device is down, and the server will find out when it is back though no HMI asks.
+    pub(super) fn is_device_away(&self) -> bool {
+        self.device_is_up == Some(false) && self.up.facts.takes_probes
     }
 
     pub(super) fn handle(
@@ -124,6 +155,15 @@ impl Exchange {
         frame: Opened,
     ) -> Result<(), Fault> {
         let (header, dialect) = (frame.header(), route.protocol.dialect());
+        if header.pid == CONTROL_PID && Notice::decode(frame.pdu()) == Some(Notice::Disconnected) {
+            if let Some((connection, hmi)) =
+                hmis.all.iter_mut().find(|(_, hmi)| hmi.number == header.tid.hmi())
+            {
+                hmi.follow_device();
+                hmis.pending.push(*connection);
+            }
+            return Ok(());
+        }
         let outcome = match (header.pid == CONTROL_PID).then(|| Control::decode(frame.pdu())) {
             Some(Control::Outcome(outcome)) => Some(outcome),
             Some(Control::Device(state)) => {
@@ -187,8 +227,21 @@ impl Exchange {
         Ok(())
     }
 
-    pub(super) fn poll(&mut self, host: &mut dyn Host, totals: &mut Totals) -> Result<Duration, Ending> {
-        let next = self.up.link.tend(host.now(), Duration::ZERO)?;
+    pub(super) fn poll(
+        &mut self,
+        host: &mut dyn Host,
+        totals: &mut Totals,
+        route: &Route,
+    ) -> Result<Duration, Ending> {
+        let now = host.now();
+        let mut next = self.up.link.tend(now, Duration::ZERO)?;
+        if route.refuses_in_outage && self.is_device_away() {
+            if self.next_probe <= now {
+                self.up.link.send_notice(Tid::NONE, Duration::ZERO, Notice::Probe);
+                self.next_probe = now + PROBE_INTERVAL;
+            }
+            next = next.min(self.next_probe);
+        }
         self.up.link.flush_to(host, &mut totals.signer, totals.outstanding <= 1)?;
         if self.is_retiring && self.sent.is_empty() {
             return Err(Ending::Other("the link is replaced by a new one".to_owned()));

@@ -197,12 +197,15 @@ impl Uplink {
         }
         let (since, pause) =
             if exchange.is_retiring { (None, Duration::ZERO) } else { (Some(now), PAUSE_AFTER_LOSS) };
+        let is_per_hmi = exchange.up.facts.is_per_hmi;
         self.state = State::Down { since, connector: Connector::new(now + pause, self.lineage) };
         self.give_up_all(now, totals, |sent| sent);
         for hmi in self.hmis.all.values_mut() {
             // The device connection went with the link, and the HMI's state with it.
             if hmi.known_to_server && self.route.protocol.dialect().is_stateful() {
                 hmi.presence = Presence::Leaving;
+            } else if hmi.known_to_server && is_per_hmi {
+                hmi.follow_device();
             }
             hmi.known_to_server = false;
         }
@@ -259,6 +262,14 @@ impl Uplink {
         }
     }
 
+    /// Whether the site or the device is known to be out of reach.
+    pub(crate) fn is_in_outage(&self) -> bool {
+        match &self.state {
+            State::Down { since, .. } => since.is_some(),
+            State::Up(exchange) => exchange.is_device_away(),
+        }
+    }
+
     pub(crate) fn is_finished(&self) -> bool {
         self.is_closed_to_hmis && self.hmis.all.is_empty()
     }
@@ -286,7 +297,7 @@ impl Uplink {
             }
             State::Down { connector, .. } => Ok(connector.deadline()),
             State::Up(_) if is_finished => Err(Ending::Other("the route has ended".to_owned())),
-            State::Up(exchange) => exchange.poll(host, totals),
+            State::Up(exchange) => exchange.poll(host, totals, &self.route),
         };
         match next {
             Ok(next) => earliest([Some(next), self.hmi_timers.next()]),

@@ -47,10 +47,18 @@ pub struct Device {
     pub(crate) match_by: MatchBy,
     pub(crate) relax: Vec<Relax>,
     pub(crate) is_shared: bool,
+    /// Identical reads that wait together go to the device once.
+    pub(crate) shares_reads: bool,
+    /// A connection is held only while HMIs ask.
+    pub(crate) is_on_demand: bool,
+    /// The device sees each HMI's own transaction ids.
+    pub(crate) keeps_ids: bool,
     /// Whether the adapter hands back what is sent, if the settings say.
     pub(crate) echo: Option<bool>,
     /// Whether a command to unit 0 is a broadcast that gets no reply.
     pub(crate) is_bridge: bool,
+    /// Unless the settings deny it, a command to unit 0 may be a broadcast.
+    pub(crate) may_broadcast: bool,
     /// Unless the settings deny it, any device may be a bridge to a serial line.
     pub(crate) may_have_stations: bool,
     pub(super) unit_map: Option<BTreeMap<UnitId, UnitId>>,
@@ -165,6 +173,16 @@ impl Device {
         can_match_by_order(self.protocol)
     }
 
+    /// Whether `share_reads` is a valid setting for the device.
+    pub(crate) fn can_share_reads(&self) -> bool {
+        self.is_shared && has_bus_dialect(self.protocol)
+    }
+
+    /// Whether an `in_flight` above 1 is a valid setting for the device.
+    pub(crate) fn can_pipeline(&self) -> bool {
+        !self.protocol.is_serial_line() && self.match_by == MatchBy::Id
+    }
+
     /// Where the list has the place that `endpoint` leads to.
     pub(crate) fn position_of(&self, endpoint: &Endpoint) -> Option<usize> {
         // How long a TCP connection waits for acknowledgements is not worth a new one.
@@ -175,8 +193,8 @@ impl Device {
     }
 
     pub(crate) fn is_wired_like(&self, old: &Self) -> bool {
-        (self.protocol, self.match_by, self.echo, self.tuning, &self.variant)
-            == (old.protocol, old.match_by, old.echo, old.tuning, &old.variant)
+        (self.protocol, self.match_by, self.keeps_ids, self.echo, self.tuning, &self.variant)
+            == (old.protocol, old.match_by, old.keeps_ids, old.echo, old.tuning, &old.variant)
     }
 
     pub(crate) fn time_to_send(&self, bytes: usize) -> Duration {

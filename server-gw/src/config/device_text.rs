@@ -34,6 +34,9 @@ pub(super) struct DeviceText {
     relax: Setting<List<Relax>>,
     wide: Setting<List<files::Scalar>>,
     connection: Setting<Sharing>,
+    connect: Setting<Connect>,
+    share_reads: Setting<bool>,
+    transaction_id: Setting<TransactionId>,
     unit_map: Setting<BTreeMap<String, Number<0, 255>>>,
     echo: Setting<bool>,
     broadcast: Setting<bool>,
@@ -52,6 +55,24 @@ enum Sharing {
 }
 
 files::any_case!(Sharing);
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(remote = "Self", rename_all = "kebab-case")]
+enum Connect {
+    Always,
+    OnDemand,
+}
+
+files::any_case!(Connect);
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(remote = "Self", rename_all = "kebab-case")]
+enum TransactionId {
+    Renumber,
+    Keep,
+}
+
+files::any_case!(TransactionId);
 
 pub(super) fn load_all(
     source: &Source,
@@ -120,6 +141,10 @@ impl DeviceText {
             match_by: self.match_by.map(Spanned::into_inner).unwrap_or_default(),
             relax: self.relax.map(|relax| relax.into_inner().0).unwrap_or_default(),
             is_shared,
+            shares_reads: is(&self.share_reads, true),
+            is_on_demand: is(&self.connect, Connect::OnDemand),
+            keeps_ids: is(&self.transaction_id, TransactionId::Keep),
+            may_broadcast: is_bridge || !(is(&self.broadcast, false) || is(&self.bridge, false)),
             unit_map: self.unit_map.map(|map| unit_map(source, &map, is_bridge)).transpose()?,
             echo: self.echo.map(Spanned::into_inner),
             is_bridge,
@@ -210,6 +235,13 @@ impl DeviceText {
         forbid(source, &self.in_flight, several && (is_line || by_order), "without transaction ids, `in_flight` must be 1")?;
         forbid(source, &self.in_flight, several && goes_by_function, "with relax = [\"length\"] a short reply would run into the next, so `in_flight` must be 1")?;
         forbid(source, &self.relax, by_order && goes_by_function, "with neither a sound id nor a sound length, nothing tells where a reply begins")?;
+
+        let is_per_hmi = protocol.dialect().is_stateful() || is(&self.connection, Sharing::PerHmi);
+        forbid(source, &self.share_reads, is_foreign, only_modbus)?;
+        forbid(source, &self.share_reads, is_per_hmi && is(&self.share_reads, true), "HMIs with a connection of their own share no reads")?;
+        forbid(source, &self.connect, is_per_hmi && is(&self.connect, Connect::Always), "an HMI's own connection is opened only when that HMI asks")?;
+        forbid(source, &self.transaction_id, is_foreign || is_line, "this setting is for protocol = \"modbus\" or \"modbus-udp\"")?;
+        forbid(source, &self.transaction_id, !is_per_hmi && is(&self.transaction_id, TransactionId::Keep), "HMIs' own ids would collide on a shared connection; set connection = \"per-hmi\"")?;
 
         let shares_state = protocol.dialect().is_stateful() && is(&self.connection, Sharing::Shared);
         forbid(source, &self.connection, is_line && is(&self.connection, Sharing::PerHmi), "a serial line is always shared")?;

@@ -1,35 +1,50 @@
-//! Which of a redundant device's addresses a line uses. It stays with one until that fails.
+//! Which of a device's addresses a line uses, and when silence is reason to leave it.
+//!
+//! This is the rule for failover in every discipline. A line stays with one address until that fails.
+
+use std::time::Duration;
 
 use protocols::Transport;
 use shared::host::Endpoint;
 
 use crate::config::Device;
 
+/// A datagram or two may simply be lost.
+const SILENCES_BEFORE_UDP_FAILOVER: u8 = 3;
+/// With nowhere else to go, closing is a risk: some devices then take no connection for minutes.
+const SILENCES_BEFORE_REDIAL: u8 = 4;
+
+/// What a line hands on to the next one.
+#[derive(Clone, Copy, PartialEq, Default)]
+pub(super) struct Experience {
+    /// The position of the address in use.
+    pub(super) current: usize,
+    /// How many times in a row the device has said nothing for a whole `timeout`.
+    pub(super) silences: u8,
+}
+
 #[derive(Default)]
 pub(super) struct Addresses {
-    current: usize,
+    pub(super) experience: Experience,
     /// Attempts to connect that have failed in a row, within this round of the list.
     failures: usize,
-    /// Time-outs in a row, with nothing heard between them.
-    silences: u8,
+    /// When the present silence began. It is `None` until a reply is due.
+    quiet_since: Option<Duration>,
+}
+
+impl Experience {
+    pub(super) fn starting_at(current: usize) -> Self {
+        Self { current, silences: 0 }
+    }
 }
 
 impl Addresses {
-    pub(super) fn starting_at(current: usize) -> Self {
-        Self { current, ..Self::default() }
-    }
-
-    /// What a line hands on to the next.
-    pub(super) fn experience(&self) -> (usize, u8) {
-        (self.current, self.silences)
-    }
-
-    pub(super) fn inheriting((current, silences): (usize, u8)) -> Self {
-        Self { current, silences, failures: 0 }
+    pub(super) fn new(experience: Experience) -> Self {
+        Self { experience, ..Self::default() }
     }
 
     pub(super) fn endpoint<'a>(&self, device: &'a Device) -> Option<&'a Endpoint> {
-        device.endpoints.get(self.current).or(device.endpoints.first())
+        device.endpoints.get(self.experience.current).or(device.endpoints.first())
     }
 
     pub(super) fn name(&self, device: &Device) -> String {
@@ -40,19 +55,46 @@ impl Addresses {
         self.failures = 0;
     }
 
-    pub(super) fn heard(&mut self) {
-        self.silences = 0;
+    /// Notes that a request was sent to which a reply is due.
+    pub(super) fn asked(&mut self, now: Duration) {
+        self.quiet_since.get_or_insert(now);
     }
 
-    /// Says whether the address is to be left. A datagram or two may simply be lost.
-    pub(super) fn was_silent(&mut self, device: &Device) -> bool {
-        self.silences = self.silences.saturating_add(1);
-        device.protocol.transport() != Transport::Udp || self.silences >= 3
+    /// Notes that the device has sent a whole message.
+    pub(super) fn heard(&mut self) {
+        self.experience.silences = 0;
+        self.quiet_since = None;
+    }
+
+    /// Notes that a request has ended without a reply. Requests that overlap, or that were cut
+    /// short, count as one silence for each `timeout` that passes.
+    pub(super) fn timed_out(&mut self, device: &Device, now: Duration) {
+        if self.quiet_since.is_some_and(|since| now >= since + device.timeout) {
+            self.count_silence(now);
+        }
+    }
+
+    pub(super) fn count_silence(&mut self, now: Duration) {
+        self.experience.silences = self.experience.silences.saturating_add(1);
+        self.quiet_since = Some(now);
+    }
+
+    /// Whether the connection has been silent for so long that it is to be replaced.
+    pub(super) fn must_leave(&self, device: &Device) -> bool {
+        let has_standby = device.endpoints.len() > 1;
+        let limit = match device.protocol.transport() {
+            Transport::Udp if has_standby => SILENCES_BEFORE_UDP_FAILOVER,
+            _ if has_standby => 1,
+            Transport::Serial => return false,
+            _ => SILENCES_BEFORE_REDIAL,
+        };
+        self.experience.silences >= limit
     }
 
     pub(super) fn advance(&mut self, device: &Device) {
-        self.silences = 0;
-        self.current = (self.current + 1) % device.endpoints.len().max(1);
+        self.experience =
+            Experience::starting_at((self.experience.current + 1) % device.endpoints.len().max(1));
+        self.quiet_since = None;
     }
 
     /// An attempt has failed. Says whether an address is left to try.

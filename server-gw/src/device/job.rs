@@ -1,5 +1,7 @@
 //! A request on its way to a device, and the report of what became of it.
 
+use std::time::Duration;
+
 use protocols::Refusal;
 use shared::conversation::Answer;
 use shared::event::Stage;
@@ -7,7 +9,7 @@ use shared::frame::Evidence;
 use shared::host::Handle;
 
 use crate::checks::Approved;
-use crate::request::Asker;
+use crate::request::{Asker, Ticket};
 
 pub(crate) struct Job {
     pub(crate) approved: Box<Approved>,
@@ -15,6 +17,10 @@ pub(crate) struct Job {
     pub(crate) evidence: Option<Evidence>,
     /// Its number with the audit log, which must clear it before it is sent.
     pub(crate) record: Option<u64>,
+    /// The HMI's own transaction id, for a device that is to see it.
+    pub(crate) hmi_id: u16,
+    /// How long the HMI waited, once it has given the request up.
+    pub(crate) hmi_waited: Option<Duration>,
 }
 
 impl Job {
@@ -27,8 +33,12 @@ impl Job {
         self.record.is_some_and(|record| record > cleared)
     }
 
+    pub(super) fn ticket(&self) -> &Ticket {
+        &self.approved.request().ticket
+    }
+
     pub(super) fn asker(&self) -> Asker {
-        self.approved.request().ticket.asker()
+        self.ticket().asker()
     }
 
     pub(super) fn pdu(&self) -> &[u8] {
@@ -51,6 +61,8 @@ pub(crate) enum Report {
     NotSent(Job, Refusal, Option<Stage>),
     Unsolicited(Handle, Vec<u8>),
     StateLost(Handle),
+    /// The connection that this HMI had to itself has ended.
+    Disconnected(Asker),
 }
 
 /// Why a queued job is to be refused, if it is.

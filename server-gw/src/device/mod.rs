@@ -6,6 +6,7 @@ mod job;
 mod line;
 mod queue;
 mod sending;
+mod sharing;
 mod units;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,11 +20,11 @@ use shared::host::{Handle, Host, Input};
 use shared::status::DeviceStatus;
 use shared::timers::Timers;
 
-use self::addresses::Addresses;
+use self::addresses::{Addresses, Experience};
 pub(crate) use self::job::{Job, Report, Sweeping};
 use self::line::Line;
 use crate::config::Device;
-use crate::request::Asker;
+use crate::request::{Asker, Ticket};
 
 /// More than any PLC takes.
 const MAX_LINES_TO_A_DEVICE: usize = 256;
@@ -40,7 +41,7 @@ struct Entry {
     /// When an HMI's own line to it last ended.
     last_ended: Option<Duration>,
     /// Which address a line last moved to, and how often that has been silent. New lines begin there.
-    experience: (usize, u8),
+    experience: Experience,
     /// What a line last found. It outlasts an HMI's own lines, each of which ends at its failure.
     was_down: bool,
 }
@@ -71,14 +72,14 @@ impl Devices {
                 .get_mut(name)
                 .filter(|entry| is_compatible(entry))
                 .map(|entry| std::mem::take(&mut entry.lines));
-            let in_use = old.get(name).and_then(|entry| entry.device.endpoints.get(entry.experience.0));
+            let in_use = old.get(name).and_then(|entry| entry.device.endpoints.get(entry.experience.current));
             let position = in_use.and_then(|endpoint| device.position_of(endpoint)).unwrap_or_default();
             let was_down = old.get(name).is_some_and(|entry| entry.was_down && entry.device == *device);
             let mut lines = kept.unwrap_or_default();
             if device.is_shared {
-                lines
-                    .entry(None)
-                    .or_insert_with(|| self.start_line(device.clone(), None, Duration::ZERO, (position, 0)));
+                lines.entry(None).or_insert_with(|| {
+                    self.start_line(device.clone(), None, Duration::ZERO, Experience::starting_at(position))
+                });
             }
             for id in lines.values() {
                 self.change(*id, |line, _| line.reconfigure(device.clone()));
@@ -89,7 +90,7 @@ impl Devices {
                     device: device.clone(),
                     lines,
                     last_ended: None,
-                    experience: (position, 0),
+                    experience: Experience::starting_at(position),
                     was_down,
                 },
             );
@@ -104,10 +105,10 @@ impl Devices {
         device: Arc<Device>,
         owner: Option<Asker>,
         start: Duration,
-        experience: (usize, u8),
+        experience: Experience,
     ) -> LineId {
         self.last_id += 1;
-        self.lines.insert(self.last_id, Line::new(device, owner, start, Addresses::inheriting(experience)));
+        self.lines.insert(self.last_id, Line::new(device, owner, start, Addresses::new(experience)));
         self.last_id
     }
 
@@ -181,10 +182,45 @@ impl Devices {
     /// An HMI has left. What could be sent when it arrived is still sent.
     pub(crate) fn cancel(&mut self, host: &mut dyn Host, device: &Name, asker: Asker) {
         self.poll(host);
-        let (cleared, lines) = (self.cleared, self.entries.get(device).map(|entry| &entry.lines));
-        if let Some(&id) = lines.and_then(|lines| lines.get(&Some(asker)).or(lines.get(&None))) {
-            self.change(id, |line, reports| line.cancel(reports, asker, cleared));
+        let cleared = self.cleared;
+        if let Some(id) = self.line_of(device, asker) {
+            self.change(id, |line, reports| line.cancel(host, reports, asker, cleared));
         }
+    }
+
+    /// An HMI no longer waits for the requests that `is_meant` picks.
+    pub(crate) fn give_up(
+        &mut self,
+        host: &mut dyn Host,
+        device: &Name,
+        asker: Asker,
+        is_meant: impl Fn(&Ticket) -> bool,
+    ) {
+        if let Some(id) = self.line_of(device, asker) {
+            self.change(id, |line, reports| line.give_up(host, reports, asker, is_meant));
+        }
+    }
+
+    fn line_of(&self, device: &Name, asker: Asker) -> Option<LineId> {
+        let entry = self.entries.get(device)?;
+        let owner = if entry.device.is_shared { None } else { Some(asker) };
+        entry.lines.get(&owner).copied()
+    }
+
+    /// Finds out whether a device that is down is back. Where HMIs have lines of their own, one is made for that.
+    pub(crate) fn probe(&mut self, device: &Name) {
+        if self.state(device) != Some(false) {
+            return;
+        }
+        let Some(entry) = self.entries.get(device) else { return };
+        let id = match entry.lines.get(&None) {
+            Some(id) => *id,
+            None => self.start_line(entry.device.clone(), None, Duration::ZERO, entry.experience),
+        };
+        if let Some(entry) = self.entries.get_mut(device) {
+            entry.lines.insert(None, id);
+        }
+        self.change(id, |line, _| line.probe());
     }
 
     /// A session has ended.
@@ -247,13 +283,13 @@ impl Devices {
         action: impl FnOnce(&mut Line, &mut Vec<Report>) -> T,
     ) -> Option<T> {
         let line = self.lines.get_mut(&id)?;
-        let (before, experience) = (line.connection(), line.addresses.experience());
+        let (before, experience) = (line.connection(), line.addresses.experience);
         let (was_up, failures) = (line.is_up(), line.failures);
         let result = action(line, &mut self.reports);
-        if line.addresses.experience() != experience
+        if line.addresses.experience != experience
             && let Some(entry) = self.entries.get_mut(line.device_name())
         {
-            entry.experience = line.addresses.experience();
+            entry.experience = line.addresses.experience;
         }
         if let Some(is_up) = line.is_up().filter(|is_up| Some(*is_up) != was_up || line.failures > failures)
             && let Some(entry) = self.entries.get_mut(line.device_name())
@@ -321,9 +357,12 @@ impl Devices {
             let lines = lines.values().filter_map(|id| self.lines.get(id));
             DeviceStatus {
                 name: device.name.to_string(),
-                address: Addresses::inheriting(*experience).name(device),
+                address: Addresses::new(*experience).name(device),
                 protocol: device.protocol.to_string(),
-                up: self.state(&device.name).or(device.is_shared.then_some(false)),
+                up: match self.state(&device.name) {
+                    None if device.is_shared && !device.is_on_demand => Some(false),
+                    state => state,
+                },
                 queued: lines.clone().map(|line| line.queue.len()).sum(),
                 in_flight: lines.map(Line::in_flight).sum(),
             }

@@ -101,6 +101,46 @@ impl Queue {
         withdrawn
     }
 
+    /// Takes out those of an HMI's jobs that `choose` picks. The HMI keeps its turn where it can.
+    pub(super) fn extract(&mut self, asker: Asker, mut choose: impl FnMut(&mut Job) -> bool) -> Vec<Job> {
+        let Some(jobs) = self.by_asker.get_mut(&asker) else { return Vec::new() };
+        let next_was_read = jobs.front().map(Job::is_read);
+        let mut chosen = Vec::new();
+        for mut job in std::mem::take(jobs) {
+            if choose(&mut job) {
+                chosen.push(job);
+            } else {
+                jobs.push_back(job);
+            }
+        }
+        self.len -= chosen.len();
+        if jobs.front().map(Job::is_read) != next_was_read {
+            self.leave_turns(asker);
+            self.line_up(asker);
+        }
+        chosen
+    }
+
+    /// The reads that no command of their own HMI stands in front of.
+    pub(super) fn leading_reads(&self) -> impl Iterator<Item = &Job> {
+        self.by_asker.values().flat_map(|jobs| jobs.iter().take_while(|job| job.is_read()))
+    }
+
+    /// Takes out those of the leading reads that `is_wanted` picks.
+    pub(super) fn extract_leading_reads(&mut self, is_wanted: impl Fn(&Job) -> bool) -> Vec<Job> {
+        let mut askers: Vec<_> = self.leading_reads().filter(|job| is_wanted(job)).map(Job::asker).collect();
+        askers.dedup();
+        let mut reads = Vec::new();
+        for asker in askers {
+            let mut is_leading = true;
+            reads.extend(self.extract(asker, |job| {
+                is_leading &= job.is_read();
+                is_leading && is_wanted(job)
+            }));
+        }
+        reads
+    }
+
     fn leave_turns(&mut self, asker: Asker) {
         self.writers.retain(|other| *other != asker);
         self.readers.retain(|other| *other != asker);

@@ -2,17 +2,19 @@
 
 use std::time::Duration;
 
-use protocols::Refusal;
+use protocols::{Refusal, UnitId};
 use shared::event::{Event, Kind, Stage};
 use shared::host::Host;
 
 use super::discipline::{Context, Discipline};
 use super::job::{Job, Report, Sweeping};
-use super::queue::Queue;
 use crate::config::Device;
 
 /// Long enough to bridge a reconnection, short enough to be a prompt refusal.
 const WAIT_FOR_CONNECTION: Duration = Duration::from_secs(1);
+
+/// Many HMIs give up after twice this. A device with a long `timeout` is allowed more.
+const LONG_WAIT: Duration = Duration::from_millis(500);
 
 /// Lets a lost SYN be sent once more.
 const CONNECT_TIME: Duration = Duration::from_secs(2);
@@ -39,31 +41,25 @@ impl Outage {
 }
 
 /// Sends what may be sent. Says whether a job waits for the audit log.
-pub(super) fn send_queued(
-    discipline: &mut dyn Discipline,
-    context: &mut Context<'_>,
-    queue: &mut Queue,
-    cleared: u64,
-) -> bool {
+pub(super) fn send_queued(discipline: &mut dyn Discipline, context: &mut Context<'_>, cleared: u64) -> bool {
     let (device, now) = (context.device, context.now);
     let wire_unit = |job: &Job| device.wire_unit(job.approved.request().ticket.header.unit);
     let mut awaits_audit = false;
-    while !queue.is_empty() && now >= context.wire.not_before && discipline.has_room(context) {
-        // A broadcast is never answered, so silence says nothing against it.
-        let is_skipped = |unit, job: &Job| {
-            context.units.is_skipped(unit, now, device.timeout)
-                && (job.is_read() || !device.protocol.dialect().is_broadcast(unit))
-        };
+    while !context.queue.is_empty() && now >= context.wire.not_before && discipline.has_room(context) {
+        // The queue is set aside, because the discipline looks at the context to choose from it.
+        let mut queue = std::mem::take(context.queue);
         let next = queue.pop(|job| {
             if job.is_held(cleared) {
                 awaits_audit = true;
                 return false;
             }
-            wire_unit(job)
-                .is_none_or(|unit| is_skipped(unit, job) || !discipline.holds_back(context, unit, job))
+            wire_unit(job).is_none_or(|unit| {
+                is_skipped(context, unit, job) || !discipline.holds_back(context, unit, job)
+            })
         });
+        *context.queue = queue;
         let Some(job) = next else { break };
-        let unit = wire_unit(&job).map(|unit| (unit, is_skipped(unit, &job)));
+        let unit = wire_unit(&job).map(|unit| (unit, is_skipped(context, unit, &job)));
         match (overdue(context.host, &job, now, None), unit) {
             (Some((why, stage)), _) => context.reports.push(Report::NotSent(job, why, stage)),
             (None, None) => {
@@ -75,13 +71,38 @@ pub(super) fn send_queued(
                 context.reports.push(job.refused(Refusal::NoReply));
             }
             (None, Some((unit, false))) => {
+                if context.time_queued(&job) >= LONG_WAIT.max(device.timeout / 6) {
+                    report_long_wait(context, &job);
+                }
                 if let Some(job) = discipline.send(context, unit, job) {
-                    queue.put_back(job);
+                    context.queue.put_back(job);
                 }
             }
         }
     }
     awaits_audit
+}
+
+/// Whether a job fails at once because its unit is dead. A broadcast is never answered, so silence says nothing against it.
+fn is_skipped(context: &Context<'_>, unit: UnitId, job: &Job) -> bool {
+    let Context { device, now, .. } = context;
+    context.units.is_skipped(unit, *now, device.timeout)
+        && (job.is_read() || !device.protocol.dialect().is_broadcast(unit))
+}
+
+/// Tells that a job has waited long for its turn, and which settings would shorten that.
+pub(super) fn report_long_wait(context: &mut Context<'_>, job: &Job) {
+    let device = context.device;
+    let mut cures = vec!["poll less", "lower `timeout` if some requests get no reply"];
+    if device.can_share_reads() && !device.shares_reads {
+        cures.insert(0, "set `share_reads` if HMIs read the same");
+    }
+    if device.can_pipeline() {
+        cures.insert(0, "raise `in_flight` if the device takes several requests at once");
+    }
+    let waited = context.time_queued(job).as_millis();
+    let reason = format!("a request waited {waited} ms for its turn; {}", cures.join(", or "));
+    context.complain("backlog", reason, Some(job));
 }
 
 pub(super) fn overdue(host: &mut dyn Host, job: &Job, now: Duration, outage: Option<Outage>) -> Sweeping {

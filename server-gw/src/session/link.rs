@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use files::Name;
 use policy::Origin;
-use protocols::{Level, Protocol, Refusal, UnitId};
+use protocols::{Level, Protocol, Refusal, Transport, UnitId};
 use shared::control::Control;
 use shared::conversation::Answer;
 use shared::event::{Event, Kind, Stage};
@@ -15,6 +15,7 @@ use shared::frame::{Direction, Header, Tid};
 use shared::handshake::{Accepted, Agreed, Greeting, HandshakeError, Offer, Welcome};
 use shared::host::{Handle, Host, Input};
 use shared::link::{Ending, Link, Terms};
+use shared::notice::Notice;
 use shared::patience::Patience;
 use shared::signer::Signer;
 
@@ -42,6 +43,8 @@ pub(crate) struct LinkSession {
     next_look: Duration,
     subscriptions: Subscriptions,
     outstanding: usize,
+    /// The HMI's own transaction id for the next request, if the client has told.
+    next_id: u16,
     /// Set when the client has been told to retire the link.
     open_until: Option<Duration>,
 }
@@ -141,6 +144,7 @@ impl LinkSession {
             next_look: Duration::ZERO,
             subscriptions,
             outstanding: 0,
+            next_id: 0,
             open_until: None,
         })
     }
@@ -165,6 +169,9 @@ fn facts(settings: &Settings, sender: &Sender, offer: &Offer) -> Option<Facts> {
     let (policy, device) = (&settings.whitelist.policy, settings.devices.get(&sender.device)?);
     let mut facts = Facts::default();
     facts.variant = device.variant.clone();
+    facts.is_per_hmi = !device.is_shared && device.protocol.transport() == Transport::Tcp;
+    facts.keeps_ids = device.keeps_ids;
+    facts.takes_probes = true;
     for (level, role) in policy.client(&sender.name)?.roles.iter().filter(|_| offer.wants_units) {
         let role = policy.role(role)?;
         let is_reached =
@@ -212,7 +219,15 @@ impl Session for LinkSession {
                         Asker { connection: self.connection, hmi: tid.hmi() },
                     );
                 }
-                Checked::Control(..) => {}
+                Checked::Notice(tid, Notice::GivenUp) => {
+                    let hmi = Asker { connection: self.connection, hmi: tid.hmi() };
+                    dispatch
+                        .devices
+                        .give_up(host, &self.sender.device, hmi, |ticket| ticket.header.tid == tid);
+                }
+                Checked::Notice(_, Notice::TransactionId(id)) => self.next_id = id,
+                Checked::Notice(_, Notice::Probe) => dispatch.devices.probe(&self.sender.device),
+                Checked::Control(..) | Checked::Notice(..) => {}
                 Checked::Request(Ok(late), _) if is_closed => {
                     self.link.send_control(
                         late.request().ticket.header.tid,
@@ -222,7 +237,13 @@ impl Session for LinkSession {
                 }
                 Checked::Request(decision, evidence) => {
                     decision.iter().for_each(|approved| self.subscriptions.note(approved));
-                    dispatch.submit(host, decision, evidence, self.outstanding);
+                    dispatch.submit(
+                        host,
+                        decision,
+                        evidence,
+                        std::mem::take(&mut self.next_id),
+                        self.outstanding,
+                    );
                     self.outstanding += 1;
                 }
             }
@@ -250,6 +271,9 @@ impl Session for LinkSession {
                     &pdu,
                     true,
                 );
+            }
+            Delivery::Disconnected { hmi } => {
+                self.link.send_notice(Tid::new(hmi, 0), now, Notice::Disconnected)
             }
             Delivery::StateLost => {
                 self.wind_down(now);

@@ -130,8 +130,14 @@ impl TlsSession {
                 pdu: asked.message.pdu.clone(),
             };
             let decision = dispatch.checks(asked.arrived).certified(request);
-            dispatch.submit(host, decision, None, self.outstanding);
+            dispatch.submit(host, decision, None, asked.message.tag.0 as u16, self.outstanding);
             self.outstanding += 1;
+        }
+        for given_up in self.conversation.take_given_up() {
+            let hmi = Asker { connection: self.connection, hmi: 0 };
+            dispatch
+                .devices
+                .give_up(host, &self.sender.device, hmi, |ticket| ticket.number == given_up.number);
         }
     }
 
@@ -184,10 +190,14 @@ impl Session for TlsSession {
         Ok(())
     }
 
-    fn deliver(&mut self, _: &mut dyn Host, delivery: Delivery) {
-        if let Delivery::Answer(ticket, answer) = delivery {
-            self.outstanding -= 1;
-            self.conversation.answer(ticket.number, answer);
+    fn deliver(&mut self, host: &mut dyn Host, delivery: Delivery) {
+        match delivery {
+            Delivery::Answer(ticket, answer) => {
+                self.outstanding -= 1;
+                self.conversation.answer_at(host.now(), ticket.number, answer);
+            }
+            Delivery::Disconnected { .. } => self.is_winding_down = true,
+            Delivery::Unsolicited(_) | Delivery::StateLost => {}
         }
     }
 

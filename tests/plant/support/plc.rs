@@ -133,11 +133,15 @@ impl Plc {
         });
     }
 
+    /// Takes no new connections, and keeps those that it has.
+    pub fn stop_listening(&mut self) {
+        if let Some(port) = self.port.take() {
+            drop(socket2::SockRef::from(&port).shutdown(Shutdown::Both));
+        }
+    }
+
     pub fn switch_off(&mut self) {
-        self.port
-            .take()
-            .into_iter()
-            .for_each(|port| drop(socket2::SockRef::from(&port).shutdown(Shutdown::Both)));
+        self.stop_listening();
         self.state
             .lock()
             .unwrap()

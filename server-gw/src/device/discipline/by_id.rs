@@ -1,4 +1,6 @@
 //! A connection that HMIs share. The gateway numbers each request, and the reply repeats the number.
+//!
+//! With `transaction_id = "keep"` the connection is one HMI's own, and the numbers are that HMI's.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -7,7 +9,8 @@ use protocols::{Message, Tag, Transport, UnitId};
 use shared::timers::earliest;
 
 use super::Discipline;
-use super::context::{Context, Flight, Reset, TURNAROUND};
+use super::context::{Context, Reset, TURNAROUND};
+use super::flight::Flight;
 use crate::device::job::Job;
 
 /// With `in_flight`, fewer than the 256 tags of the smallest protocol, so that one is always free.
@@ -21,10 +24,8 @@ pub(super) struct ById {
     /// Tags whose reply may still come, oldest first. None of them is used again.
     abandoned: VecDeque<Tag>,
     last_serial: u16,
-    /// When the flights have ended, the connection is reset for this reason.
-    doubt: Option<Reset>,
-    /// Time-outs since the last reply.
-    unanswered: u8,
+    /// No tag is left for the next request, so the connection is replaced when the flights have ended.
+    is_spent: bool,
     unit_zero: UnitZero,
 }
 
@@ -75,15 +76,11 @@ impl ById {
         if has_datagrams(context) {
             self.abandoned.pop_front();
         } else {
-            self.doubt = Some(Reset::Confusion);
+            self.is_spent = true;
         }
     }
 
     fn take(&mut self, context: &mut Context<'_>, reply: Message) {
-        self.unanswered = 0;
-        if self.doubt == Some(Reset::Silence) {
-            self.doubt = None;
-        }
         let dialect = context.device.protocol.dialect();
         if let Some(index) = self.abandoned.iter().position(|tag| *tag == reply.tag) {
             // A datagram may come twice.
@@ -125,18 +122,14 @@ impl ById {
             self.unit_zero = UnitZero::Silent;
         } else {
             self.abandon(context, tag);
-            self.unanswered = self.unanswered.saturating_add(1);
-            if context.has_been_silent(&flight) && self.doubt.is_none() {
-                self.doubt = Some(Reset::Silence);
-            }
         }
         context.time_out(flight);
     }
 }
 
 impl Discipline for ById {
-    fn flights(&self) -> Box<dyn Iterator<Item = &Flight> + '_> {
-        Box::new(self.flights.values())
+    fn flights(&mut self) -> Box<dyn Iterator<Item = &mut Flight> + '_> {
+        Box::new(self.flights.values_mut())
     }
 
     fn in_flight(&self) -> usize {
@@ -149,14 +142,29 @@ impl Discipline for ById {
         let limit = context.device.in_flight;
         let is_free = self.flights.len() < limit
             || self.flights.len() - self.flights.values().filter(has_made_room).count() < limit;
-        // One lost datagram says nothing about the next. But polls that overlap must not put off a failover for ever.
-        let may_fail_over = self.unanswered >= 3 && context.device.endpoints.len() > 1;
-        is_free && (self.doubt.is_none() || (has_datagrams(context) && !may_fail_over))
+        // A reply that has stopped halfway would spoil the next.
+        let is_stuck = self.flights.is_empty() && context.wire.decoder.is_mid_message();
+        is_free && !self.is_spent && !is_stuck
+    }
+
+    /// A second request with an HMI's own id waits for the first.
+    fn holds_back(&self, context: &Context<'_>, _: UnitId, job: &Job) -> bool {
+        context.device.keeps_ids && self.flights.contains_key(&Tag(job.hmi_id.into()))
     }
 
     fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job) -> Option<Job> {
         let is_broadcast = context.device.is_bridge && context.may_be_broadcast(unit, &job);
-        match self.free_tag(context, unit, job.pdu()) {
+        let tag = if context.device.keeps_ids {
+            let tag = Tag(job.hmi_id.into());
+            if self.abandoned.contains(&tag) {
+                self.is_spent = true;
+                return Some(job);
+            }
+            Some(tag)
+        } else {
+            self.free_tag(context, unit, job.pdu())
+        };
+        match tag {
             Some(tag) if !is_broadcast => {
                 self.flights.insert(tag, context.launch(tag, unit, job));
             }
@@ -195,11 +203,14 @@ impl Discipline for ById {
         if context.wire.decoder.is_mid_message() && !may_be_late_reply {
             return Err(context.complain_of_piece());
         }
-        self.doubt.map_or(Ok(()), Err)
+        if self.is_spent { Err(Reset) } else { Ok(()) }
     }
 
     fn next_timeout(&self, context: &Context<'_>) -> Option<Duration> {
         let Context { wire, device, now, .. } = context;
+        if self.flights.is_empty() && self.is_spent {
+            return Some(*now);
+        }
         if self.flights.is_empty() {
             return wire.decoder.is_mid_message().then_some(wire.last_byte + device.timeout);
         }
@@ -209,22 +220,19 @@ impl Discipline for ById {
         }))
     }
 
-    fn is_silent(&self) -> bool {
-        self.doubt == Some(Reset::Silence)
-    }
-
     fn disconnected(&mut self, context: &mut Context<'_>) {
         for (tag, flight) in std::mem::take(&mut self.flights) {
             self.abandon(context, tag);
             context.give_up(flight);
         }
-        if !has_datagrams(context) {
+        // An HMI's own socket never has a fixed port, so no old datagram reaches the next.
+        if !has_datagrams(context) || context.device.keeps_ids {
             self.abandoned.clear();
         }
         // Another device may take its place.
         if self.unit_zero == UnitZero::Answers {
             self.unit_zero = UnitZero::Unknown;
         }
-        (self.doubt, self.unanswered) = (None, 0);
+        self.is_spent = false;
     }
 }

@@ -6,7 +6,8 @@ use std::time::Duration;
 use protocols::{Tag, UnitId};
 
 use super::Discipline;
-use super::context::{Context, Flight, Reset};
+use super::context::{Context, Reset};
+use super::flight::Flight;
 use crate::device::job::Job;
 
 #[derive(Default)]
@@ -16,8 +17,8 @@ pub(super) struct ByOrder {
 }
 
 impl Discipline for ByOrder {
-    fn flights(&self) -> Box<dyn Iterator<Item = &Flight> + '_> {
-        Box::new(self.flight.iter())
+    fn flights(&mut self) -> Box<dyn Iterator<Item = &mut Flight> + '_> {
+        Box::new(self.flight.iter_mut())
     }
 
     fn in_flight(&self) -> usize {
@@ -30,7 +31,8 @@ impl Discipline for ByOrder {
 
     fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job) -> Option<Job> {
         self.last_serial = self.last_serial.checked_add(1).unwrap_or(1);
-        let tag = Tag(self.last_serial.into());
+        let id = if context.device.keeps_ids { job.hmi_id } else { self.last_serial };
+        let tag = Tag(id.into());
         if context.device.is_bridge && context.may_be_broadcast(unit, &job) {
             context.send_unanswered(tag, unit, job);
         } else {
@@ -44,16 +46,16 @@ impl Discipline for ByOrder {
         while let Some(reply) = context.next_message()? {
             let Some(flight) = self.flight.take() else {
                 context.complain_of_stray_reply();
-                return Err(Reset::Confusion);
+                return Err(Reset);
             };
             if !context.accepts(&flight, &reply) {
                 context.give_up(flight);
-                return Err(Reset::Confusion);
+                return Err(Reset);
             }
             let more_follows = context.device.protocol.dialect().is_provisional(&reply.pdu);
             context.answer(flight, reply.pdu);
             if more_follows {
-                return Err(Reset::Confusion);
+                return Err(Reset);
             }
         }
         Ok(())
@@ -61,10 +63,8 @@ impl Discipline for ByOrder {
 
     fn handle_timeout(&mut self, context: &mut Context<'_>) -> Result<(), Reset> {
         if let Some(flight) = self.flight.take_if(|flight| flight.deadline <= context.now) {
-            let is_silent =
-                context.has_been_silent(&flight) && !context.may_be_broadcast(flight.unit, &flight.job);
             context.time_out(flight);
-            return Err(if is_silent { Reset::Silence } else { Reset::Confusion });
+            return Err(Reset);
         }
         if self.flight.is_none() && context.wire.decoder.is_mid_message() {
             return Err(context.complain_of_piece());

@@ -4,11 +4,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use protocols::{Echo, Malformed, Message, Refusal, Tag, Transport, UnitId, Witness};
+use protocols::{Echo, Function, Malformed, Message, Refusal, Tag, Transport, UnitId, Witness};
 use shared::timers::earliest;
 
 use super::Discipline;
-use super::context::{Context, Flight, Reset, STATION_PATIENCE, TURNAROUND};
+use super::context::{Context, Reset, STATION_PATIENCE, TURNAROUND};
+use super::flight::Flight;
 use crate::device::job::Job;
 
 /// After this a piece of a frame will not be finished, and a line that was just opened is free.
@@ -22,6 +23,8 @@ pub(super) struct ByTurn {
     echo: Echo,
     /// Units from which a reply to an earlier request may still come. They are not asked meanwhile.
     quarantine: BTreeMap<UnitId, Quarantine>,
+    /// Until when a reply to an embedded request may come. Only a request with its unit and function could take it for its own.
+    embedded: BTreeMap<(UnitId, Function), Duration>,
     /// When the bytes heard last will have been followed by silence.
     burst_ends: Option<Duration>,
     /// Until then, a probe that has not come back speaks for a clean line.
@@ -59,16 +62,16 @@ fn is_local(context: &Context<'_>) -> bool {
 }
 
 impl ByTurn {
-    fn isolate(&mut self, unit: UnitId, until: Duration, request: Option<&[u8]>, now: Duration) {
+    fn isolate(&mut self, unit: UnitId, until: Duration, request: &[u8], now: Duration) {
         // With two replies outstanding, the first does not end it.
         let earlier = self.quarantine.get(&unit).map(|old| old.until).filter(|until| now < *until);
-        let request = request.filter(|_| earlier.is_none()).map(<[u8]>::to_vec);
+        let request = if earlier.is_none() { Some(request.to_vec()) } else { None };
         self.quarantine.insert(unit, Quarantine { until: until.max(earlier.unwrap_or_default()), request });
     }
 
     fn isolate_flight(&mut self, context: &Context<'_>, flight: &Flight) {
-        let until = context.now.max(flight.deadline) + context.device.timeout;
-        self.isolate(flight.unit, until, Some(flight.job.pdu()), context.now);
+        let until = context.now.max(flight.reply_due) + context.device.timeout;
+        self.isolate(flight.unit, until, flight.job.pdu(), context.now);
     }
 
     /// Sends a frame that nobody answers, to see whether it comes back.
@@ -91,7 +94,7 @@ impl ByTurn {
             Ok(reply) => reply,
             Err(malformed) => return self.take_garbage(context, malformed),
         };
-        context.wire.last_message = Some(context.now);
+        context.heard_message();
         match &self.awaited {
             Some(awaited) if awaited.flight.unit == reply.unit => self.take_reply(context, reply),
             _ if self.quarantine.get(&reply.unit).is_some_and(|old| context.now < old.until) => {
@@ -115,7 +118,7 @@ impl ByTurn {
     /// The unit still has the rest of its time to answer in.
     fn give_up_early(&mut self, context: &mut Context<'_>) {
         if let Some(Awaited { flight, .. }) = self.awaited.take() {
-            self.isolate(flight.unit, flight.deadline, Some(flight.job.pdu()), context.now);
+            self.isolate(flight.unit, flight.reply_due, flight.job.pdu(), context.now);
             context.give_up(flight);
         }
     }
@@ -212,8 +215,8 @@ impl Discipline for ByTurn {
         context.wire.not_before = context.wire.not_before.max(context.now + IDLE_SILENCE);
     }
 
-    fn flights(&self) -> Box<dyn Iterator<Item = &Flight> + '_> {
-        Box::new(self.awaited.iter().map(|awaited| &awaited.flight))
+    fn flights(&mut self) -> Box<dyn Iterator<Item = &mut Flight> + '_> {
+        Box::new(self.awaited.iter_mut().map(|awaited| &mut awaited.flight))
     }
 
     fn in_flight(&self) -> usize {
@@ -224,8 +227,10 @@ impl Discipline for ByTurn {
         self.awaited.is_none() && !context.wire.decoder.is_mid_message()
     }
 
-    fn holds_back(&self, context: &Context<'_>, unit: UnitId, _: &Job) -> bool {
-        self.quarantine.get(&unit).is_some_and(|quarantine| context.now < quarantine.until)
+    fn holds_back(&self, context: &Context<'_>, unit: UnitId, job: &Job) -> bool {
+        let embedded = self.embedded.get(&(unit, job.approved.account().function));
+        embedded.is_some_and(|until| context.now < *until)
+            || self.quarantine.get(&unit).is_some_and(|quarantine| context.now < quarantine.until)
     }
 
     fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job) -> Option<Job> {
@@ -245,10 +250,11 @@ impl Discipline for ByTurn {
             self.probe(context);
             return Some(job);
         }
-        // A station that obeys an embedded request answers it too.
-        for embedded in job.approved.embedded().iter().filter(|embedded| embedded.is_whole) {
+        // A station that obeys an embedded request answers it too. The request's own unit takes it whole.
+        for embedded in job.approved.embedded().iter().filter(|inner| inner.is_whole && inner.unit != unit) {
             let until = context.now + device.time_to_send(job.pdu().len()) + 2 * device.timeout;
-            self.isolate(embedded.unit, until, None, context.now);
+            self.embedded.retain(|_, until| context.now < *until);
+            self.embedded.insert((embedded.unit, embedded.account.function), until);
         }
         if is_broadcast {
             context.send_unanswered(Tag::default(), unit, job);
@@ -283,12 +289,8 @@ impl Discipline for ByTurn {
         }
         self.test_copy(context);
         if let Some(Awaited { flight, .. }) = self.awaited.take_if(|awaited| is_overdue(awaited)) {
-            let is_silent = context.has_been_silent(&flight);
             self.isolate_flight(context, &flight);
             context.time_out(flight);
-            if is_silent && !is_local(context) {
-                return Err(Reset::Silence);
-            }
         }
         if self.awaited.is_none() && self.burst_ends.is_none() && now >= context.wire.last_byte + IDLE_SILENCE
         {

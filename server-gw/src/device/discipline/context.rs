@@ -9,8 +9,12 @@ use shared::event::{Event, Kind};
 use shared::host::{Handle, Host};
 use shared::serial::Pace;
 
+use super::flight::Flight;
 use crate::config::{Device, Relax};
+use crate::device::addresses::Addresses;
 use crate::device::job::{Job, Report};
+use crate::device::queue::Queue;
+use crate::device::sharing;
 use crate::device::units::{RECENT, Units};
 
 /// The serial line specification's shortest pause after a broadcast.
@@ -21,14 +25,8 @@ pub(super) const STATION_PATIENCE: Duration = Duration::from_millis(600);
 /// Taken for a serial line whose speed is not known.
 const USUAL_PACE: Pace = Pace(Some(9600));
 
-/// Why a connection must be replaced.
-#[derive(Clone, Copy, PartialEq)]
-pub(in crate::device) enum Reset {
-    /// It may be dead.
-    Silence,
-    /// It can no longer be trusted to keep replies apart.
-    Confusion,
-}
+/// The connection can no longer be trusted to keep replies apart, and must be replaced.
+pub(in crate::device) struct Reset;
 
 pub(in crate::device) struct Wire {
     pub(in crate::device) connection: Handle,
@@ -38,7 +36,10 @@ pub(in crate::device) struct Wire {
     pub(in crate::device) last_byte: Duration,
     pub(in crate::device) last_message: Option<Duration>,
     pub(in crate::device) requests_sent: u64,
+    pub(in crate::device) requests_answered: u64,
     pub(in crate::device) requests_given_up: u64,
+    /// When the queue is next searched for reads that could be shared.
+    pub(in crate::device) next_sharing_advice: Duration,
     pub(super) decoder: Decoder,
     /// The last frame that was sent.
     pub(super) frame: Vec<u8>,
@@ -53,19 +54,13 @@ impl Wire {
             last_byte: now,
             last_message: None,
             requests_sent: 0,
+            requests_answered: 0,
             requests_given_up: 0,
+            next_sharing_advice: now,
             decoder: device.decoder(),
             frame: Vec::new(),
         }
     }
-}
-
-pub(in crate::device) struct Flight {
-    pub(in crate::device) job: Job,
-    /// As the device knows it.
-    pub(super) unit: UnitId,
-    pub(super) sent: Duration,
-    pub(super) deadline: Duration,
 }
 
 pub(in crate::device) struct Context<'a> {
@@ -73,6 +68,8 @@ pub(in crate::device) struct Context<'a> {
     pub(in crate::device) device: &'a Device,
     pub(in crate::device) wire: &'a mut Wire,
     pub(in crate::device) units: &'a mut Units,
+    pub(in crate::device) addresses: &'a mut Addresses,
+    pub(in crate::device) queue: &'a mut Queue,
     pub(in crate::device) reports: &'a mut Vec<Report>,
     pub(in crate::device) now: Duration,
 }
@@ -93,6 +90,12 @@ impl Context<'_> {
         });
     }
 
+    /// How long a job has waited for its turn. Waiting for the connection does not count.
+    pub(in crate::device) fn time_queued(&self, job: &Job) -> Duration {
+        let ready = self.wire.opened + self.device.connect_delay;
+        self.now.saturating_sub(job.ticket().arrived.max(ready))
+    }
+
     /// Says when the last byte will have left.
     pub(super) fn transmit(&mut self, tag: Tag, unit: UnitId, pdu: &[u8]) -> Duration {
         let wire = &mut *self.wire;
@@ -111,7 +114,11 @@ impl Context<'_> {
         if job.needs_silence() {
             self.wire.not_before = self.wire.not_before.max(deadline + STATION_PATIENCE);
         }
-        Flight { job, unit, sent: self.now, deadline }
+        if !self.may_be_broadcast(unit, &job) {
+            self.addresses.asked(self.now);
+        }
+        let followers = sharing::take_followers(self, &job);
+        Flight { job, followers, unit, sent: self.now, deadline, reply_due: deadline }
     }
 
     /// Sends a request to which no reply comes.
@@ -128,7 +135,13 @@ impl Context<'_> {
 
     /// Whether a bridge would take this for a broadcast, and not answer.
     pub(super) fn may_be_broadcast(&self, unit: UnitId, job: &Job) -> bool {
-        self.device.protocol.dialect().is_broadcast(unit) && !job.is_read()
+        self.device.may_broadcast && self.device.protocol.dialect().is_broadcast(unit) && !job.is_read()
+    }
+
+    /// Notes that the device has sent a whole message.
+    pub(super) fn heard_message(&mut self) {
+        self.wire.last_message = Some(self.now);
+        self.addresses.heard();
     }
 
     /// The next message on a connection whose framing cannot find its way back after an error.
@@ -136,12 +149,12 @@ impl Context<'_> {
         match self.wire.decoder.next_message() {
             Ok(None) => Ok(None),
             Ok(message) => {
-                self.wire.last_message = Some(self.now);
+                self.heard_message();
                 Ok(message)
             }
             Err(malformed) => {
                 self.complain_of_garbage(malformed);
-                Err(Reset::Confusion)
+                Err(Reset)
             }
         }
     }
@@ -169,7 +182,7 @@ impl Context<'_> {
         let reason =
             format!("the device sent a piece of a frame that answers nothing{}", self.framing_advice());
         self.complain("garbage", reason, None);
-        Reset::Confusion
+        Reset
     }
 
     fn framing_advice(&self) -> String {
@@ -200,24 +213,23 @@ impl Context<'_> {
             self.wire.not_before = self.now + STATION_PATIENCE.max(self.device.gap);
         }
         self.units.answered(flight.unit, self.now);
-        self.reports.push(Report::Sent(flight.job, Answer::Reply(reply)));
+        self.wire.requests_answered += 1;
+        flight.conclude(Answer::Reply(reply), self.reports);
     }
 
     /// The request may have been executed.
     pub(super) fn give_up(&mut self, flight: Flight) {
         self.wire.requests_given_up += 1;
-        self.reports.push(Report::Sent(flight.job, Answer::Refused(Refusal::NoReply)));
+        flight.conclude(Answer::Refused(Refusal::NoReply), self.reports);
     }
 
-    /// Whether an overdue flight gives reason to think the connection dead.
-    pub(super) fn has_been_silent(&self, flight: &Flight) -> bool {
-        let heard = self.wire.last_message;
-        // A unit that is known to be silent says nothing about a connection on which others answer.
-        let is_excused =
-            self.units.is_suspect(flight.unit) && heard.is_some_and(|heard| self.now < heard + RECENT);
-        heard.is_none_or(|heard| heard <= flight.sent) && (!is_excused || self.wire.decoder.is_mid_message())
+    /// Whether a time-out says nothing about the connection, because the unit is known to be silent while others answer.
+    fn is_excused(&self, flight: &Flight) -> bool {
+        let others_answer = self.wire.last_message.is_some_and(|heard| self.now < heard + RECENT);
+        self.units.is_suspect(flight.unit) && others_answer && !self.wire.decoder.is_mid_message()
     }
 
+    /// Ends a flight whose deadline has passed.
     pub(super) fn time_out(&mut self, flight: Flight) {
         let (timeout, job) = (self.device.timeout, Some(&flight.job));
         let may_be_broadcast = self.may_be_broadcast(flight.unit, &flight.job);
@@ -226,12 +238,23 @@ impl Context<'_> {
             None if self.device.protocol.has_source_nodes() => {
                 "if the PLC answers to port 9600, or to the address that the source node stands for, set `bind`"
             }
+            None if self.device.can_match_by_order() && !self.device.keeps_ids => {
+                "see `timeout`, `connect_delay` if it needs a pause after connecting, and `transaction_id` if it takes only certain ids"
+            }
             None => "see `timeout`, and `connect_delay` if it needs a pause after connecting",
             Some(_) => "see `timeout`, and `gap` if it needs a pause between requests",
         };
         let advice = if self.wire.decoder.is_mid_message() { self.framing_advice() } else { String::new() };
-        self.complain("timeout", format!("no reply within {timeout:?}; {cure}{advice}"), job);
+        let limit = if self.now < flight.reply_due {
+            format!("before the HMI gave up, which waits less than the device's {timeout:?}")
+        } else {
+            format!("within {timeout:?}")
+        };
+        self.complain("timeout", format!("no reply {limit}; {cure}{advice}"), job);
         if !may_be_broadcast {
+            if !self.is_excused(&flight) {
+                self.addresses.timed_out(self.device, self.now);
+            }
             let has_died = self.units.timed_out(flight.unit, flight.sent, self.now);
             if has_died {
                 let reason = "the unit does not answer while others do; until it does, most of its requests fail at once";

@@ -4,6 +4,7 @@ mod by_id;
 mod by_order;
 mod by_turn;
 mod context;
+mod flight;
 mod own_connection;
 
 use std::time::Duration;
@@ -13,7 +14,8 @@ use protocols::UnitId;
 use self::by_id::ById;
 use self::by_order::ByOrder;
 use self::by_turn::ByTurn;
-pub(super) use self::context::{Context, Flight, Reset, Wire};
+pub(super) use self::context::{Context, Reset, Wire};
+pub(super) use self::flight::Flight;
 use self::own_connection::OwnConnection;
 use super::job::Job;
 use crate::config::{Device, MatchBy};
@@ -25,7 +27,7 @@ pub(super) trait Discipline {
     fn connected(&mut self, _: &mut Context<'_>) {}
 
     /// The requests that have been sent and have no outcome yet.
-    fn flights(&self) -> Box<dyn Iterator<Item = &Flight> + '_>;
+    fn flights(&mut self) -> Box<dyn Iterator<Item = &mut Flight> + '_>;
 
     fn in_flight(&self) -> usize;
 
@@ -44,11 +46,6 @@ pub(super) trait Discipline {
     fn handle_timeout(&mut self, context: &mut Context<'_>) -> Result<(), Reset>;
 
     fn next_timeout(&self, context: &Context<'_>) -> Option<Duration>;
-
-    /// Whether the device has said nothing since a request that timed out.
-    fn is_silent(&self) -> bool {
-        false
-    }
 
     /// Gives up all that is in flight, because the connection ends.
     fn disconnected(&mut self, context: &mut Context<'_>);

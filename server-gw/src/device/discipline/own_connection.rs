@@ -7,7 +7,8 @@ use std::time::Duration;
 use protocols::{Message, Tag, UnitId};
 
 use super::Discipline;
-use super::context::{Context, Flight, Reset};
+use super::context::{Context, Reset};
+use super::flight::Flight;
 use crate::device::job::{Job, Report};
 use crate::request::Asker;
 
@@ -42,8 +43,8 @@ impl OwnConnection {
 }
 
 impl Discipline for OwnConnection {
-    fn flights(&self) -> Box<dyn Iterator<Item = &Flight> + '_> {
-        Box::new(self.flights.values())
+    fn flights(&mut self) -> Box<dyn Iterator<Item = &mut Flight> + '_> {
+        Box::new(self.flights.values_mut())
     }
 
     fn in_flight(&self) -> usize {
@@ -89,7 +90,7 @@ impl Discipline for OwnConnection {
         if self.next_timeout(context).is_some_and(|time| time <= now) {
             return Err(context.complain_of_piece());
         }
-        if self.abandoned.is_empty() { Ok(()) } else { Err(Reset::Confusion) }
+        if self.abandoned.is_empty() { Ok(()) } else { Err(Reset) }
     }
 
     fn next_timeout(&self, context: &Context<'_>) -> Option<Duration> {

@@ -1,0 +1,345 @@
+//! A queue, and the connection that serves it through outages and changes of settings.
+
+mod connection;
+mod pacing;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use files::Name;
+use protocols::Refusal;
+use shared::event::Stage;
+use shared::host::{Handle, Host};
+use shared::timers::earliest;
+
+use self::pacing::Pacing;
+use super::addresses::{Addresses, Experience};
+use super::discipline::{self, Context, Discipline, Reset, Wire};
+use super::job::{Job, Report};
+use super::queue::Queue;
+use super::sending::{Outage, overdue, report_long_wait, send_queued};
+use super::units::Units;
+use crate::config::Device;
+use crate::request::{Asker, Ticket};
+
+/// An HMI that leaves sooner after a request never meant to wait for it.
+const SHORTEST_PATIENCE: Duration = Duration::from_millis(400);
+/// A request that was given up after this long in the queue was lost to the queue.
+const COSTLY_WAIT: Duration = Duration::from_millis(200);
+/// How often waiting jobs are looked at. A job's deadline is checked exactly when it is to be sent.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
+
+enum Connection {
+    Resting { until: Duration },
+    Dialing { handle: Handle, until: Duration },
+    Open(Box<Wire>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Serving,
+    /// It ends when its queue is empty.
+    OwnerLeft,
+    /// The connection that held an HMI's state is gone, and no other may take its place.
+    StateLost,
+    /// It takes no more jobs, and ends with those in flight.
+    Closed,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Health {
+    Untried,
+    /// The device has not spoken yet, and a connection to it is no news.
+    Presumed,
+    Up,
+    /// It takes connections and says nothing.
+    Mute,
+    Down,
+}
+
+/// When a line has work again.
+pub(super) struct Wakeup {
+    pub(super) at: Option<Duration>,
+    pub(super) on_audit_clearance: bool,
+}
+
+pub(super) struct Line {
+    device: Arc<Device>,
+    /// Takes over when nothing is in flight.
+    next_device: Option<Arc<Device>>,
+    owner: Option<Asker>,
+    pub(super) addresses: Addresses,
+    connection: Connection,
+    discipline: Box<dyn Discipline>,
+    phase: Phase,
+    health: Health,
+    /// How often the device was found unreachable or silent.
+    pub(super) failures: u64,
+    pub(super) queue: Queue,
+    units: Units,
+    next_sweep: Option<Duration>,
+    down_since: Option<Duration>,
+    pacing: Pacing,
+    /// It dials once though nobody asks, to find out whether the device is back.
+    is_probing: bool,
+    /// An HMI has given up a request that may still be in flight.
+    has_given_up_flights: bool,
+}
+
+/// An HMI's own connection coming up is no news.
+fn first_health(owner: Option<Asker>) -> Health {
+    if owner.is_some() { Health::Presumed } else { Health::Untried }
+}
+
+impl Line {
+    pub(super) fn new(
+        device: Arc<Device>,
+        owner: Option<Asker>,
+        start: Duration,
+        addresses: Addresses,
+    ) -> Self {
+        Self {
+            discipline: discipline::for_device(&device, owner),
+            device,
+            next_device: None,
+            owner,
+            addresses,
+            connection: Connection::Resting { until: start },
+            phase: Phase::Serving,
+            health: first_health(owner),
+            failures: 0,
+            queue: Queue::default(),
+            units: Units::default(),
+            next_sweep: None,
+            down_since: None,
+            pacing: Pacing::default(),
+            is_probing: false,
+            has_given_up_flights: false,
+        }
+    }
+
+    pub(super) fn device_name(&self) -> &Name {
+        &self.device.name
+    }
+
+    pub(super) fn owner(&self) -> Option<Asker> {
+        self.owner
+    }
+
+    pub(super) fn connection(&self) -> Option<Handle> {
+        match &self.connection {
+            Connection::Resting { .. } => None,
+            Connection::Dialing { handle, .. } => Some(*handle),
+            Connection::Open(wire) => Some(wire.connection),
+        }
+    }
+
+    /// `None` until the line has found out.
+    pub(super) fn is_up(&self) -> Option<bool> {
+        match self.health {
+            Health::Untried | Health::Presumed => None,
+            health => Some(health == Health::Up),
+        }
+    }
+
+    pub(super) fn in_flight(&self) -> usize {
+        self.discipline.in_flight()
+    }
+
+    pub(super) fn is_finished(&self) -> bool {
+        self.phase == Phase::Closed && self.connection().is_none()
+    }
+
+    /// Whether its owner has left and has nothing queued, or it was made only for a probe that has ended.
+    pub(super) fn is_deserted(&self) -> bool {
+        match self.phase {
+            Phase::OwnerLeft => self.queue.is_empty(),
+            Phase::Serving => self.owner.is_none() && !self.device.is_shared && !self.is_probing,
+            Phase::StateLost | Phase::Closed => false,
+        }
+    }
+
+    fn is_busy(&self) -> bool {
+        !self.queue.is_empty() || self.in_flight() > 0
+    }
+
+    fn note_demand(&mut self, now: Duration) {
+        if self.is_busy() {
+            self.pacing.busy(now);
+        }
+    }
+
+    /// Finds out whether a device that was down is back, without sending it a request.
+    pub(super) fn probe(&mut self) {
+        self.is_probing = !matches!(self.connection, Connection::Open(_));
+        self.health = match self.health {
+            // Only a request can tell, so HMIs must be let in.
+            Health::Mute => Health::Presumed,
+            Health::Untried if !self.device.is_shared => Health::Down,
+            health => health,
+        };
+    }
+
+    pub(super) fn reconfigure(&mut self, device: Arc<Device>) {
+        self.next_device = (device != self.device).then_some(device);
+    }
+
+    pub(super) fn close(&mut self, reports: &mut Vec<Report>) {
+        self.phase = Phase::Closed;
+        self.refuse_all(reports);
+    }
+
+    /// An HMI no longer waits for the requests that `is_meant` picks.
+    ///
+    /// A queued read is withdrawn. A queued command is still sent, as a cable would have carried it.
+    pub(super) fn give_up(
+        &mut self,
+        host: &mut dyn Host,
+        reports: &mut Vec<Report>,
+        asker: Asker,
+        is_meant: impl Fn(&Ticket) -> bool,
+    ) {
+        let now = host.now();
+        let mark = |job: &mut Job| {
+            let is_given_up = job.asker() == asker && is_meant(job.ticket());
+            if is_given_up {
+                job.hmi_waited.get_or_insert(now.saturating_sub(job.ticket().arrived));
+            }
+            is_given_up
+        };
+        for flight in self.discipline.flights() {
+            for job in flight.jobs_mut() {
+                mark(job);
+            }
+        }
+        self.has_given_up_flights = true;
+        for job in self.queue.extract(asker, |job| mark(job) && job.is_read()) {
+            self.on_wire(host, reports, |_, context| {
+                if context.time_queued(&job) >= COSTLY_WAIT {
+                    report_long_wait(context, &job);
+                }
+            });
+            reports.push(Report::NotSent(job, Refusal::NoReply, Some(Stage::Expired)));
+        }
+    }
+
+    /// An HMI has left. A request that a direct connection would have carried at once is still sent.
+    pub(super) fn cancel(
+        &mut self,
+        host: &mut dyn Host,
+        reports: &mut Vec<Report>,
+        asker: Asker,
+        cleared: u64,
+    ) {
+        let now = host.now();
+        if self.owner.is_none() {
+            self.give_up(host, reports, asker, |ticket| now >= ticket.arrived + SHORTEST_PATIENCE);
+        }
+        let is_free = self.in_flight() < self.device.in_flight;
+        let is_connecting = self.owner.is_some() && !matches!(self.connection, Connection::Open(_));
+        let is_spared = |job: &Job| is_free && (is_connecting || job.is_held(cleared));
+        let withdrawn = self.queue.withdraw(asker, is_spared);
+        reports.extend(withdrawn.into_iter().map(|job| job.refused(Refusal::Unreachable)));
+        if self.owner.is_some() && self.phase == Phase::Serving {
+            self.phase = Phase::OwnerLeft;
+        }
+    }
+
+    fn refuse_all(&mut self, reports: &mut Vec<Report>) {
+        self.queue.sweep(reports, |_| Some((Refusal::Unreachable, None)));
+    }
+
+    /// Runs `action` if the connection is open.
+    fn on_wire<T>(
+        &mut self,
+        host: &mut dyn Host,
+        reports: &mut Vec<Report>,
+        action: impl FnOnce(&mut dyn Discipline, &mut Context<'_>) -> T,
+    ) -> Option<T> {
+        let Connection::Open(wire) = &mut self.connection else { return None };
+        let now = host.now();
+        let Self { device, units, addresses, queue, .. } = self;
+        let context = &mut Context { host, device, wire, units, addresses, queue, reports, now };
+        Some(action(&mut *self.discipline, context))
+    }
+
+    /// Does all that is due. Audit records up to `cleared` hold no job back.
+    pub(super) fn poll(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>, cleared: u64) -> Wakeup {
+        let now = host.now();
+        self.note_demand(now);
+        self.handle_timeouts(host, reports);
+        if self.in_flight() == 0 {
+            self.leave_if_silent(host, reports);
+            self.apply_changes(host, reports);
+        }
+        if self.phase == Phase::StateLost {
+            self.refuse_all(reports);
+        }
+        self.change_if_due(host, reports);
+        if self.next_sweep.is_some_and(|due| due <= now) {
+            self.next_sweep = None;
+            let outage = self.down_since.map(|since| Outage::new(&self.device, since));
+            self.queue.sweep(reports, |job| overdue(host, job, now, outage));
+        }
+        let wakeup = self.send(host, reports, cleared);
+        if self.queue.is_empty() {
+            self.next_sweep = None;
+        } else {
+            self.next_sweep.get_or_insert(now + SWEEP_INTERVAL);
+        }
+        Wakeup { at: earliest([wakeup.at, self.next_change(), self.next_sweep]), ..wakeup }
+    }
+
+    fn handle_timeouts(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>) {
+        let silences = self.addresses.experience.silences;
+        let handled = self.on_wire(host, reports, |discipline, context| discipline.handle_timeout(context));
+        if self.addresses.experience.silences > silences {
+            self.mark_mute();
+        }
+        if let Some(Err(Reset)) = handled {
+            self.disconnect(host, reports);
+        }
+    }
+
+    /// Sends what may be sent, and says when the open connection has work again.
+    fn send(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>, cleared: u64) -> Wakeup {
+        let may_send = self.next_device.is_none() && !self.addresses.must_leave(&self.device);
+        self.has_given_up_flights &= self.is_busy();
+        let may_cut_short = self.has_given_up_flights;
+        let wakeup = self.on_wire(host, reports, |discipline, context| {
+            let on_audit_clearance = may_send && send_queued(discipline, context, cleared);
+            context.host.flush(context.wire.connection);
+            let is_blocked = !context.queue.is_empty();
+            // A flight that is in nobody's way keeps its time, so that its outcome becomes known.
+            if is_blocked && may_cut_short {
+                for flight in discipline.flights() {
+                    flight.cut_short(context.now);
+                }
+            }
+            let is_pausing = is_blocked && context.wire.not_before > context.now;
+            let pause = if is_pausing { Some(context.wire.not_before) } else { None };
+            Wakeup { at: earliest([discipline.next_timeout(context), pause]), on_audit_clearance }
+        });
+        wakeup.unwrap_or(Wakeup { at: None, on_audit_clearance: false })
+    }
+
+    fn apply_changes(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>) {
+        if self.phase == Phase::Closed {
+            return self.disconnect(host, reports);
+        }
+        let Some(next) = self.next_device.take() else { return };
+        let position = self.addresses.endpoint(&self.device).and_then(|endpoint| next.position_of(endpoint));
+        self.addresses = Addresses::new(Experience::starting_at(position.unwrap_or_default()));
+        if position.is_none() || !next.is_wired_like(&self.device) {
+            self.disconnect(host, reports);
+            self.health = first_health(self.owner);
+            self.pacing = Pacing::default();
+        }
+        if (next.protocol.discipline(), next.match_by)
+            != (self.device.protocol.discipline(), self.device.match_by)
+        {
+            self.discipline = discipline::for_device(&next, self.owner);
+        }
+        self.device = next;
+    }
+}
