@@ -3,23 +3,29 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use protocols::UnitId;
+use protocols::{EchoFilter, Protocol, Refusal, UnitId};
 use shared::serial::Pace;
 
 use crate::config::Route;
-use crate::own_echo::{Finding, OwnEcho};
 
-/// A network, a converter and a slow line together.
-const BEHIND_CONVERTER: Duration = Duration::from_secs(1);
+/// Nearly every echo is back this soon after its frame has left.
+const PROMPT_ECHO: Duration = Duration::from_millis(150);
 
 pub(crate) struct Bus {
     pace: Pace,
-    pub(crate) echo: OwnEcho,
+    protocol: Protocol,
+    pub(crate) echo: EchoFilter,
+    /// When the last reply had left.
+    last_reply: Duration,
+    /// The frame that was last dropped in doubt, until the next reply.
+    dropped: Option<Vec<u8>>,
+    /// The master has sent again what was dropped in doubt.
+    has_retried: bool,
+    /// The answer to a frame that was dropped in doubt, until the line is free for it.
+    pub(crate) busy_answer: Option<Vec<u8>>,
     last_byte: Duration,
     /// When the bytes heard last will have been followed by silence.
     burst_ends: Option<Duration>,
-    /// Whether the next reply is a copy of its request.
-    pub(crate) replies_with_copy: bool,
     /// `None` until the settings or a server have told.
     own_units: Option<BTreeSet<UnitId>>,
 }
@@ -28,10 +34,15 @@ impl Bus {
     pub(crate) fn new(route: &Route) -> Self {
         Self {
             pace: route.serial_port.as_ref().map(|(endpoint, _)| Pace::of(endpoint)).unwrap_or_default(),
-            echo: OwnEcho::new(route.echo),
+            protocol: route.protocol,
+            echo: EchoFilter::new(route.protocol, route.echo),
+            last_reply: Duration::ZERO,
+            dropped: None,
+            has_retried: false,
+            busy_answer: None,
             last_byte: Duration::ZERO,
             burst_ends: None,
-            replies_with_copy: false,
+
             own_units: None,
         }
     }
@@ -49,9 +60,34 @@ impl Bus {
         self.own_units.as_ref().map(|units| units.contains(&unit))
     }
 
-    pub(crate) fn hear(&mut self, bytes: &[u8], now: Duration) -> (Vec<u8>, Option<Finding>) {
-        (self.last_byte, self.burst_ends) = (now, Some(now + self.pace.frame_end()));
-        self.echo.hear(bytes, now)
+    pub(crate) fn own_units(&self) -> Option<&BTreeSet<UnitId>> {
+        self.own_units.as_ref()
+    }
+
+    pub(crate) fn hear(&mut self, bytes: &[u8], now: Duration) {
+        self.last_byte = now;
+        self.burst_ends = Some(now + self.pace.frame_end());
+        self.echo.push(bytes);
+    }
+
+    /// Notes a frame that was dropped as a possible echo.
+    ///
+    /// If it is probably the master's, it is answered "busy", which is true. Whether that answer
+    /// comes back then settles what the line does.
+    pub(crate) fn dropped_in_doubt(&mut self, frame: Vec<u8>, now: Duration) {
+        let is_likely_a_request = self.has_retried || now > self.last_reply + PROMPT_ECHO;
+        let mut decoder = self.protocol.station_decoder();
+        decoder.push(&frame);
+        self.dropped = Some(frame);
+        if is_likely_a_request
+            && self.echo.is_unknown()
+            && let Ok(Some(request)) = decoder.next_message()
+            && let Some(busy) = self.protocol.dialect().refusal(&request.pdu, Refusal::Busy)
+        {
+            let mut frame = Vec::new();
+            decoder.codec.encode(request.tag, request.unit, &busy, &mut frame);
+            self.busy_answer = Some(frame);
+        }
     }
 
     pub(crate) fn burst_ends(&self) -> Option<Duration> {
@@ -65,12 +101,26 @@ impl Bus {
 
     /// The master needs a moment to let go of the line. And what it is sending may be its next request.
     pub(crate) fn is_free_at(&self, is_mid_request: bool) -> Duration {
-        self.burst_ends.filter(|_| is_mid_request).unwrap_or(self.last_byte + self.pace.gap())
+        match self.burst_ends {
+            Some(end) if is_mid_request || self.echo.is_holding() => end,
+            _ => self.last_byte + self.pace.gap(),
+        }
     }
 
     pub(crate) fn sent(&mut self, frame: &[u8], now: Duration) {
-        let way = if self.pace.0.is_some() { self.pace.time_to_send(frame.len()) } else { BEHIND_CONVERTER };
-        let until = now + way + self.pace.frame_end();
-        self.echo.sent(frame, std::mem::take(&mut self.replies_with_copy), until);
+        self.last_reply = now + self.pace.time_to_send(frame.len());
+        self.has_retried = self.dropped.take().is_some_and(|dropped| dropped == frame);
+        self.echo.sent(frame, self.is_telling(frame));
+    }
+
+    /// Whether a reply is an exception, or the data of a plain read. No request looks like those.
+    fn is_telling(&self, frame: &[u8]) -> bool {
+        let function = match *frame {
+            [_, _, _, high, low, ..] if self.protocol.is_text() => {
+                str::from_utf8(&[high, low]).ok().and_then(|digits| u8::from_str_radix(digits, 16).ok())
+            }
+            _ => frame.get(1).copied(),
+        };
+        matches!(function, Some(1..=4 | 0x80..))
     }
 }

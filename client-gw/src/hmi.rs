@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use protocols::{Malformed, Refusal, Transport, UnitId};
+use protocols::{Malformed, Piece, Refusal, Transport, UnitId};
 use shared::conversation::{Answer, Conversation, MAX_UNANSWERED, Request};
 use shared::event::{Event, Kind, Stage};
 use shared::host::{Handle, Host};
@@ -13,7 +13,6 @@ use shared::timers::earliest;
 
 use crate::bus::Bus;
 use crate::config::Route;
-use crate::own_echo::Finding;
 
 /// UDP has no goodbye, so a sender is forgotten after this.
 const UDP_IDLE: Duration = Duration::from_secs(60);
@@ -60,6 +59,7 @@ impl Hmi {
         self.conversation.set_pipelining(route.pipelining);
         if let Some(bus) = &mut self.bus {
             bus.assign_units(route, reachable);
+            self.conversation.set_own_units(bus.own_units().cloned().unwrap_or_default());
         }
         self.pass_over_others();
     }
@@ -81,21 +81,39 @@ impl Hmi {
             return;
         }
         self.last_heard = host.now();
-        let heard = self.bus.as_mut().map(|bus| bus.hear(bytes, self.last_heard));
-        if let Some((_, Some(finding))) = &heard {
-            let reason = match finding {
-                Finding::Echo => {
-                    "the adapter echoes what is sent; the echo is stripped from now on, and echo = true says so from the start"
-                }
-                Finding::Doubt => {
-                    "a command was dropped that may have been the echo of its own reply; say which with echo = true or echo = false"
-                }
-            };
-            host.emit(self.about(Event::new(Kind::Warning, "echo", reason), route));
+        let Some(bus) = &mut self.bus else {
+            let received = self.conversation.receive(bytes, self.last_heard, route.timeout);
+            return self.take(host, route, traffic, received);
+        };
+        bus.hear(bytes, self.last_heard);
+        while let Some(piece) = self.bus.as_mut().and_then(|bus| bus.echo.next_piece()) {
+            self.take_piece(host, route, traffic, piece);
         }
-        let bytes = heard.as_ref().map_or(bytes, |(bytes, _)| bytes);
-        let received = self.conversation.receive(bytes, self.last_heard, route.timeout);
-        self.take(host, route, traffic, received);
+    }
+
+    /// Takes one part of what was heard on a serial line.
+    fn take_piece(&mut self, host: &mut dyn Host, route: &Route, traffic: &mut Traffic, piece: Piece) {
+        let Some(bus) = &mut self.bus else { return };
+        let reason = match piece {
+            Piece::Others(bytes) => {
+                // A master that has gone on takes no answer to an earlier frame.
+                bus.busy_answer.take_if(|_| bytes.iter().any(|byte| !matches!(byte, 0 | 0xff)));
+                let received = self.conversation.receive(&bytes, host.now(), route.timeout);
+                return self.take(host, route, traffic, received);
+            }
+            Piece::FirstEcho => {
+                "the adapter echoes what is sent; the echo is stripped from now on, and echo = true says so from the start"
+            }
+            Piece::Doubt(frame) => {
+                if self.conversation.is_idle() {
+                    bus.dropped_in_doubt(frame, host.now());
+                }
+                "a command was dropped that may have been the echo of its own reply; say which with echo = true or echo = false"
+            }
+            _ => return self.conversation.discard_partial(),
+        };
+        self.conversation.discard_partial();
+        host.emit(self.about(Event::new(Kind::Warning, "echo", reason), route));
     }
 
     fn take(
@@ -123,9 +141,6 @@ impl Hmi {
         let kind = if self.bus.is_some() { Kind::Warning } else { Kind::Alert };
         let event = Event::new(kind, "hmi", format!("dropped what an HMI sent: {malformed}"));
         host.emit(self.about(event.stage(Stage::Frame), route));
-        if let Some(bus) = &mut self.bus {
-            bus.echo.heard_garbage();
-        }
     }
 
     /// On a bus, requests for other stations are none of the gateway's business, and no broadcast is answered.
@@ -147,11 +162,11 @@ impl Hmi {
     fn hear_silence(&mut self, host: &mut dyn Host, route: &Route, traffic: &mut Traffic, now: Duration) {
         if self.bus.as_mut().is_some_and(|bus| bus.has_fallen_silent(now)) && self.presence == Presence::Here
         {
+            if let Some(piece) = self.bus.as_mut().and_then(|bus| bus.echo.piece_at_silence()) {
+                self.take_piece(host, route, traffic, piece);
+            }
             let received = self.conversation.receive_silence(host.now(), route.timeout);
             self.take(host, route, traffic, received);
-            if let Some(bus) = self.bus.as_mut().filter(|_| self.conversation.is_mid_request()) {
-                bus.echo.heard_garbage();
-            }
         }
     }
 
@@ -200,7 +215,6 @@ impl Hmi {
     pub(crate) fn answer(&mut self, traffic: &mut Traffic, number: u64, answer: Answer, now: Duration) {
         let (verdict, is_reply) = (Verdict::of(&answer), matches!(answer, Answer::Reply(_)));
         if let Some((bus, request)) = self.bus.as_mut().zip(self.conversation.request(number)) {
-            bus.replies_with_copy |= matches!(&answer, Answer::Reply(pdu) if *pdu == request.message.pdu);
             // A refusal for a unit that turns out to be another station's would collide with its reply.
             if !is_reply && bus.owns(request.message.unit).is_none() {
                 request.forsake();
@@ -266,8 +280,7 @@ impl Hmi {
             self.presence = Presence::Leaving;
         }
         let next_request = self.conversation.unanswered().map(|request| deadline(request)).min();
-        let silence =
-            self.bus.as_ref().and_then(|bus| bus.burst_ends()).filter(|_| self.conversation.is_mid_request());
+        let silence = self.bus.as_ref().and_then(|bus| bus.burst_ends());
         earliest([next_request, partial.unwrap_or_default(), idle.filter(|idle| *idle > now), silence])
     }
 
@@ -280,7 +293,14 @@ impl Hmi {
             .map(|bus| bus.is_free_at(self.conversation.is_mid_request()))
             .filter(|time| *time > host.now())
         {
-            return (!self.conversation.is_idle()).then_some(time);
+            return Some(time);
+        }
+        if let Some(bus) = &mut self.bus
+            && let Some(busy) = bus.busy_answer.take()
+        {
+            host.send(connection, &busy);
+            host.flush(connection);
+            bus.sent(&busy, host.now());
         }
         self.conversation.deliver(|wire| {
             host.send(connection, wire);

@@ -6,7 +6,6 @@ mod config;
 mod connector;
 mod gateway;
 mod hmi;
-mod own_echo;
 mod serial_ports;
 mod uplink;
 

@@ -4,6 +4,7 @@
 //! [`Discipline`], and the gateways see nothing else of it.
 
 mod account;
+mod compat;
 mod dialect;
 mod fins;
 mod framing;
@@ -18,8 +19,9 @@ mod s7;
 mod variant;
 
 pub use account::{Access, Account, Destination, Values};
+pub use compat::{Echo, Heard, Witness};
 pub use dialect::{Dialect, Embedded};
-pub use framing::{Codec, Decoder, Echo, Heard, Wiring, Witness};
+pub use framing::{Codec, Decoder, EchoFilter, Piece, Wiring};
 pub use function::{Function, Operation};
 pub use message::{Level, Malformed, Message, Misfit, Refusal, Tag, UnitId};
 pub use protocol::{Discipline, Protocol, Transport};

@@ -1,6 +1,6 @@
 //! One HMI connection: its requests, and their answers in an order that it can follow.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use protocols::{Decoder, Dialect, Malformed, Message, Protocol, Refusal, Tag, Transport, UnitId};
@@ -112,6 +112,11 @@ impl Conversation {
         self.pairing.setting = setting;
     }
 
+    /// Names the units that the gateway answers for on a bus. No other station's reply is expected from those.
+    pub fn set_own_units(&mut self, units: BTreeSet<UnitId>) {
+        self.decoder.codec.set_own_units(units);
+    }
+
     /// Whether it can go on after an error.
     pub fn is_forgiving(&self) -> bool {
         self.is_forgiving
@@ -150,7 +155,9 @@ impl Conversation {
                 Ok(message) if self.is_forgiving && self.dialect.is_reply_only(&message.pdu) => continue,
                 Ok(message) => message,
                 Err(malformed) if self.is_forgiving => {
-                    (trouble, self.partial_since) = (Some(malformed), None);
+                    trouble = Some(malformed);
+                    self.partial_since = None;
+                    self.note_garbage();
                     continue;
                 }
                 Err(malformed) => return Err(malformed),
@@ -204,6 +211,15 @@ impl Conversation {
                     request.untold_wait = Some(age);
                     self.has_untold_waits = true;
                 }
+            }
+        }
+    }
+
+    /// On a serial line garbage may be the master's next request, for which an earlier answer would pass.
+    fn note_garbage(&mut self) {
+        if self.pairing.has_one_request_at_a_time() {
+            for request in self.unanswered() {
+                request.forsake();
             }
         }
     }

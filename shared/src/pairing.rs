@@ -75,6 +75,11 @@ impl Pairing {
         self.rule == Rule::IdOrOrder
     }
 
+    /// Whether it is a master on a serial line.
+    pub(crate) fn has_one_request_at_a_time(&self) -> bool {
+        self.rule == Rule::Latest
+    }
+
     /// Whether a new request says nothing about the earlier ones.
     pub(crate) fn pipelines(&self) -> bool {
         self.rule == Rule::Id || self.setting.unwrap_or(self.has_pipelined)

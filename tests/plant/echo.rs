@@ -95,3 +95,86 @@ fn a_line_that_begins_to_echo_is_noticed_at_the_next_read() {
     pair.server.expect(json!({"code": "echo"}));
     assert_eq!(line.answer(&mut hmi, 1, &write(10, 1), &[&rtu(1, &write(10, 1))]), [0x86, 0x0b]);
 }
+
+const ON_TCP: Setup<'static> =
+    Setup { device: "protocol = \"rtu-over-tcp\"", framing: Framing::Segment, ..PLAIN };
+
+#[test]
+fn a_station_that_answers_the_probe_or_is_slow_has_its_first_write_believed() {
+    for probe_reply in [rtu(0, &[0x84, 2]), rtu(0, &[4, 2, 0, 0]), Vec::new()] {
+        let pair = Pair::start(ON_TCP);
+        pair.plc
+            .behave(move |asked| asked.send(if asked.bytes[0] == 0 { &probe_reply } else { &asked.bytes }));
+        assert_eq!(pair.hmi().ask(&write(10, 1)), write(10, 1));
+    }
+    let (pair, line) = serial("");
+    let mut hmi = pair.hmi();
+    hmi.send(1, &write(10, 1));
+    line.expect(1, &write(10, 1));
+    std::thread::sleep(std::time::Duration::from_millis(1700));
+    line.send(&rtu(1, &write(10, 1)));
+    assert_eq!(hmi.receive().1, write(10, 1));
+}
+
+#[test]
+fn an_echo_is_no_success_however_late_it_comes() {
+    let (pair, line) = serial("timeout = \"1500ms\"");
+    let mut hmi = pair.hmi();
+    hmi.send(1, &write(10, 1));
+    let mut sent = Vec::new();
+    wait_until("the write", || {
+        sent.extend(line.heard());
+        sent.ends_with(&rtu(1, &write(10, 1)))
+    });
+    std::thread::sleep(std::time::Duration::from_millis(700));
+    line.send(&sent);
+    assert_eq!(hmi.receive().1, [0x86, 0x0b]);
+}
+
+#[test]
+fn reads_notice_a_new_echo_whatever_is_relaxed() {
+    let (mut pair, line) = serial("timeout = \"400ms\"\nrelax = [\"length\"]");
+    let mut hmi = pair.hmi();
+    line.serve(&mut hmi, 1, &read(1));
+    assert_eq!(line.answer(&mut hmi, 1, &read(2), &[&rtu(1, &read(2)), &rtu(1, &value(2))]), value(2));
+    pair.server.expect(json!({"code": "echo"}));
+    assert_eq!(line.answer(&mut hmi, 1, &write(10, 1), &[&rtu(1, &write(10, 1))]), [0x86, 0x0b]);
+}
+
+/// A master behind a converter, whose line the test plays.
+fn master(settings: &str) -> (Pair, Hmi) {
+    let pair = Pair::start(Setup { route: &format!("protocol = \"rtu-over-tcp\"\n{settings}"), ..PLAIN });
+    let mut master = Hmi::connect(pair.route);
+    master.framing = Framing::Segment;
+    (pair, master)
+}
+
+#[test]
+fn no_echo_is_obeyed_that_the_masters_next_request_has_crossed() {
+    for (settings, unit) in [("echo = true", 1), ("", 1), ("units = [1]", 9)] {
+        let (pair, mut master) = master(settings);
+        let mut echoes = master.exchange(&rtu(1, &write(10, 1)));
+        master.send_raw(&rtu(unit, &write(10, 0)));
+        let mut commands = vec![write(10, 1)];
+        if unit == 1 {
+            echoes.extend(master.receive_raw().unwrap());
+            commands.push(write(10, 0));
+        }
+        master.send_raw(&[echoes, rtu(1, &read(7))].concat());
+        wait_until("the read", || pair.plc.pdus().contains(&read(7)));
+        assert_eq!(pair.plc.pdus(), [commands, vec![read(7)]].concat(), "{settings}");
+    }
+}
+
+#[test]
+fn a_master_that_repeats_one_write_on_a_clean_line_loses_it_once_and_is_told() {
+    let (mut pair, mut master) = master("");
+    let request = rtu(1, &write(10, 1));
+    for number in 0..6 {
+        let answer = if number == 1 { rtu(1, &[0x86, 6]) } else { request.clone() };
+        assert_eq!(master.exchange(&request), answer);
+        std::thread::sleep(std::time::Duration::from_millis(300));
+    }
+    assert_eq!(pair.plc.commands().len(), 5);
+    pair.client.expect(json!({"code": "echo", "reason": "echo = false"}));
+}

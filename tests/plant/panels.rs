@@ -182,3 +182,51 @@ fn a_request_is_heard_right_after_another_stations_vendor_function() {
     line.send(&[rtu(9, &bytes("41 77 66")), rtu(9, &bytes("41 55 44 33")), rtu(1, &read(1))].concat());
     line.expect(1, &value(1));
 }
+
+#[test]
+fn a_request_that_looks_like_a_reply_is_still_a_request_for_the_gateways_own_unit() {
+    let site = Site::new();
+    let line = Line::plug_in(&site, "tty");
+    let pair =
+        Pair::start_at(site, Setup { port: Some("tty"), route: "protocol = \"rtu\"\nunits = [4]", ..PLAIN });
+    pair.plc.hold();
+    line.send(&rtu(4, &read(7)));
+    let slow = pair.plc.request(0);
+    pair.plc.behave(Asked::answer);
+    line.send(&bytes("04 03 02b0 0001 8400"));
+    pair.plc.request(1);
+    slow.answer();
+    line.expect(4, &value(0x2b0));
+}
+
+#[test]
+fn a_command_whose_function_tells_no_length_arrives_whole_or_not_at_all() {
+    let role = "allow = [{ functions = [3, 6, 65] }]";
+    let ends_in_zero = bytes("41 01 0050");
+    assert!(rtu(1, &ends_in_zero).ends_with(&[0]));
+    for (stray, command) in
+        [(&[][..], ends_in_zero), (&[0], bytes("41 10 1234")), (&[0], bytes("06 1B59 42C80000"))]
+    {
+        let site = Site::new();
+        let line = Line::plug_in(&site, "tty");
+        let setup = Setup {
+            port: Some("tty"),
+            route: "protocol = \"rtu\"",
+            device: "wide = [\"7001\"]",
+            role,
+            ..PLAIN
+        };
+        let mut pair = Pair::start_at(site, setup);
+        let send = |pdu: &[u8]| line.send(&[&rtu(1, pdu), stray].concat());
+        // Until the line has shown what it does, only a known length can tell.
+        if command[0] == 0x41 {
+            send(&command);
+            pair.client.expect(json!({"code": "hmi", "reason": "a zero byte at its end"}));
+        }
+        send(&read(1));
+        line.expect(1, &value(1));
+        send(&command);
+        pair.plc.request(1);
+        assert_eq!(pair.plc.pdus(), [read(1), command]);
+    }
+}

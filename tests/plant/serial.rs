@@ -108,7 +108,11 @@ fn a_reply_ends_where_it_does_whatever_zeros_come_with_it() {
     let mut hmi = pair.hmi();
     let (reply, request) = (bytes("01 41 02 12 D0 A1 00"), bytes("41 01"));
     assert_eq!(line.answer(&mut hmi, 1, &request, &reply.chunks(1).collect::<Vec<_>>()), reply[1..5]);
-    assert_eq!(line.answer(&mut hmi, 1, &request, &[&reply, &[0]]), reply[1..5]);
+    // A count cuts no zero off. And any reply without a last zero shows that the line is clean.
+    let (uncounted, ends_in_zero) = (bytes("41 77 66"), bytes("41 01 0050"));
+    assert_eq!(line.answer(&mut hmi, 2, &request, &[&rtu(2, &[0x41, 2, 0, 1]), &[0]]), [0xc1, 0x0b]);
+    assert_eq!(line.answer(&mut hmi, 1, &request, &[&rtu(1, &uncounted)]), uncounted);
+    assert_eq!(line.answer(&mut hmi, 1, &request, &[&rtu(1, &ends_in_zero)]), ends_in_zero);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! What every framing does, and the bytes that wait for one.
 
+use std::collections::BTreeSet;
+
 use crate::message::{Malformed, Message, Tag, UnitId};
 use crate::variant::Variant;
 
@@ -35,6 +37,9 @@ pub trait Codec: Send {
 
     /// The bytes that it had not taken are gone.
     fn forget_unread(&mut self) {}
+
+    /// Names the units that this side answers for, where other stations share the line.
+    fn set_own_units(&mut self, _units: BTreeSet<UnitId>) {}
 }
 
 /// A codec with the bytes that it has not taken yet.

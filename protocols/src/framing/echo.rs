@@ -1,224 +1,283 @@
 //! Strips the echo of an RS-485 adapter that hands back what is sent, and finds out whether there is one.
 //!
-//! The reply to many commands is a copy of the request. So a line is taken for clean only when a
-//! *telling* frame, one that no reply can look like, has failed to come back.
+//! The reply to many commands is a copy of the request, so the echo of either passes for the other.
+//! A *telling* frame is one that the other side would never send. Echoes come back in order, so a
+//! line is clean when a later frame is heard where a telling frame's echo should have come first.
+//! No clock takes part: silence proves nothing.
 
-use std::borrow::Cow;
+use std::collections::VecDeque;
 
-/// A request, its reply, and as much noise again.
-const MAX_HEARD: usize = 8192;
-/// A line without bias adds a byte or so to a frame. The shortest frame has four.
+use crate::modbus::crc::{self, ENVELOPE};
+use crate::modbus::limits::MAX_PDU;
+use crate::protocol::Protocol;
+
+/// More frames than this are never under way at once.
+const MAX_DUE: usize = 64;
+/// More bytes than this between two frames of our own are not searched for a damaged echo.
+const MAX_OTHERS: usize = 1024;
+/// A line without bias adds a byte or so to a frame.
 const MAX_STRAYS: usize = 3;
+/// A line that was clean may begin to echo, so only this many copies in a row are believed.
+const FIRST_RUN: u32 = 4;
+/// Each run that turns out to be honest lets the next be longer by this factor.
+const RUN_GROWTH: u32 = 16;
 
-#[derive(Default)]
-pub struct Echo {
-    state: State,
-    /// The settings say which it is.
-    is_fixed: bool,
-    heard: Vec<u8>,
+/// What is known of the line.
+#[derive(Clone, Copy, PartialEq)]
+enum Line {
+    Unknown,
+    Echoes,
+    Clean,
 }
 
-enum State {
-    /// `heard` is all since `telling` was sent, or without one since `last` was.
-    Unknown { telling: Option<Vec<u8>>, last: Option<Vec<u8>> },
-    /// `heard` is kept back until `due` is in it.
-    Echoes { due: Option<Due> },
-    /// `heard` is what has come since `watched`, a telling frame, was sent.
-    Clean { watched: Option<Vec<u8>> },
-}
-
+/// A frame that was sent and has not come back.
 struct Due {
     frame: Vec<u8>,
     is_telling: bool,
+    /// An earlier telling frame has not come back either.
+    follows_missing: bool,
 }
 
-impl State {
-    const CLEAN: Self = Self::Clean { watched: None };
-}
-
-impl Default for State {
-    fn default() -> Self {
-        Self::Unknown { telling: None, last: None }
-    }
-}
-
-pub struct Heard<'a> {
-    /// What others have sent.
-    pub bytes: Cow<'a, [u8]>,
-    /// The echo has just been found. Earlier bytes were part of it.
-    pub is_discovery: bool,
-}
-
-/// What can be said of a reply that fits its request.
+/// One part of what was heard on the line.
 #[derive(Debug, PartialEq)]
-pub enum Witness {
-    Genuine,
-    /// Genuine, and the echo that has just been found came before it.
-    AfterEcho,
-    MayBeEcho,
+#[non_exhaustive]
+pub enum Piece {
+    /// Bytes that others have sent.
+    Others(Vec<u8>),
+    /// An echo was cut out. No frame goes on across it.
+    Echo,
+    /// As `Echo`, on a line that was not known to echo.
+    FirstEcho,
+    /// This frame was cut out, though it may have been the other side's.
+    Doubt(Vec<u8>),
 }
 
-/// What follows the first `part` in `whole`.
-fn after<'a>(whole: &'a [u8], part: &[u8]) -> Option<&'a [u8]> {
-    let start = whole.windows(part.len().max(1)).position(|window| window == part)?;
-    whole.get(start + part.len()..)
+/// Separates the echoes of one side's frames from what the other side sends.
+pub struct EchoFilter {
+    protocol: Protocol,
+    setting: Option<bool>,
+    line: Line,
+    due: VecDeque<Due>,
+    /// Whether the last telling frame has not come back.
+    has_missing: bool,
+    /// What has been heard and not passed on yet.
+    held: Vec<u8>,
+    /// What has been passed on. Unless it is all sound frames, it may hold a damaged echo.
+    others: Vec<u8>,
+    /// How many copies were believed since the last telling frame, and how many may be.
+    run: u32,
+    longest_run: u32,
 }
 
-/// A zero that `heard` begins with may be the last reply's, come late. It tells the framing what the line does.
-fn with_stray(heard: &[u8], rest: &[u8]) -> Vec<u8> {
-    [if heard.starts_with(&[0]) { &[0][..] } else { &[] }, rest].concat()
-}
-
-impl Echo {
-    pub fn new(setting: Option<bool>) -> Self {
-        let state = match setting {
-            None => State::default(),
-            Some(true) => State::Echoes { due: None },
-            Some(false) => State::CLEAN,
-        };
-        Self { state, is_fixed: setting.is_some(), heard: Vec::new() }
+impl EchoFilter {
+    /// `setting` says whether the line echoes, if the user has told.
+    pub fn new(protocol: Protocol, setting: Option<bool>) -> Self {
+        Self {
+            protocol,
+            setting,
+            line: match setting {
+                None => Line::Unknown,
+                Some(true) => Line::Echoes,
+                Some(false) => Line::Clean,
+            },
+            due: VecDeque::new(),
+            has_missing: false,
+            held: Vec::new(),
+            others: Vec::new(),
+            run: 0,
+            longest_run: FIRST_RUN,
+        }
     }
 
-    pub fn is_absent(&self) -> bool {
-        matches!(self.state, State::Clean { .. })
+    /// Whether a copy could be neither believed nor dismissed, unless a telling frame is sent first.
+    pub fn is_unknown(&self) -> bool {
+        self.line == Line::Unknown
     }
 
-    /// Whether nothing that is heard now can be an echo.
-    pub fn is_past(&self) -> bool {
-        matches!(self.state, State::Clean { .. } | State::Echoes { due: None })
+    /// Whether what is heard next may be an echo.
+    pub fn is_echo_due(&self) -> bool {
+        self.line != Line::Clean && !self.due.is_empty()
     }
 
-    /// Whether a copy of a request that is sent now could be neither believed nor dismissed.
-    pub fn needs_probe(&self) -> bool {
-        matches!(&self.state, State::Unknown { telling, last } if telling.is_none() || last.is_some())
+    /// Whether bytes are held back that may begin an echo, or the other side's frame.
+    pub fn is_holding(&self) -> bool {
+        !self.held.is_empty()
     }
 
+    /// Notes a frame that is being sent.
     pub fn sent(&mut self, frame: &[u8], is_telling: bool) {
-        match &mut self.state {
-            State::Clean { watched } => {
-                *watched = (is_telling && !self.is_fixed).then(|| frame.to_vec());
-                self.heard.clear();
+        if is_telling {
+            if !self.are_sound(&[]) {
+                self.void_evidence();
             }
-            State::Echoes { due } => {
-                *due = Some(Due { frame: frame.to_vec(), is_telling });
-                self.heard.clear();
-            }
-            State::Unknown { telling, last } if is_telling => {
-                (*telling, *last) = (Some(frame.to_vec()), None);
-                self.heard.clear();
-            }
-            State::Unknown { telling, last } => {
-                // What an earlier request brought must not pass for this one's echo.
-                if last.is_some() || telling.is_none() {
-                    *telling = None;
-                    self.heard.clear();
+            self.others.clear();
+            self.run = 0;
+        }
+        if self.due.len() >= MAX_DUE {
+            self.due.pop_front();
+        }
+        self.due.push_back(Due { frame: frame.to_vec(), is_telling, follows_missing: self.has_missing });
+        self.has_missing |= is_telling;
+    }
+
+    /// Forgets all that is under way. A master does so before a request, since the line may have been dead.
+    pub fn forget(&mut self) {
+        self.due.clear();
+        self.held.clear();
+        self.others.clear();
+        self.has_missing = false;
+        self.run = 0;
+    }
+
+    /// Notes that a master has heard its reply. Returns whether an expected echo failed to come before it.
+    pub fn answered(&mut self) -> bool {
+        let was_expected = self.line == Line::Echoes && !self.due.is_empty();
+        if self.line != Line::Clean && self.has_missing && self.are_sound(&[]) {
+            self.learn_of_missing_echo();
+        }
+        self.due.clear();
+        was_expected
+    }
+
+    /// Takes bytes from the line. `next_piece` hands them on.
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.held.extend_from_slice(bytes);
+    }
+
+    /// The next part of what was heard. Bytes that may be the start of an echo are held back.
+    pub fn next_piece(&mut self) -> Option<Piece> {
+        match self.find_due() {
+            None => self.pass(self.held.len()),
+            Some((0, index)) if self.held.len() >= self.due.get(index)?.frame.len() => self.judge(index),
+            Some((start, _)) => self.pass(start),
+        }
+    }
+
+    /// The line has fallen silent. Hands on what was held back, if it is no echo that has stalled.
+    pub fn piece_at_silence(&mut self) -> Option<Piece> {
+        let (_, index) = self.find_due()?;
+        let due = self.due.get(index)?;
+        let is_frame = skip_frames(self.protocol, &self.held).is_empty() && self.held.len() > ENVELOPE;
+        let is_after_noise = !self.are_sound(&[]);
+        // A zero begins a broadcast, but far more often it ends the frame before.
+        let is_harmless = due.is_telling && (is_frame || is_after_noise || self.held == [0]);
+        if is_frame && !due.is_telling && due.follows_missing && !is_after_noise {
+            self.learn_of_missing_echo();
+        }
+        if is_harmless || self.line == Line::Clean { self.pass(self.held.len()) } else { None }
+    }
+
+    /// The first place in the held bytes where a due frame stands or begins, and which frame that is.
+    fn find_due(&self) -> Option<(usize, usize)> {
+        for start in 0..self.held.len() {
+            let (before, rest) = self.held.split_at_checked(start)?;
+            let is_here = |due: &Due| {
+                if rest.starts_with(&due.frame) {
+                    // On a clean line, a telling frame in the middle of another is that one's data.
+                    self.line != Line::Clean || !due.is_telling || self.are_sound(before)
+                } else {
+                    // The last bytes of a sound frame begin no echo.
+                    due.frame.starts_with(rest) && (self.are_sound(before) || !self.are_sound(&self.held))
                 }
-                *last = Some(frame.to_vec());
-            }
-        }
-    }
-
-    /// That a frame failed to come back some time ago proves nothing: the line may have been dead.
-    pub fn forget_old_evidence(&mut self) {
-        if let State::Unknown { .. } = self.state {
-            self.state = State::default();
-        }
-    }
-
-    /// A line that was clean begins to echo when its adapter is changed. Returns what follows the echo.
-    fn watch(&mut self, bytes: &[u8]) -> Option<Vec<u8>> {
-        let State::Clean { watched: Some(frame) } = &self.state else { return None };
-        self.heard.extend_from_slice(bytes);
-        // Further on it would be a reply's data.
-        let strays = self.heard.iter().take(MAX_STRAYS).take_while(|byte| matches!(byte, 0 | 0xff)).count();
-        let rest = (0..=strays).find_map(|start| self.heard.get(start..)?.strip_prefix(&frame[..]));
-        let rest = rest.map(|rest| with_stray(&self.heard, rest));
-        if rest.is_some() {
-            self.state = State::Echoes { due: None };
-        } else if self.heard.len() >= frame.len() + MAX_STRAYS {
-            self.state = State::CLEAN;
-        }
-        rest
-    }
-
-    pub fn hear<'a>(&mut self, bytes: &'a [u8]) -> Heard<'a> {
-        if let Some(rest) = self.watch(bytes) {
-            return Heard { bytes: rest.into(), is_discovery: true };
-        }
-        if self.is_past() {
-            return Heard { bytes: bytes.into(), is_discovery: false };
-        }
-        self.heard.extend_from_slice(bytes);
-        self.heard.drain(..self.heard.len().saturating_sub(MAX_HEARD));
-        let mut is_discovery = false;
-        if let State::Unknown { telling, last } = &mut self.state {
-            let Some(rest) = telling.as_ref().and_then(|frame| after(&self.heard, frame)) else {
-                return Heard { bytes: bytes.into(), is_discovery };
             };
-            self.heard = with_stray(&self.heard, rest);
-            self.state = State::Echoes { due: last.take().map(|frame| Due { frame, is_telling: false }) };
-            is_discovery = true;
-        }
-        let rest = match &self.state {
-            State::Echoes { due: Some(due) } => {
-                after(&self.heard, &due.frame).map(|rest| with_stray(&self.heard, rest))
+            if let Some(index) = self.due.iter().position(is_here) {
+                return Some((start, index));
             }
-            _ => Some(self.heard.clone()),
-        };
-        let Some(rest) = rest else {
-            return Heard { bytes: Cow::default(), is_discovery };
-        };
-        self.state = State::Echoes { due: None };
-        self.heard.clear();
-        Heard { bytes: rest.into(), is_discovery }
+        }
+        None
     }
 
-    /// The line is silent. If the echo was damaged or never came, returns what was kept back for it.
-    pub fn give_up_waiting(&mut self) -> Option<Vec<u8>> {
-        let State::Echoes { due: Some(Due { frame, is_telling: true }) } = &self.state else { return None };
-        let may_yet_come = (0..self.heard.len().min(MAX_STRAYS + 1))
-            .filter_map(|start| self.heard.get(start..))
-            .any(|rest| frame.starts_with(rest));
-        if self.heard.len() <= MAX_STRAYS || may_yet_come {
+    /// Decides on a due frame that the held bytes begin with.
+    fn judge(&mut self, index: usize) -> Option<Piece> {
+        let due = self.due.drain(..=index).next_back()?;
+        let is_out_of_order = !due.is_telling && due.follows_missing && self.are_sound(&[]);
+        let was_known = self.line == Line::Echoes;
+        if is_out_of_order {
+            self.learn_of_missing_echo();
+        }
+        if !due.is_telling && self.line == Line::Clean {
+            if self.run < self.longest_run || self.setting.is_some() {
+                self.run = self.run.saturating_add(1);
+                return self.pass(due.frame.len());
+            }
+            self.line = Line::Unknown;
+        }
+        self.held.drain(..due.frame.len());
+        self.others.clear();
+        self.void_evidence();
+        if due.is_telling {
+            self.line = Line::Echoes;
+            return Some(if was_known { Piece::Echo } else { Piece::FirstEcho });
+        }
+        if was_known && !is_out_of_order {
+            return Some(Piece::Echo);
+        }
+        self.longest_run =
+            self.longest_run.saturating_mul(RUN_GROWTH).min(FIRST_RUN * RUN_GROWTH * RUN_GROWTH);
+        Some(Piece::Doubt(due.frame))
+    }
+
+    /// Takes one step towards a clean line. An echo can be lost, so a line that has echoed needs two.
+    fn learn_of_missing_echo(&mut self) {
+        self.line = match self.line {
+            Line::Echoes if self.setting == Some(true) => Line::Echoes,
+            Line::Echoes => Line::Unknown,
+            Line::Unknown | Line::Clean => Line::Clean,
+        };
+    }
+
+    fn void_evidence(&mut self) {
+        self.has_missing = false;
+        for due in &mut self.due {
+            due.follows_missing = false;
+        }
+    }
+
+    fn pass(&mut self, count: usize) -> Option<Piece> {
+        if count == 0 {
             return None;
         }
-        self.state = if self.is_fixed { State::Echoes { due: None } } else { State::default() };
-        Some(std::mem::take(&mut self.heard))
+        let bytes: Vec<u8> = self.held.drain(..count).collect();
+        if self.others.len() < MAX_OTHERS {
+            self.others.extend_from_slice(&bytes);
+        }
+        Some(Piece::Others(bytes))
     }
 
-    /// Another station's sound frame is no damaged echo, so it does not speak against a clean line.
-    pub fn discount(&mut self, frame: &[u8]) {
-        let State::Unknown { telling, last } = &self.state else { return };
-        let is_ours = [telling, last].into_iter().flatten().any(|sent| after(sent, frame).is_some());
-        if let (Some(rest), false) = (after(&self.heard, frame), is_ours) {
-            let end = self.heard.len() - rest.len();
-            self.heard.drain(end - frame.len()..end);
-        }
+    /// Whether what has been passed on, followed by `more`, is nothing but sound frames and stray bytes.
+    fn are_sound(&self, more: &[u8]) -> bool {
+        self.others.len() + more.len() < MAX_OTHERS
+            && skip_frames(self.protocol, &[&self.others, more].concat()).is_empty()
     }
+}
 
-    /// Judges a reply that fits the last request. `frame` gives it as it stood on the line.
-    pub fn examine(&mut self, frame: impl FnOnce() -> Vec<u8>) -> Witness {
-        let State::Unknown { telling, last } = &self.state else { return Witness::Genuine };
-        let (reply, request) = (frame(), last.as_deref().unwrap_or_default());
-        if after(&self.heard, request).is_some_and(|rest| after(rest, &reply).is_some()) {
-            self.state = State::Echoes { due: None };
-            return Witness::AfterEcho;
-        }
-        let is_alone = self.heard.len() <= reply.len() + MAX_STRAYS;
-        let is_copy = after(&[request, &[0; MAX_STRAYS]].concat(), &reply).is_some();
-        if is_copy && !(is_alone && telling.is_some()) {
-            return Witness::MayBeEcho;
-        }
-        let was_listening = telling.is_some() || last.is_some();
-        self.state = if is_alone && was_listening { State::CLEAN } else { State::default() };
-        Witness::Genuine
+/// What is left of `bytes` after the sound frames and stray bytes that they begin with.
+fn skip_frames(protocol: Protocol, mut bytes: &[u8]) -> &[u8] {
+    let mut strays = 0;
+    loop {
+        let length = match (frame_length(protocol, bytes), bytes) {
+            (Some(length), _) => {
+                strays = 0;
+                length
+            }
+            (None, [0 | 0xff, ..]) if strays < MAX_STRAYS => {
+                strays += 1;
+                1
+            }
+            (None, _) => return bytes,
+        };
+        bytes = bytes.get(length..).unwrap_or_default();
     }
+}
 
-    /// A telling frame has had time to come back. Says whether the line has proved clean.
-    pub fn end_probe(&mut self) -> bool {
-        if matches!(self.state, State::Unknown { telling: Some(_), .. }) && self.heard.len() <= MAX_STRAYS {
-            self.state = State::CLEAN;
-        }
-        self.is_absent()
+/// The length of the sound frame that `bytes` begin with.
+fn frame_length(protocol: Protocol, bytes: &[u8]) -> Option<usize> {
+    if !protocol.is_text() {
+        return crc::shortest_frame(bytes.get(..MAX_PDU + ENVELOPE).unwrap_or(bytes));
     }
+    let line = bytes.split_inclusive(|byte| *byte == b'\n').next()?;
+    let mut decoder = protocol.decoder();
+    decoder.push(line);
+    let is_sound = line.starts_with(b":") && matches!(decoder.next_message(), Ok(Some(_)));
+    if is_sound { Some(line.len()) } else { None }
 }

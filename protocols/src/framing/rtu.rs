@@ -29,7 +29,7 @@ pub(crate) struct Rtu {
 /// Whether the line adds a zero byte to frames, as one without bias does when a driver lets go.
 ///
 /// A frame followed by a zero is again a frame whose CRC holds, so the bytes alone cannot tell.
-#[derive(Default)]
+#[derive(Default, Clone, Copy)]
 pub(super) struct Strays {
     watch: Watch,
     has_seen_one: bool,
@@ -78,25 +78,30 @@ impl Strays {
     }
 
     /// The frame that fills `burst` but for zeros after it. `fits` says which PDUs make sense.
+    ///
+    /// What the line has shown decides whose a last zero is. A vendor's count is only a guess, so it
+    /// may keep a zero that nothing speaks against, and never cuts one off.
     pub(super) fn whole_frame<'a>(
-        &self,
+        &mut self,
         burst: &'a [u8],
         fits: impl Fn(&[u8]) -> bool,
     ) -> Option<Result<(UnitId, &'a [u8]), Malformed>> {
         let zeros = burst.iter().rev().take(3).take_while(|byte| **byte == 0).count();
         let lengths = burst.len() - zeros..=burst.len();
         let mut frames: Vec<_> = lengths.filter_map(|length| crc::frame(burst, length)).collect();
-        let has_count = |pdu: &[u8]| counted_length(pdu) == Some(pdu.len());
-        for hint in [&fits as &dyn Fn(&[u8]) -> bool, &has_count] {
-            if frames.iter().any(|(_, pdu)| hint(pdu)) {
-                frames.retain(|(_, pdu)| hint(pdu));
-            }
+        if frames.iter().any(|(_, pdu)| fits(pdu)) {
+            frames.retain(|(_, pdu)| fits(pdu));
         }
-        Some(match (frames.as_slice(), self.has_seen_one, self.has_seen_none) {
+        let frame = match (frames.as_slice(), self.has_seen_one, self.has_seen_none) {
             ([], ..) => return None,
-            ([frame], ..) | ([.., frame], false, true) | ([.., frame, _], true, false) => Ok(*frame),
-            _ => Err(UNCLEAR_END),
-        })
+            ([frame], ..) | ([.., frame], false, true) | ([.., frame, _], true, false) => *frame,
+            ([.., frame], false, false) if counted_length(frame.1) == Some(frame.1.len()) => *frame,
+            _ => return Some(Err(UNCLEAR_END)),
+        };
+        if zeros == 0 {
+            self.watch();
+        }
+        Some(Ok(frame))
     }
 }
 
@@ -135,14 +140,8 @@ impl Rtu {
 impl Codec for Rtu {
     fn decode(&mut self, input: &mut &[u8]) -> Result<Option<Message>, Malformed> {
         self.strays.skip(input, self.unit);
-        let length = match self.length(input) {
-            Length::Known(length) => Some(length),
-            Length::Untold => input.get(1..).and_then(counted_length),
-            Length::Pending => None,
-        };
-        let Some((unit, pdu)) = length.and_then(|length| crc::frame(input, length + ENVELOPE)) else {
-            return limit(input);
-        };
+        let Length::Known(length) = self.length(input) else { return limit(input) };
+        let Some((unit, pdu)) = crc::frame(input, length + ENVELOPE) else { return limit(input) };
         *input = input.get(pdu.len() + ENVELOPE..).unwrap_or_default();
         self.strays.watch();
         Ok(Some(Message { tag: self.tag, unit, pdu: pdu.to_vec() }))
@@ -154,7 +153,9 @@ impl Codec for Rtu {
         let later =
             (1..burst.len()).filter_map(|start| burst.get(start..)).filter(|rest| self.may_answer(rest));
         let mut starts = [burst].into_iter().chain(later);
-        let found = starts.find_map(|rest| self.strays.whole_frame(rest, |pdu| self.fits(pdu)));
+        let mut strays = self.strays;
+        let found = starts.find_map(|rest| strays.whole_frame(rest, |pdu| self.fits(pdu)));
+        self.strays = strays;
         let is_overdue =
             matches!(self.length(burst), Length::Known(length) if length + ENVELOPE <= burst.len());
         if found.is_none() && !is_overdue {

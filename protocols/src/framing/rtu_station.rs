@@ -3,8 +3,10 @@
 //! A frame is looked for only where one can begin: after another, or after silence. So the data of
 //! a request or of a reply is never taken for a request.
 
+use std::collections::BTreeSet;
+
 use super::codec::Codec;
-use super::rtu::{BAD_CRC, counted_length, limit};
+use super::rtu::{BAD_CRC, Strays, counted_length, limit};
 use crate::message::{Malformed, Message, Tag, UnitId};
 use crate::modbus::crc::{self, ENVELOPE};
 use crate::modbus::length::{self, Length};
@@ -15,10 +17,12 @@ const MAX_STRAYS: usize = 3;
 
 #[derive(Default)]
 pub(crate) struct RtuStation {
-    /// The last request, until it is answered.
+    /// The last request for another station, until it is answered.
     open: Option<(UnitId, Vec<u8>)>,
     /// How many of the unread bytes had come when the line last fell silent.
     pause: usize,
+    own_units: BTreeSet<UnitId>,
+    strays: Strays,
 }
 
 enum Reading<'a> {
@@ -64,38 +68,37 @@ impl RtuStation {
     }
 
     fn take_request(&mut self, unit: UnitId, pdu: &[u8]) -> Option<Message> {
-        self.open = Some((unit, pdu.to_vec()));
+        self.open = if self.own_units.contains(&unit) { None } else { Some((unit, pdu.to_vec())) };
         Some(Message { tag: Tag::default(), unit, pdu: pdu.to_vec() })
     }
 }
 
-/// The frame that fills `burst` but for zeros after it. A zero keeps a CRC sound, so where the
-/// function tells no length, only a count can say that the zero is not the frame's own.
-fn whole_frame(burst: &[u8]) -> Option<(UnitId, &[u8])> {
-    let zeros = burst.iter().rev().take(MAX_STRAYS).take_while(|byte| **byte == 0).count();
-    let mut frames = (burst.len() - zeros..=burst.len()).filter_map(|length| crc::frame(burst, length));
-    let has_its_length = |(_, pdu): &(UnitId, &[u8])| match length::of_request(pdu) {
-        Length::Untold => counted_length(pdu) == Some(pdu.len()),
-        length => length == Length::Known(pdu.len()),
-    };
-    frames.clone().find(has_its_length).or(frames.next_back()).filter(|(_, pdu)| pdu.len() <= MAX_VENDOR_PDU)
+/// Whether a PDU has a length that its function calls for.
+fn has_its_length(pdu: &[u8]) -> bool {
+    let is_wide_write = matches!(pdu, [6, _, _, _, _, _, _]);
+    is_wide_write || length::of_request(pdu) == Length::Known(pdu.len())
 }
 
 /// A master that has gone on has no use for an answer to the frames before its last.
 fn after_first_frame(burst: &[u8]) -> Option<&[u8]> {
-    let length = (1..=MAX_PDU + ENVELOPE).find(|length| crc::frame(burst, *length).is_some())?;
+    let length = crc::shortest_frame(burst.get(..MAX_PDU + ENVELOPE).unwrap_or(burst))?;
     let zeros = burst.iter().skip(length).take(MAX_STRAYS).take_while(|byte| **byte == 0).count();
     burst.get(length + zeros..)
 }
 
 impl Codec for RtuStation {
     fn decode(&mut self, input: &mut &[u8]) -> Result<Option<Message>, Malformed> {
+        // Only the evidence is taken here, because a zero may also be the broadcast address.
+        self.strays.skip(&mut &**input, UnitId(0xff));
         let Some((rest, reading)) = self.starts(input).find_map(|rest| Some((rest, self.read(rest)?))) else {
             return limit(input).inspect_err(|_| self.pause = 0);
         };
         self.pause = 0;
         let (length, message) = match reading {
-            Reading::Request(unit, pdu) => (pdu.len(), self.take_request(unit, pdu)),
+            Reading::Request(unit, pdu) => {
+                self.strays.watch();
+                (pdu.len(), self.take_request(unit, pdu))
+            }
             Reading::Reply(length) => {
                 self.open = None;
                 (length, None)
@@ -106,9 +109,10 @@ impl Codec for RtuStation {
     }
 
     fn decode_at_silence(&mut self, input: &mut &[u8]) -> Result<Option<Message>, Malformed> {
-        let last_of_several =
-            || std::iter::successors(Some(*input), |rest| after_first_frame(rest)).find_map(whole_frame);
-        let found = self.starts(input).find_map(whole_frame).or_else(last_of_several);
+        self.strays.note_request();
+        let later_frames = std::iter::successors(Some(*input), |rest| after_first_frame(rest));
+        let mut starts = self.starts(input).chain(later_frames);
+        let found = starts.find_map(|rest| self.strays.whole_frame(rest, has_its_length));
         let is_unfinished = |rest: &[u8]| match length::of_request(rest.get(1..).unwrap_or_default()) {
             Length::Known(length) => rest.len() < length + ENVELOPE,
             Length::Pending => true,
@@ -120,11 +124,15 @@ impl Codec for RtuStation {
             return Ok(None);
         }
         (*input, self.pause) = (&[], 0);
-        found.map(|(unit, pdu)| self.take_request(unit, pdu)).ok_or(BAD_CRC)
+        match found.unwrap_or(Err(BAD_CRC))? {
+            (unit, pdu) if pdu.len() <= MAX_VENDOR_PDU => Ok(self.take_request(unit, pdu)),
+            _ => Err(BAD_CRC),
+        }
     }
 
     fn encode(&mut self, _: Tag, unit: UnitId, pdu: &[u8], out: &mut Vec<u8>) {
         self.open = None;
+        self.strays.note_request();
         crc::append_frame(unit, pdu, out);
     }
 
@@ -134,5 +142,9 @@ impl Codec for RtuStation {
 
     fn forget_unread(&mut self) {
         self.pause = 0;
+    }
+
+    fn set_own_units(&mut self, units: BTreeSet<UnitId>) {
+        self.own_units = units;
     }
 }

@@ -28,3 +28,16 @@ pub(crate) fn frame(bytes: &[u8], length: usize) -> Option<(UnitId, &[u8])> {
         _ => None,
     }
 }
+
+/// The length of the shortest frame whose CRC holds that `bytes` begin with.
+pub(crate) fn shortest_frame(bytes: &[u8]) -> Option<usize> {
+    let mut crc = CRC.digest();
+    for (byte, length) in bytes.iter().zip(1..) {
+        crc.update(&[*byte]);
+        // The checksum of a frame with its own CRC is zero.
+        if length > ENVELOPE && crc.clone().finalize() == 0 {
+            return Some(length);
+        }
+    }
+    None
+}

@@ -115,13 +115,6 @@ impl Device {
         self.protocol.decoder_with(wiring)
     }
 
-    /// A message as it stands on the wire.
-    pub(crate) fn frame(&self, unit: UnitId, pdu: &[u8]) -> Vec<u8> {
-        let mut frame = Vec::new();
-        self.decoder().codec.encode(Tag::default(), unit, pdu, &mut frame);
-        frame
-    }
-
     pub(crate) fn check_reply(&self, request: &[u8], reply: &[u8]) -> Result<(), Misfit> {
         match self.protocol.dialect().check_reply_as(&self.variant, request, reply) {
             Err(Misfit::Echo) if self.relax.contains(&Relax::Echo) => Ok(()),
@@ -152,8 +145,15 @@ impl Device {
 
     /// Whether the echo of a request, or a part of it, would pass for the reply.
     pub(crate) fn echo_fits(&self, unit: UnitId, request: &[u8]) -> bool {
+        // With a relaxed length the echo of any read would fit. But no device answers a read with its copy.
+        let mut variant = self.variant.clone();
+        variant.takes_any_length = false;
         let fits = |reply: Option<protocols::Message>| {
-            reply.is_some_and(|reply| reply.unit == unit && self.check_reply(request, &reply.pdu).is_ok())
+            let Some(reply) = reply else { return false };
+            let checked = self.protocol.dialect().check_reply_as(&variant, request, &reply.pdu);
+            reply.unit == unit
+                && matches!(checked, Ok(()) | Err(Misfit::Echo))
+                && self.check_reply(request, &reply.pdu).is_ok()
         };
         // A line without bias adds a zero, and a frame with a zero after it has a sound CRC too.
         [&[][..], &[0], &[0, 0]].into_iter().any(|strays| {

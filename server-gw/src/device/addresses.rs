@@ -86,9 +86,18 @@ impl Addresses {
             Transport::Udp if has_standby => SILENCES_BEFORE_UDP_FAILOVER,
             _ if has_standby => 1,
             Transport::Serial => return false,
-            _ => SILENCES_BEFORE_REDIAL,
+            // A new socket for datagrams costs nothing.
+            Transport::Udp => 1,
+            Transport::Tcp => SILENCES_BEFORE_REDIAL,
         };
         self.experience.silences >= limit
+    }
+
+    /// Whether new requests wait until the connection is replaced. Without that, polls that overlap
+    /// would put it off for ever. But with no standby, one lost datagram must not hold up the next.
+    pub(super) fn holds_requests(&self, device: &Device) -> bool {
+        self.must_leave(device)
+            && (device.endpoints.len() > 1 || device.protocol.transport() != Transport::Udp)
     }
 
     pub(super) fn advance(&mut self, device: &Device) {

@@ -47,7 +47,12 @@ impl Line {
         let mut received = Vec::new();
         wait_until("a frame on the line", || {
             received.extend(self.heard());
-            received.len() >= wanted.len()
+            // A station ignores the frame with which the gateway tests for an echo.
+            let probe = rtu(0, &[4, 0xff, 0xff, 0, 1]);
+            if received.starts_with(&probe) {
+                received.drain(..probe.len());
+            }
+            received.len() >= wanted.len() && !probe.starts_with(&received)
         });
         assert_eq!(received, wanted);
     }

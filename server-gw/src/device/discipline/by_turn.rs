@@ -4,50 +4,33 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use protocols::{Echo, Function, Malformed, Message, Refusal, Tag, Transport, UnitId, Witness};
+use protocols::{EchoFilter, Function, Malformed, Message, Piece, Refusal, Tag, UnitId};
 use shared::timers::earliest;
 
 use super::Discipline;
-use super::context::{Context, Reset, STATION_PATIENCE, TURNAROUND};
+use super::context::{Context, Reset, TURNAROUND};
 use super::flight::Flight;
+use crate::config::Device;
 use crate::device::job::Job;
 
 /// After this a piece of a frame will not be finished, and a line that was just opened is free.
 const IDLE_SILENCE: Duration = Duration::from_millis(100);
-/// Nearly every station has answered by then, so that a probe does not collide with the reply.
-const WAIT_BEFORE_PROBE: Duration = Duration::from_millis(250);
+/// A probe speaks for the line this long. After that the line may have come alive since.
+const PROBE_LIFETIME: Duration = Duration::from_millis(500);
 
-#[derive(Default)]
 pub(super) struct ByTurn {
-    awaited: Option<Awaited>,
-    echo: Echo,
+    flight: Option<Flight>,
+    echo: EchoFilter,
     /// Units from which a reply to an earlier request may still come. They are not asked meanwhile.
     quarantine: BTreeMap<UnitId, Quarantine>,
     /// Until when a reply to an embedded request may come. Only a request with its unit and function could take it for its own.
     embedded: BTreeMap<(UnitId, Function), Duration>,
     /// When the bytes heard last will have been followed by silence.
     burst_ends: Option<Duration>,
-    /// Until then, a probe that has not come back speaks for a clean line.
-    probe_holds_until: Duration,
-}
-
-struct Awaited {
-    flight: Flight,
-    copy: Option<Copy>,
-}
-
-/// A reply that looks like its request, on a line that may echo. A probe will tell.
-struct Copy {
-    pdu: Vec<u8>,
-    /// How long after the request it came.
-    delay: Duration,
-    step: Step,
-}
-
-#[derive(Clone, Copy)]
-enum Step {
-    ProbeAt(Duration),
-    BelieveAt(Duration),
+    /// A copy of the last request was dropped, which may have been its reply.
+    has_dropped_copy: bool,
+    /// Until when the last probe speaks for the next request.
+    probe_holds_until: Option<Duration>,
 }
 
 struct Quarantine {
@@ -56,12 +39,19 @@ struct Quarantine {
     request: Option<Vec<u8>>,
 }
 
-/// Behind a converter no wait is long enough to prove that an echo is not on its way.
-fn is_local(context: &Context<'_>) -> bool {
-    context.device.protocol.transport() == Transport::Serial
-}
-
 impl ByTurn {
+    pub(super) fn new(device: &Device) -> Self {
+        Self {
+            flight: None,
+            echo: EchoFilter::new(device.protocol, device.echo),
+            quarantine: BTreeMap::new(),
+            embedded: BTreeMap::new(),
+            burst_ends: None,
+            has_dropped_copy: false,
+            probe_holds_until: None,
+        }
+    }
+
     fn isolate(&mut self, unit: UnitId, until: Duration, request: &[u8], now: Duration) {
         // With two replies outstanding, the first does not end it.
         let earlier = self.quarantine.get(&unit).map(|old| old.until).filter(|until| now < *until);
@@ -74,16 +64,26 @@ impl ByTurn {
         self.isolate(flight.unit, until, flight.job.pdu(), context.now);
     }
 
-    /// Sends a frame that nobody answers, to see whether it comes back.
+    /// Sends a frame that no station obeys. If the line echoes, it comes back before the next request does.
     fn probe(&mut self, context: &mut Context<'_>) {
         let idle = context.device.protocol.dialect().idle_broadcast();
         context.transmit(Tag::default(), UnitId::BROADCAST, idle);
         context.wire.not_before += TURNAROUND;
-        self.probe_holds_until = context.wire.not_before + IDLE_SILENCE;
+        self.probe_holds_until = Some(context.wire.not_before + PROBE_LIFETIME);
         self.echo.sent(&context.wire.frame, true);
     }
 
-    fn take_all(&mut self, context: &mut Context<'_>) {
+    fn take_piece(&mut self, context: &mut Context<'_>, piece: Piece) {
+        let Piece::Others(bytes) = piece else {
+            context.wire.decoder.discard();
+            if piece == Piece::FirstEcho {
+                let reason = "the adapter echoes what is sent; the echo is stripped from now on, and echo = true says so from the start";
+                context.complain("echo", reason, None);
+            }
+            self.has_dropped_copy |= matches!(piece, Piece::Doubt(_));
+            return;
+        };
+        context.wire.decoder.push(&bytes);
         while let Some(decoded) = context.wire.decoder.next_message().transpose() {
             self.take(context, decoded);
         }
@@ -95,29 +95,26 @@ impl ByTurn {
             Err(malformed) => return self.take_garbage(context, malformed),
         };
         context.heard_message();
-        match &self.awaited {
-            Some(awaited) if awaited.flight.unit == reply.unit => self.take_reply(context, reply),
+        match &self.flight {
+            Some(flight) if flight.unit == reply.unit => self.take_reply(context, reply),
             _ if self.quarantine.get(&reply.unit).is_some_and(|old| context.now < old.until) => {
                 self.take_late_reply(context, &reply);
             }
-            Some(_) => {
-                self.echo.discount(&context.device.frame(reply.unit, &reply.pdu));
-                context.complain("stray", "a frame of another unit was dropped", None);
-            }
+            Some(_) => context.complain("stray", "a frame of another unit was dropped", None),
             None => context.complain_of_stray_reply(),
         }
     }
 
     fn take_garbage(&mut self, context: &mut Context<'_>, malformed: Malformed) {
         context.complain_of_garbage(malformed);
-        if malformed == Malformed::DAMAGED_REPLY && self.echo.is_past() {
+        if malformed == Malformed::DAMAGED_REPLY && !self.echo.is_echo_due() {
             self.give_up_early(context);
         }
     }
 
     /// The unit still has the rest of its time to answer in.
     fn give_up_early(&mut self, context: &mut Context<'_>) {
-        if let Some(Awaited { flight, .. }) = self.awaited.take() {
+        if let Some(flight) = self.flight.take() {
             self.isolate(flight.unit, flight.reply_due, flight.job.pdu(), context.now);
             context.give_up(flight);
         }
@@ -129,102 +126,49 @@ impl ByTurn {
         let fits = |request: &Vec<u8>| context.device.check_reply(request, &reply.pdu).is_ok();
         if context.device.protocol.dialect().is_provisional(&reply.pdu) {
             quarantine.until = quarantine.until.max(context.now + context.device.timeout);
-        } else if self.echo.is_past() && quarantine.request.as_ref().is_some_and(fits) {
+        } else if !self.echo.is_echo_due() && quarantine.request.as_ref().is_some_and(fits) {
             self.quarantine.remove(&reply.unit);
         }
     }
 
     fn take_reply(&mut self, context: &mut Context<'_>, reply: Message) {
-        let Some(awaited) = &mut self.awaited else { return };
-        if !context.accepts(&awaited.flight, &reply) {
-            return;
+        let Some(flight) = self.flight.take_if(|flight| context.accepts(flight, &reply)) else { return };
+        if self.echo.answered() {
+            context.complain("echo", "what was sent did not come back as it was; see `echo`", None);
         }
-        // It is the second to fit, so the first was an echo, and the probe's is still to come.
-        if let Some(Copy { step: Step::BelieveAt(_), .. }) = awaited.copy {
-            return self.conclude(context, reply.pdu);
-        }
-        match self.echo.examine(|| context.device.frame(reply.unit, &reply.pdu)) {
-            Witness::Genuine => self.conclude(context, reply.pdu),
-            Witness::AfterEcho => {
-                announce_echo(context);
-                self.conclude(context, reply.pdu);
-            }
-            Witness::MayBeEcho if is_local(context) && awaited.copy.is_none() => {
-                let Flight { sent, deadline, .. } = awaited.flight;
-                let step = Step::ProbeAt(match awaited.flight.job.needs_silence() {
-                    true => context.now + STATION_PATIENCE,
-                    false => deadline.min(context.now + WAIT_BEFORE_PROBE),
-                });
-                // More than the time-out is a pause of this host, and must not hold the bus for twice as long.
-                let delay = context.now.min(deadline).saturating_sub(sent);
-                awaited.copy = Some(Copy { pdu: reply.pdu, delay, step });
-            }
-            Witness::MayBeEcho => {}
-        }
-    }
-
-    fn conclude(&mut self, context: &mut Context<'_>, reply: Vec<u8>) {
-        let Some(Awaited { flight, .. }) = self.awaited.take() else { return };
-        if context.device.protocol.dialect().is_provisional(&reply) {
+        if context.device.protocol.dialect().is_provisional(&reply.pdu) {
             self.isolate_flight(context, &flight);
         }
-        context.answer(flight, reply);
+        context.answer(flight, reply.pdu);
     }
 
     fn end_burst(&mut self, context: &mut Context<'_>) {
-        if let Some(bytes) = self.echo.give_up_waiting() {
-            context.complain("echo", "what was sent did not come back as it was; see `echo`", None);
-            context.wire.decoder.push(&bytes);
-            self.take_all(context);
+        if let Some(piece) = self.echo.piece_at_silence() {
+            self.take_piece(context, piece);
         }
         while let Some(decoded) = context.wire.decoder.message_at_silence().transpose() {
             self.take(context, decoded);
         }
     }
-
-    fn test_copy(&mut self, context: &mut Context<'_>) {
-        let Some(Awaited { copy: slot @ Some(_), .. }) = &mut self.awaited else { return };
-        let Some(copy) = slot else { return };
-        match copy.step {
-            Step::ProbeAt(time) if time <= context.now => {
-                let probe_time = context.device.time_to_send(context.wire.frame.len());
-                copy.step = Step::BelieveAt(context.now + probe_time + IDLE_SILENCE + 2 * copy.delay);
-                self.probe(context);
-            }
-            Step::BelieveAt(time) if time <= context.now => {
-                let pdu = std::mem::take(&mut copy.pdu);
-                *slot = None;
-                let is_clean = self.echo.end_probe();
-                if is_clean {
-                    self.conclude(context, pdu);
-                }
-            }
-            Step::ProbeAt(_) | Step::BelieveAt(_) => {}
-        }
-    }
-}
-
-fn announce_echo(context: &mut Context<'_>) {
-    let reason = "the adapter echoes what is sent; the echo is stripped from now on, and echo = true says so from the start";
-    context.complain("echo", reason, None);
 }
 
 impl Discipline for ByTurn {
     fn connected(&mut self, context: &mut Context<'_>) {
-        self.echo = Echo::new(context.device.echo);
+        self.echo = EchoFilter::new(context.device.protocol, context.device.echo);
+        self.probe_holds_until = None;
         context.wire.not_before = context.wire.not_before.max(context.now + IDLE_SILENCE);
     }
 
     fn flights(&mut self) -> Box<dyn Iterator<Item = &mut Flight> + '_> {
-        Box::new(self.awaited.iter_mut().map(|awaited| &mut awaited.flight))
+        Box::new(self.flight.iter_mut())
     }
 
     fn in_flight(&self) -> usize {
-        self.awaited.iter().len()
+        self.flight.iter().len()
     }
 
     fn has_room(&self, context: &Context<'_>) -> bool {
-        self.awaited.is_none() && !context.wire.decoder.is_mid_message()
+        self.flight.is_none() && !context.wire.decoder.is_mid_message()
     }
 
     fn holds_back(&self, context: &Context<'_>, unit: UnitId, job: &Job) -> bool {
@@ -242,14 +186,16 @@ impl Discipline for ByTurn {
             context.reports.push(job.refused(Refusal::Unreachable));
             return None;
         }
-        if context.now > self.probe_holds_until {
-            self.echo.forget_old_evidence();
-        }
         let is_telling = is_broadcast || !device.echo_fits(unit, job.pdu());
-        if !is_telling && !is_local(context) && self.echo.needs_probe() {
-            self.probe(context);
-            return Some(job);
+        let follows_probe = self.probe_holds_until.take().is_some_and(|until| context.now <= until);
+        if !follows_probe {
+            self.echo.forget();
+            if !is_telling && self.echo.is_unknown() {
+                self.probe(context);
+                return Some(job);
+            }
         }
+        self.has_dropped_copy = false;
         // A station that obeys an embedded request answers it too. The request's own unit takes it whole.
         for embedded in job.approved.embedded().iter().filter(|inner| inner.is_whole && inner.unit != unit) {
             let until = context.now + device.time_to_send(job.pdu().len()) + 2 * device.timeout;
@@ -259,7 +205,7 @@ impl Discipline for ByTurn {
         if is_broadcast {
             context.send_unanswered(Tag::default(), unit, job);
         } else {
-            self.awaited = Some(Awaited { flight: context.launch(Tag::default(), unit, job), copy: None });
+            self.flight = Some(context.launch(Tag::default(), unit, job));
         }
         self.echo.sent(&context.wire.frame, is_telling);
         None
@@ -267,32 +213,28 @@ impl Discipline for ByTurn {
 
     fn receive(&mut self, context: &mut Context<'_>, bytes: &[u8]) -> Result<(), Reset> {
         self.burst_ends = Some(context.now + context.device.pace.frame_end());
-        let heard = self.echo.hear(bytes);
-        if heard.is_discovery {
-            announce_echo(context);
-            context.wire.decoder.discard();
-            if let Some(awaited) = &mut self.awaited {
-                awaited.copy = None;
-            }
+        self.echo.push(bytes);
+        while let Some(piece) = self.echo.next_piece() {
+            self.take_piece(context, piece);
         }
-        context.wire.decoder.push(&heard.bytes);
-        self.take_all(context);
         Ok(())
     }
 
     fn handle_timeout(&mut self, context: &mut Context<'_>) -> Result<(), Reset> {
         let now = context.now;
-        let is_overdue = |awaited: &Awaited| awaited.copy.is_none() && awaited.flight.deadline <= now;
         if self.burst_ends.is_some_and(|time| time <= now) {
             self.burst_ends = None;
             self.end_burst(context);
         }
-        self.test_copy(context);
-        if let Some(Awaited { flight, .. }) = self.awaited.take_if(|awaited| is_overdue(awaited)) {
+        if let Some(flight) = self.flight.take_if(|flight| flight.deadline <= now) {
+            if self.has_dropped_copy {
+                let reason = "a copy of the request was dropped that may have been its reply; say which with echo = true or echo = false";
+                context.complain("echo", reason, Some(&flight.job));
+            }
             self.isolate_flight(context, &flight);
             context.time_out(flight);
         }
-        if self.awaited.is_none() && self.burst_ends.is_none() && now >= context.wire.last_byte + IDLE_SILENCE
+        if self.flight.is_none() && self.burst_ends.is_none() && now >= context.wire.last_byte + IDLE_SILENCE
         {
             context.wire.decoder.discard();
         }
@@ -301,12 +243,8 @@ impl Discipline for ByTurn {
 
     fn next_timeout(&self, context: &Context<'_>) -> Option<Duration> {
         let Context { wire, .. } = context;
-        let next = match &self.awaited {
-            Some(Awaited { copy: Some(copy), .. }) => {
-                let (Step::ProbeAt(time) | Step::BelieveAt(time)) = copy.step;
-                Some(time)
-            }
-            Some(Awaited { flight, .. }) => Some(flight.deadline),
+        let next = match &self.flight {
+            Some(flight) => Some(flight.deadline),
             None if self.burst_ends.is_some() => None,
             None => wire.decoder.is_mid_message().then_some(wire.last_byte + IDLE_SILENCE),
         };

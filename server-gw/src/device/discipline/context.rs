@@ -21,7 +21,7 @@ use crate::device::units::{RECENT, Units};
 pub(super) const TURNAROUND: Duration = Duration::from_millis(100);
 
 /// A station gives a frame up after this silence at the latest; libmodbus waits for 500 ms.
-pub(super) const STATION_PATIENCE: Duration = Duration::from_millis(600);
+const STATION_PATIENCE: Duration = Duration::from_millis(600);
 /// Taken for a serial line whose speed is not known.
 const USUAL_PACE: Pace = Pace(Some(9600));
 

@@ -55,7 +55,7 @@ pub(super) fn for_device(device: &Device, owner: Option<Asker>) -> Box<dyn Disci
     match (device.protocol.discipline(), device.match_by) {
         (protocols::Discipline::ById, MatchBy::Id) => Box::new(ById::default()),
         (protocols::Discipline::ById, MatchBy::Order) => Box::new(ByOrder::default()),
-        (protocols::Discipline::ByTurn, _) => Box::new(ByTurn::default()),
+        (protocols::Discipline::ByTurn, _) => Box::new(ByTurn::new(device)),
         (protocols::Discipline::OwnConnection, _) => Box::new(OwnConnection::new(owner)),
     }
 }

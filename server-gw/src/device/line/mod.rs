@@ -303,7 +303,7 @@ impl Line {
 
     /// Sends what may be sent, and says when the open connection has work again.
     fn send(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>, cleared: u64) -> Wakeup {
-        let may_send = self.next_device.is_none() && !self.addresses.must_leave(&self.device);
+        let may_send = self.next_device.is_none() && !self.addresses.holds_requests(&self.device);
         self.has_given_up_flights &= self.is_busy();
         let may_cut_short = self.has_given_up_flights;
         let wakeup = self.on_wire(host, reports, |discipline, context| {
