@@ -82,6 +82,7 @@ impl Bus {
     }
 
     fn hear(&mut self, network: &mut Network, ledger: &mut Ledger, connection: Handle, frame: &[u8]) {
+        ledger.line_adds_zeros = self.wiring.adds_zeros;
         if self.wiring.echoes {
             self.put_on_line(network, frame.to_vec());
         }

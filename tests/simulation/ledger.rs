@@ -28,6 +28,7 @@ pub struct Ledger {
     last_forwarded: BTreeMap<Handle, u8>,
     /// The route's `timeout`, and the way from the HMI to its gateway.
     pub lifetime: Duration,
+    pub line_adds_zeros: bool,
 }
 
 impl Ledger {
@@ -94,7 +95,9 @@ impl Ledger {
                 Action::HideInRead | Action::HideInWrite => false,
             };
             // Until other replies have shown whether the line adds zeros, nothing tells where such a one ends.
-            let is_in_doubt = !request.is_counted() && *outcome == Some(Outcome::Unknown);
+            let may_be_unclear =
+                !request.is_counted() || (request.action == Action::VendorRead && self.line_adds_zeros);
+            let is_in_doubt = may_be_unclear && *outcome == Some(Outcome::Unknown);
             let is_success = matches!(outcome, Some(Outcome::Value(_) | Outcome::Written));
             let is_told = is_success || is_in_doubt || *may_go_unanswered;
             assert!(

@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used, clippy::panic, clippy::indexing_slicing)]
 
 mod bus;
+mod cable;
 mod hmis;
 mod ledger;
 mod network;
@@ -32,21 +33,20 @@ fn add(mut sum: Counts, more: Counts) -> Counts {
     sum
 }
 
-#[test]
-fn nothing_is_let_through_doubled_misdelivered_or_left_unanswered() {
-    let files = &Files::new();
+/// Runs the seeds that the environment asks for, on all cores, and adds up what they counted.
+fn run_all(run_one: impl Fn(u64, bool) -> Counts + Sync) -> Option<Counts> {
     if let Some(seed) = setting("SEED") {
-        return println!("{:#?}", Schedule::new(seed, files, true).run());
+        println!("{:#?}", run_one(seed, true));
+        return None;
     }
     let seeds: Vec<u64> = (0..setting("SCHEDULES").unwrap_or(1000)).collect();
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    let run = |share: &[u64]| {
+        let failure = |_| Counts::from([("failed".to_owned(), 1)]);
+        let results = share.iter().map(|seed| catch_unwind(AssertUnwindSafe(|| run_one(*seed, false))));
+        results.map(|result| result.unwrap_or_else(failure)).fold(Counts::new(), add)
+    };
     let seen = std::thread::scope(|scope| {
-        let run = |share: &[u64]| {
-            let run_one =
-                |seed: &u64| catch_unwind(AssertUnwindSafe(|| Schedule::new(*seed, files, false).run()));
-            let failure = || Counts::from([("failed".to_owned(), 1)]);
-            share.iter().map(|seed| run_one(seed).unwrap_or_else(|_| failure())).fold(Counts::new(), add)
-        };
         let workers: Vec<_> = seeds
             .chunks(seeds.len().div_ceil(threads))
             .map(|share| scope.spawn(move || run(share)))
@@ -55,6 +55,28 @@ fn nothing_is_let_through_doubled_misdelivered_or_left_unanswered() {
     });
     println!("{} schedules: {seen:#?}", seeds.len());
     assert_eq!(seen.get("failed"), None);
+    Some(seen)
+}
+
+#[test]
+fn whatever_is_right_on_a_cable_is_right_through_the_pair() {
+    let files = &Files::new();
+    let Some(seen) = run_all(|seed, is_verbose| cable::compare(seed, files, is_verbose)) else { return };
+    for corner in cable::CORNERS {
+        assert!(seen.get(*corner).is_some_and(|count| *count >= 10), "{corner}");
+    }
+}
+
+#[test]
+fn a_device_that_nobody_asks_is_dialled_less_and_less() {
+    let dials = cable::dials_in_an_idle_hour(&Files::new());
+    assert!((100..140).contains(&dials), "{dials}");
+}
+
+#[test]
+fn nothing_is_let_through_doubled_misdelivered_or_left_unanswered() {
+    let files = &Files::new();
+    let Some(seen) = run_all(|seed, is_verbose| Schedule::new(seed, files, is_verbose).run()) else { return };
     // The schedules must really get into these corners.
     let outcomes = Kind::ALL
         .iter()

@@ -131,10 +131,12 @@ impl Files {
             );
             std::fs::write(folder.path().join(format!("policy{number}.toml")), text).unwrap();
         }
+        let open = "[client.a]\nkey = \"c0.pub\"\nroles = \"a\"\n[role.a]\nlevel = 1\nallow = [{ functions = [3, 6] }]";
+        std::fs::write(folder.path().join("open.toml"), open).unwrap();
         Self(folder)
     }
 
-    fn source(&self, text: &str) -> Source {
+    pub fn source(&self, text: &str) -> Source {
         Source::new(&self.0.path().join("config.toml"), text)
     }
 

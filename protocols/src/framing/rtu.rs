@@ -12,8 +12,9 @@ use crate::modbus::reply;
 use crate::variant::Variant;
 
 pub(super) const BAD_CRC: Malformed = Malformed("the CRC is wrong; check baud rate, parity and wiring");
-const UNCLEAR_END: Malformed =
-    Malformed("a zero byte at its end may be its own or noise; check the line's termination and bias");
+const UNCLEAR_END: Malformed = Malformed(
+    "a zero byte at its end may be its own or noise; check the line's termination and bias, or poll a register so that the line shows which",
+);
 
 /// The master's side.
 #[derive(Default)]
