@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use protocols::{Malformed, Piece, Refusal, Transport, UnitId};
-use shared::conversation::{Answer, Conversation, MAX_UNANSWERED, Request};
+use shared::conversation::{Answer, Conversation, GivenUp, MAX_UNANSWERED, Request};
 use shared::event::{Event, Kind, Stage};
 use shared::host::{Handle, Host};
 use shared::status::{Traffic, Verdict};
@@ -16,6 +16,9 @@ use crate::config::Route;
 
 /// UDP has no goodbye, so a sender is forgotten after this.
 const UDP_IDLE: Duration = Duration::from_secs(60);
+
+/// Some HMIs give a request up soon after this.
+const LONG_HOLD: Duration = Duration::from_millis(400);
 
 /// An HMI that is not `Here` sends no more, and is closed when it has its answers.
 #[derive(Clone, Copy, PartialEq)]
@@ -194,16 +197,37 @@ impl Hmi {
     }
 
     /// Tells that the HMI has given a request up, and which settings bear on that.
-    pub(crate) fn given_up_event(&self, route: &Route, waited: Duration) -> Event {
-        let doubt = match route.pipelining {
-            None if self.bus.is_none() => "; if it does still wait, set pipelining = true for the route",
-            _ => "",
+    pub(crate) fn given_up_event(&self, route: &Route, request: &GivenUp) -> Event {
+        const TOO_SOON: &str = "it waits less than the device's `timeout`, and is not given that answer";
+        let meaning = match route.pipelining {
+            _ if request.is_doubtful => {
+                "it is still given the reply to that command; if it has given up, set pipelining = false for the route".to_owned()
+            }
+            None if self.bus.is_none() => format!("{TOO_SOON}; if it does still wait, set pipelining = true for the route"),
+            _ => TOO_SOON.to_owned(),
         };
         let reason = format!(
-            "an HMI asked again after {} ms without an answer, and is not given that answer: it waits less than the device's `timeout`{doubt}",
-            waited.as_millis()
+            "an HMI asked again after {} ms without an answer: {meaning}",
+            request.waited.as_millis()
         );
         self.about(Event::new(Kind::Warning, "gave_up", reason), route)
+    }
+
+    /// Warns if later answers have waited long for a request's, which an HMI that goes by ids has no use for.
+    pub(crate) fn warn_of_held_answers(
+        &self,
+        host: &mut dyn Host,
+        route: &Route,
+        number: u64,
+        waited: Duration,
+    ) {
+        if waited >= LONG_HOLD && self.conversation.is_holding_back(number) {
+            let reason = format!(
+                "an HMI's later answers waited behind a request that took {} ms; if it gives up sooner, lower the device's `timeout`",
+                waited.as_millis()
+            );
+            host.emit(self.about(Event::new(Kind::Warning, "held_back", reason), route));
+        }
     }
 
     fn expel(&mut self, host: &mut dyn Host, route: &Route, kind: Kind, malformed: Malformed) {

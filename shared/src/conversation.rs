@@ -53,13 +53,15 @@ pub struct Request {
     untold_wait: Option<Duration>,
 }
 
-/// A request that an HMI no longer waits for.
+/// A request that an HMI has stopped waiting for, or may have.
 #[non_exhaustive]
 pub struct GivenUp {
     /// Its number in the conversation.
     pub number: u64,
     /// How long the HMI waited for it.
     pub waited: Duration,
+    /// The HMI may only have polled meanwhile, so it still gets the device's reply.
+    pub is_doubtful: bool,
 }
 
 impl Request {
@@ -204,10 +206,10 @@ impl Conversation {
             let age = now.saturating_sub(request.arrived);
             request.interest = self.pairing.overtaken(&request.message, age, new);
             match request.interest {
-                Interest::Awaited | Interest::Doubtful => {}
+                Interest::Awaited => {}
                 // The answer may still be waiting for a serial line to be free.
                 Interest::GivenUp if request.answered => request.message.pdu.clear(),
-                Interest::GivenUp => {
+                Interest::GivenUp | Interest::Doubtful => {
                     request.untold_wait = Some(age);
                     self.has_untold_waits = true;
                 }
@@ -230,7 +232,11 @@ impl Conversation {
             return Vec::new();
         }
         let tell = |request: &mut Request| {
-            Some(GivenUp { number: request.number, waited: request.untold_wait.take()? })
+            Some(GivenUp {
+                number: request.number,
+                waited: request.untold_wait.take()?,
+                is_doubtful: request.interest == Interest::Doubtful,
+            })
         };
         self.unanswered().filter_map(tell).collect()
     }
@@ -294,6 +300,16 @@ impl Conversation {
         request.answered = true;
         self.unanswered -= 1;
         Some(request.arrived)
+    }
+
+    /// Whether a later answer is waiting for this request's, to keep their order.
+    pub fn is_holding_back(&self, number: u64) -> bool {
+        let mut requests = self.requests.iter().skip_while(|request| request.number != number);
+        let Some(request) = requests.next().filter(|request| request.interest == Interest::Awaited) else {
+            return false;
+        };
+        self.pairing.keeps_order()
+            && requests.any(|later| later.answered && later.message.unit == request.message.unit)
     }
 
     /// Calls `write` once for each answer that may go out.

@@ -104,7 +104,8 @@ impl Pairing {
             return Interest::Awaited;
         }
         // The reply to a command is no value, and losing it makes an operator repeat the command.
-        if !has_same_id && age < POLL_DURING_COMMAND && !self.is_read(earlier) && self.is_read(later) {
+        let may_be_polling = !has_same_id && !self.has_given_up && age < POLL_DURING_COMMAND;
+        if may_be_polling && !self.is_read(earlier) && self.is_read(later) {
             return Interest::Doubtful;
         }
         self.has_given_up = true;

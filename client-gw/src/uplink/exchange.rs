@@ -109,7 +109,10 @@ impl Exchange {
     /// Tells the server which requests the HMI has given up, so that the device is not kept idle for them.
     fn tell_given_up(&mut self, host: &mut dyn Host, route: &Route, connection: Handle, hmi: &mut Hmi) {
         for given_up in hmi.conversation.take_given_up() {
-            host.emit(hmi.given_up_event(route, given_up.waited));
+            host.emit(hmi.given_up_event(route, &given_up));
+            if given_up.is_doubtful {
+                continue;
+            }
             let is_that_request = |sent: &Sent| sent.hmi == connection && sent.number == given_up.number;
             let mut tids = (0..Tid::PER_HMI).map(|number| Tid::new(hmi.number, number));
             if let Some(tid) = tids.find(|tid| self.sent.get(tid).is_some_and(is_that_request)) {
@@ -201,6 +204,7 @@ impl Exchange {
         };
         hmis.pending.push(connection);
         let Some(request) = hmi.conversation.request(number) else { return Ok(()) };
+        let waited = host.now().saturating_sub(request.arrived);
         if let Some(Some(Refusal::Denied | Refusal::Malformed)) = outcome {
             let account = dialect.parse(&self.up.facts.variant, request.message.unit, &request.message.pdu);
             totals.board.refused(hmi.peer.map(|peer| peer.ip()), &route.device, account.as_ref().ok());
@@ -223,6 +227,7 @@ impl Exchange {
                 }
             },
         };
+        hmi.warn_of_held_answers(host, route, number, waited);
         hmi.answer(&mut totals.traffic, number, answer, host.now());
         Ok(())
     }

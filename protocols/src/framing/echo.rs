@@ -189,32 +189,42 @@ impl EchoFilter {
 
     /// Decides on a due frame that the held bytes begin with.
     fn judge(&mut self, index: usize) -> Option<Piece> {
-        let due = self.due.drain(..=index).next_back()?;
-        let is_out_of_order = !due.is_telling && due.follows_missing && self.are_sound(&[]);
+        let Due { frame, is_telling, follows_missing } = self.due.get(index)?;
+        let length = frame.len();
         let was_known = self.line == Line::Echoes;
+        if *is_telling {
+            // Echoes come in order, so those of earlier frames were lost.
+            self.due.drain(..=index);
+            self.line = Line::Echoes;
+            self.cut_out(length);
+            return Some(if was_known { Piece::Echo } else { Piece::FirstEcho });
+        }
+        let is_out_of_order = *follows_missing && self.are_sound(&[]);
         if is_out_of_order {
             self.learn_of_missing_echo();
         }
-        if !due.is_telling && self.line == Line::Clean {
+        if self.line == Line::Clean {
+            // All stays due, in case that the missing echo does come after all.
             if self.run < self.longest_run || self.setting.is_some() {
                 self.run = self.run.saturating_add(1);
-                return self.pass(due.frame.len());
+                return self.pass(length);
             }
             self.line = Line::Unknown;
         }
-        self.held.drain(..due.frame.len());
-        self.others.clear();
-        self.void_evidence();
-        if due.is_telling {
-            self.line = Line::Echoes;
-            return Some(if was_known { Piece::Echo } else { Piece::FirstEcho });
-        }
+        let due = self.due.remove(index)?;
+        self.cut_out(length);
         if was_known && !is_out_of_order {
             return Some(Piece::Echo);
         }
         self.longest_run =
             self.longest_run.saturating_mul(RUN_GROWTH).min(FIRST_RUN * RUN_GROWTH * RUN_GROWTH);
         Some(Piece::Doubt(due.frame))
+    }
+
+    fn cut_out(&mut self, length: usize) {
+        self.held.drain(..length);
+        self.others.clear();
+        self.void_evidence();
     }
 
     /// Takes one step towards a clean line. An echo can be lost, so a line that has echoed needs two.

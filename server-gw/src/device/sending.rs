@@ -71,8 +71,9 @@ pub(super) fn send_queued(discipline: &mut dyn Discipline, context: &mut Context
                 context.reports.push(job.refused(Refusal::NoReply));
             }
             (None, Some((unit, false))) => {
-                if context.time_queued(&job) >= LONG_WAIT.max(device.timeout / 6) {
-                    report_long_wait(context, &job);
+                let waited = context.time_queued(&job, now);
+                if waited >= LONG_WAIT.max(device.timeout / 6) {
+                    report_long_wait(context, &job, waited);
                 }
                 if let Some(job) = discipline.send(context, unit, job) {
                     context.queue.put_back(job);
@@ -91,7 +92,7 @@ fn is_skipped(context: &Context<'_>, unit: UnitId, job: &Job) -> bool {
 }
 
 /// Tells that a job has waited long for its turn, and which settings would shorten that.
-pub(super) fn report_long_wait(context: &mut Context<'_>, job: &Job) {
+pub(super) fn report_long_wait(context: &mut Context<'_>, job: &Job, waited: Duration) {
     let device = context.device;
     let mut cures = vec!["poll less", "lower `timeout` if some requests get no reply"];
     if device.can_share_reads() && !device.shares_reads {
@@ -100,7 +101,7 @@ pub(super) fn report_long_wait(context: &mut Context<'_>, job: &Job) {
     if device.can_pipeline() {
         cures.insert(0, "raise `in_flight` if the device takes several requests at once");
     }
-    let waited = context.time_queued(job).as_millis();
+    let waited = waited.as_millis();
     let reason = format!("a request waited {waited} ms for its turn; {}", cures.join(", or "));
     context.complain("backlog", reason, Some(job));
 }

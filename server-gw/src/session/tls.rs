@@ -133,7 +133,7 @@ impl TlsSession {
             dispatch.submit(host, decision, None, asked.message.tag.0 as u16, self.outstanding);
             self.outstanding += 1;
         }
-        for given_up in self.conversation.take_given_up() {
+        for given_up in self.conversation.take_given_up().iter().filter(|request| !request.is_doubtful) {
             let hmi = Asker { connection: self.connection, hmi: 0 };
             dispatch
                 .devices

@@ -142,6 +142,12 @@ impl<'a> Hmi<'a> {
         if self.plan.rhythm != Rhythm::Timer {
             self.next_send = network.now + self.plan.pause;
         }
+        // Nothing could tell a repeated write that overtook an echo, and on one wire none does.
+        if let Some((at, _)) = self.echoes.last()
+            && self.plan.requests[0].register == self.plan.requests[2].register
+        {
+            self.next_send = self.next_send.max(*at);
+        }
         if self.plan.dials_for_each {
             self.disconnect(network);
         }
@@ -202,6 +208,10 @@ fn judge(waiting: &Waiting, answer: &Frame, journal: &[Entry]) -> Outcome {
     };
     let is_true = match (answer.pdu[0], is_write) {
         (READ, false) => is_its_own(&journal[usize::from(answer.word(2))]),
+        // Another write's reply, where this one happens to have been executed too.
+        (WRITE, true) if answer.word(1) != register && journal.iter().any(is_its_own) => {
+            return Outcome::Failed;
+        }
         (WRITE, true) => journal.iter().any(is_its_own),
         _ => return Outcome::Failed,
     };

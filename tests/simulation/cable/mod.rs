@@ -79,7 +79,7 @@ fn run(seed: u64, plant: &Plant, pair: Option<(&Files, &Settings)>, is_verbose: 
             .flatten()
             .min();
         let Some(next) = next.filter(|next| end.is_none_or(|end| *next < end)) else {
-            let outcomes = hmis.into_iter().flat_map(|hmi| hmi.outcomes).collect();
+            let outcomes = hmis.into_iter().flat_map(outcomes_of).collect();
             return Run { outcomes, journal: device.journal, events };
         };
         network.now = network.now.max(next);
@@ -103,6 +103,14 @@ fn run(seed: u64, plant: &Plant, pair: Option<(&Files, &Settings)>, is_verbose: 
         events.append(&mut network.events);
     }
     panic!("seed {seed} never ends");
+}
+
+/// Once an HMI has been misled it is out of step, and what is right after that is so by chance.
+fn outcomes_of(mut hmi: Hmi<'_>) -> Vec<Outcome> {
+    if let Some(first) = hmi.outcomes.iter().position(|outcome| *outcome == Outcome::Wrong) {
+        hmi.outcomes[first..].fill(Outcome::Wrong);
+    }
+    hmi.outcomes
 }
 
 fn print_news(network: &mut Network) {

@@ -41,6 +41,7 @@ impl Settings {
     /// Takes up one more setting that an event names, with the value that fits the plant. Returns its name.
     pub fn follow_advice(&mut self, plant: &Plant, events: &[Event]) -> Option<&'static str> {
         let is_named = |text: &str| events.iter().any(|event| event.reason.contains(text));
+        let never_pipelines = plant.hmis.iter().all(|hmi| hmi.rhythm == Rhythm::OneAtATime);
         let has_timer = plant.hmis[0].rhythm == Rhythm::Timer;
         if plant.quirk == Quirk::WantsIdZero
             && is_named("`transaction_id`")
@@ -51,6 +52,10 @@ impl Settings {
             Some("transaction_id")
         } else if has_timer && is_named("pipelining = true") && !self.route.contains_key("pipelining") {
             self.route.insert("pipelining", true.to_string());
+            Some("pipelining")
+        } else if never_pipelines && is_named("pipelining = false") && !self.route.contains_key("pipelining")
+        {
+            self.route.insert("pipelining", false.to_string());
             Some("pipelining")
         } else if is_named("echo = false") && !self.route.contains_key("echo") {
             self.route.insert("echo", plant.master_echo.is_some().to_string());

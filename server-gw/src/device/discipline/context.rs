@@ -90,10 +90,10 @@ impl Context<'_> {
         });
     }
 
-    /// How long a job has waited for its turn. Waiting for the connection does not count.
-    pub(in crate::device) fn time_queued(&self, job: &Job) -> Duration {
+    /// How long a job had waited for its turn at `until`. Waiting for the connection does not count.
+    pub(in crate::device) fn time_queued(&self, job: &Job, until: Duration) -> Duration {
         let ready = self.wire.opened + self.device.connect_delay;
-        self.now.saturating_sub(job.ticket().arrived.max(ready))
+        until.saturating_sub(job.ticket().arrived.max(ready))
     }
 
     /// Says when the last byte will have left.

@@ -16,7 +16,7 @@ pub(in crate::device) struct Flight {
     pub(super) followers: Vec<Job>,
     /// As the device knows it.
     pub(super) unit: UnitId,
-    pub(super) sent: Duration,
+    pub(in crate::device) sent: Duration,
     /// When the gateway stops waiting.
     pub(super) deadline: Duration,
     /// When the device's `timeout` ends. That is after the deadline if the flight was cut short.

@@ -24,8 +24,8 @@ use crate::request::{Asker, Ticket};
 
 /// An HMI that leaves sooner after a request never meant to wait for it.
 const SHORTEST_PATIENCE: Duration = Duration::from_millis(400);
-/// A request that was given up after this long in the queue was lost to the queue.
-const COSTLY_WAIT: Duration = Duration::from_millis(200);
+/// A request that was given up after this long in the queue may have been lost to the queue.
+const COSTLY_WAIT: Duration = Duration::from_millis(50);
 /// How often waiting jobs are looked at. A job's deadline is checked exactly when it is to be sent.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -207,18 +207,20 @@ impl Line {
             }
             is_given_up
         };
-        for flight in self.discipline.flights() {
-            for job in flight.jobs_mut() {
-                mark(job);
-            }
-        }
         self.has_given_up_flights = true;
-        for job in self.queue.extract(asker, |job| mark(job) && job.is_read()) {
-            self.on_wire(host, reports, |_, context| {
-                if context.time_queued(&job) >= COSTLY_WAIT {
-                    report_long_wait(context, &job);
+        self.on_wire(host, reports, |discipline, context| {
+            for flight in discipline.flights() {
+                let sent = flight.sent;
+                for job in flight.jobs_mut() {
+                    if mark(job) {
+                        blame_queue(context, job, sent);
+                    }
                 }
-            });
+            }
+        });
+        let withdrawn = self.queue.extract(asker, |job| mark(job) && job.is_read());
+        for job in withdrawn {
+            self.on_wire(host, reports, |_, context| blame_queue(context, &job, now));
             reports.push(Report::NotSent(job, Refusal::NoReply, Some(Stage::Expired)));
         }
     }
@@ -341,5 +343,13 @@ impl Line {
             self.discipline = discipline::for_device(&next, self.owner);
         }
         self.device = next;
+    }
+}
+
+/// Reports a request that was given up, if it had spent a while in the queue by `until`.
+fn blame_queue(context: &mut Context<'_>, job: &Job, until: Duration) {
+    let waited = context.time_queued(job, until);
+    if waited >= COSTLY_WAIT {
+        report_long_wait(context, job, waited);
     }
 }
