@@ -168,6 +168,10 @@ impl Hmi {
             if let Some(piece) = self.bus.as_mut().and_then(|bus| bus.echo.piece_at_silence()) {
                 self.take_piece(host, route, traffic, piece);
             }
+            // What is held back may be the end of the frame, which would be cut short without it.
+            if self.bus.as_ref().is_some_and(|bus| bus.echo.is_holding()) {
+                return;
+            }
             let received = self.conversation.receive_silence(host.now(), route.timeout);
             self.take(host, route, traffic, received);
         }

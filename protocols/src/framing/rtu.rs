@@ -93,10 +93,12 @@ impl Strays {
         if frames.iter().any(|(_, pdu)| fits(pdu)) {
             frames.retain(|(_, pdu)| fits(pdu));
         }
+        let is_counted = |pdu: &[u8]| counted_length(pdu) == Some(pdu.len());
         let frame = match (frames.as_slice(), self.has_seen_one, self.has_seen_none) {
             ([], ..) => return None,
-            ([frame], ..) | ([.., frame], false, true) | ([.., frame, _], true, false) => *frame,
-            ([.., frame], false, false) if counted_length(frame.1) == Some(frame.1.len()) => *frame,
+            ([frame], ..) | ([.., frame], false, true) => *frame,
+            ([.., frame], false, false) if is_counted(frame.1) => *frame,
+            ([.., frame, longer], true, false) if !is_counted(longer.1) => *frame,
             _ => return Some(Err(UNCLEAR_END)),
         };
         if zeros == 0 {

@@ -13,8 +13,8 @@ use crate::config::Device;
 /// Long enough to bridge a reconnection, short enough to be a prompt refusal.
 const WAIT_FOR_CONNECTION: Duration = Duration::from_secs(1);
 
-/// Many HMIs give up after twice this. A device with a long `timeout` is allowed more.
-const LONG_WAIT: Duration = Duration::from_millis(500);
+/// Many HMIs give up after twice this.
+const LONG_WAIT: Duration = Duration::from_millis(250);
 
 /// Lets a lost SYN be sent once more.
 const CONNECT_TIME: Duration = Duration::from_secs(2);
@@ -22,6 +22,12 @@ const CONNECT_TIME: Duration = Duration::from_secs(2);
 /// A device with a long `timeout` is on a slow line.
 pub(super) fn time_to_connect(device: &Device) -> Duration {
     CONNECT_TIME.max(device.timeout * 2 / 3)
+}
+
+/// A wait in the queue that is worth an event. On a serial line, and with a long `timeout`, more is normal.
+fn long_wait(device: &Device) -> Duration {
+    let wait = LONG_WAIT.max(device.timeout / 12);
+    if device.can_pipeline() { wait } else { 4 * wait }
 }
 
 /// A time without a connection.
@@ -71,9 +77,9 @@ pub(super) fn send_queued(discipline: &mut dyn Discipline, context: &mut Context
                 context.reports.push(job.refused(Refusal::NoReply));
             }
             (None, Some((unit, false))) => {
-                let waited = context.time_queued(&job, now);
-                if waited >= LONG_WAIT.max(device.timeout / 6) {
-                    report_long_wait(context, &job, waited);
+                let waited = context.time_queued(job.ticket().arrived..now);
+                if waited >= long_wait(device) {
+                    report_long_wait(context, waited);
                 }
                 if let Some(job) = discipline.send(context, unit, job) {
                     context.queue.put_back(job);
@@ -91,8 +97,8 @@ fn is_skipped(context: &Context<'_>, unit: UnitId, job: &Job) -> bool {
         && (job.is_read() || !device.protocol.dialect().is_broadcast(unit))
 }
 
-/// Tells that a job has waited long for its turn, and which settings would shorten that.
-pub(super) fn report_long_wait(context: &mut Context<'_>, job: &Job, waited: Duration) {
+/// Tells that a request has waited long for its turn, and which settings would shorten that.
+pub(super) fn report_long_wait(context: &mut Context<'_>, waited: Duration) {
     let device = context.device;
     let mut cures = vec!["poll less", "lower `timeout` if some requests get no reply"];
     if device.can_share_reads() && !device.shares_reads {
@@ -103,7 +109,7 @@ pub(super) fn report_long_wait(context: &mut Context<'_>, job: &Job, waited: Dur
     }
     let waited = waited.as_millis();
     let reason = format!("a request waited {waited} ms for its turn; {}", cures.join(", or "));
-    context.complain("backlog", reason, Some(job));
+    context.complain("backlog", reason, None);
 }
 
 pub(super) fn overdue(host: &mut dyn Host, job: &Job, now: Duration, outage: Option<Outage>) -> Sweeping {

@@ -34,7 +34,9 @@ pub(super) fn take_followers(context: &mut Context<'_>, job: &Job) -> Vec<Job> {
     if context.device.shares_reads {
         return context.queue.extract_leading_reads(is_identical);
     }
-    if now >= context.wire.next_sharing_advice && context.time_queued(job, now) >= NOTICEABLE_WAIT {
+    if now >= context.wire.next_sharing_advice
+        && context.time_queued(job.ticket().arrived..now) >= NOTICEABLE_WAIT
+    {
         context.wire.next_sharing_advice = now + LOOK_INTERVAL;
         let count = context.queue.leading_reads().filter(|other| is_identical(other)).count();
         if count >= MANY {

@@ -44,6 +44,8 @@ pub struct Hmi<'a> {
     last_id: u16,
     next_send: Duration,
     deaf_until: Duration,
+    /// It is out of step until it connects anew, and what is right meanwhile is so by chance.
+    has_choked: bool,
     pub outcomes: Vec<Outcome>,
 }
 
@@ -65,6 +67,7 @@ impl<'a> Hmi<'a> {
             last_id: 0,
             next_send: Duration::from_millis(1000 + 13 * number as u64),
             deaf_until: Duration::ZERO,
+            has_choked: false,
             outcomes: Vec::new(),
         }
     }
@@ -137,7 +140,8 @@ impl<'a> Hmi<'a> {
 
     fn finish(&mut self, network: &mut Network, position: usize, outcome: Outcome) {
         if let Some(index) = self.waiting.remove(position).index {
-            self.outcomes[index] = outcome;
+            self.outcomes[index] =
+                if self.has_choked && outcome == Outcome::Right { Outcome::Failed } else { outcome };
         }
         if self.plan.rhythm != Rhythm::Timer {
             self.next_send = network.now + self.plan.pause;
@@ -157,6 +161,7 @@ impl<'a> Hmi<'a> {
         if let Some(connection) = self.connection.take() {
             network.close(connection);
         }
+        self.has_choked = false;
         self.inbox.clear();
         self.unread.clear();
         while !self.waiting.is_empty() {
@@ -191,7 +196,10 @@ impl<'a> Hmi<'a> {
                     let outcome = judge(&self.waiting[position], &frame, journal);
                     self.finish(network, position, outcome);
                 }
-                (None, Ids::Chokes) => self.finish(network, 0, Outcome::Failed),
+                (None, Ids::Chokes) => {
+                    self.has_choked = true;
+                    self.finish(network, 0, Outcome::Failed);
+                }
                 (None, Ids::Reconnects) => self.disconnect(network),
                 (None, _) => {}
             }

@@ -146,6 +146,10 @@ impl ByTurn {
         if let Some(piece) = self.echo.piece_at_silence() {
             self.take_piece(context, piece);
         }
+        // What is held back may be the end of the frame, which would be cut short without it.
+        if self.echo.is_holding() {
+            return;
+        }
         while let Some(decoded) = context.wire.decoder.message_at_silence().transpose() {
             self.take(context, decoded);
         }

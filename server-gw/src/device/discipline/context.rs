@@ -1,6 +1,7 @@
 //! What every discipline works with: the open connection, and the ways in which a request ends.
 
 use std::fmt::Display;
+use std::ops::Range;
 use std::time::Duration;
 
 use protocols::{Decoder, Malformed, Message, Misfit, Refusal, Tag, UnitId};
@@ -90,10 +91,10 @@ impl Context<'_> {
         });
     }
 
-    /// How long a job had waited for its turn at `until`. Waiting for the connection does not count.
-    pub(in crate::device) fn time_queued(&self, job: &Job, until: Duration) -> Duration {
+    /// How much of a stay in the queue was spent waiting for a turn, and not for the connection.
+    pub(in crate::device) fn time_queued(&self, stay: Range<Duration>) -> Duration {
         let ready = self.wire.opened + self.device.connect_delay;
-        until.saturating_sub(job.ticket().arrived.max(ready))
+        stay.end.saturating_sub(stay.start.max(ready))
     }
 
     /// Says when the last byte will have left.

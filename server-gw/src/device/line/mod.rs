@@ -200,29 +200,35 @@ impl Line {
         is_meant: impl Fn(&Ticket) -> bool,
     ) {
         let now = host.now();
-        let mark = |job: &mut Job| {
-            let is_given_up = job.asker() == asker && is_meant(job.ticket());
-            if is_given_up {
-                job.hmi_waited.get_or_insert(now.saturating_sub(job.ticket().arrived));
+        // The arrival of the request that the queue has cost most, and when it left the queue.
+        let mut longest_stay = now..now;
+        let mut mark = |job: &mut Job, dequeued: Duration| {
+            if job.asker() != asker || !is_meant(job.ticket()) {
+                return false;
             }
-            is_given_up
+            let arrived = job.ticket().arrived;
+            job.hmi_waited.get_or_insert(now.saturating_sub(arrived));
+            if dequeued.saturating_sub(arrived) > longest_stay.end - longest_stay.start {
+                longest_stay = arrived..dequeued;
+            }
+            true
         };
         self.has_given_up_flights = true;
-        self.on_wire(host, reports, |discipline, context| {
-            for flight in discipline.flights() {
-                let sent = flight.sent;
-                for job in flight.jobs_mut() {
-                    if mark(job) {
-                        blame_queue(context, job, sent);
-                    }
-                }
+        for flight in self.discipline.flights() {
+            let sent = flight.sent;
+            for job in flight.jobs_mut() {
+                mark(job, sent);
             }
-        });
-        let withdrawn = self.queue.extract(asker, |job| mark(job) && job.is_read());
-        for job in withdrawn {
-            self.on_wire(host, reports, |_, context| blame_queue(context, &job, now));
+        }
+        for job in self.queue.extract(asker, |job| mark(job, now) && job.is_read()) {
             reports.push(Report::NotSent(job, Refusal::NoReply, Some(Stage::Expired)));
         }
+        self.on_wire(host, reports, |_, context| {
+            let waited = context.time_queued(longest_stay);
+            if waited >= COSTLY_WAIT {
+                report_long_wait(context, waited);
+            }
+        });
     }
 
     /// An HMI has left. A request that a direct connection would have carried at once is still sent.
@@ -343,13 +349,5 @@ impl Line {
             self.discipline = discipline::for_device(&next, self.owner);
         }
         self.device = next;
-    }
-}
-
-/// Reports a request that was given up, if it had spent a while in the queue by `until`.
-fn blame_queue(context: &mut Context<'_>, job: &Job, until: Duration) {
-    let waited = context.time_queued(job, until);
-    if waited >= COSTLY_WAIT {
-        report_long_wait(context, job, waited);
     }
 }
