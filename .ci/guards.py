@@ -15,6 +15,9 @@ COPY = ROOT / "target" / "guards"
 FRAME, CHECKS, DECIDE = "shared/src/frame.rs", "server-gw/src/checks.rs", "policy/src/decide.rs"
 SENDING, BUS = "server-gw/src/device/sending.rs", "server-gw/src/device/discipline/by_turn.rs"
 BATCH, SIMULATION = "shared/src/batch.rs", "simulation:nothing_is_let_through"
+DEVICE, CABLE = "server-gw/src/device/", "simulation:right_on_a_cable"
+ECHO, STATION = "protocols/src/framing/echo.rs", "protocols/src/framing/rtu_station.rs"
+CONVERSATION, PAIRING, LINE = "shared/src/conversation.rs", "shared/src/pairing.rs", DEVICE + "line/mod.rs"
 
 # The file, the guard, what stands in for it, and part of the test's name: after its program's, if that is not `plant`.
 GUARDS = [
@@ -78,23 +81,49 @@ GUARDS = [
         "suspen",
     ),
     (CHECKS, "device.embedded(unit, &request.pdu, account.is_pure_read())", "vec![]", SIMULATION),
-    ("protocols/src/framing/echo.rs", "if is_copy && ", "if false && ", SIMULATION),
     ("protocols/src/framing/rtu.rs", "([frame], ..) |", "([frame, ..], ..) |", SIMULATION),
     ("protocols/src/framing/rtu.rs", "self.watch = Watch::Request", "self.has_seen_none = true", "the_line_clean"),
-    ("protocols/src/framing/echo.rs", "heard.starts_with(&[0])", "false", "the_line_clean"),
-    (BUS, "context.now.min(deadline)", "context.now", "simulation:a_pause_of_the_host"),
-    (BUS, "if context.device.protocol.dialect().is_provisional(&reply) {", "if false {", SIMULATION),
     (BUS, "|quarantine| context.now < quarantine.until", "|_| false", SIMULATION),
-    (
-        BUS,
-        'context.complain("stray", "a frame of another unit was dropped", None);',
-        "context.give_up(self.awaited.take().unwrap().flight);",
-        SIMULATION,
-    ),
     ("server-gw/src/device/discipline/by_id.rs", " && !self.abandoned.contains(&tag)", "", "not_used_again"),
     (SENDING, "if now < request.deadline", "if true", SIMULATION),
-    ("shared/src/conversation.rs", "self.forsake_overtaken(now);", "", "the_panel_has_given_up_on"),
     ("client-gw/src/hmi.rs", "is_waiting && !is_lone_and_sent", "false", SIMULATION),
+    (ECHO, "if self.line == Line::Clean {\n            // All", "if true {\n            // All", SIMULATION),
+    (ECHO, "*follows_missing && self.are_sound(&[])", "*follows_missing", "echo:a_damaged_echo"),
+    (ECHO, "self.due.len() >= MAX_DUE", "true", "the_masters_next_request_has_crossed"),
+    (ECHO, "self.run < self.longest_run", "true", "echo:not_obeyed_in_a_loop"),
+    (ECHO, " || self.held == [0]", "", "a_reply_ends_where_it_does"),
+    ("client-gw/src/bus.rs", "self.busy_answer = Some(frame);", "", "repeats_one_write"),
+    ("client-gw/src/bus.rs", "self.echo.sent(frame, self.is_telling(frame));", "", CABLE),
+    (
+        BUS,
+        "if context.device.protocol.dialect().is_provisional(&reply.pdu) {\n            self.iso",
+        "if false {\n            self.iso",
+        SIMULATION,
+    ),
+    (
+        BUS,
+        'Some(_) => context.complain("stray", "a frame of another unit was dropped", None),',
+        "Some(_) => context.give_up(self.flight.take().unwrap()),",
+        SIMULATION,
+    ),
+    (BUS, " && inner.unit != unit", "", "holds_a_read_by_chance"),
+    (STATION, "self.own_units.contains(&unit)", "false", "looks_like_a_reply"),
+    (CONVERSATION, "self.judge_overtaken(now, &message);", "", "the_panel_has_given_up_on"),
+    (CONVERSATION, "_ if is_given_up || (", "_ if (", CABLE),
+    (CONVERSATION, "!*answered && *interest != Interest::Awaited", "false", CABLE),
+    (PAIRING, "self.has_given_up || self.repeats_id", "false", "no_late_refusal_waiting"),
+    (PAIRING, "if may_be_polling && ", "if false && ", "polls_during_its_write"),
+    (LINE, "flight.cut_short(context.now);", "let _ = flight;", CABLE),
+    (LINE, "self.leave_if_silent(host, reports);", "", "a_mute_s7_address"),
+    (DEVICE + "addresses.rs", "SILENCES_BEFORE_REDIAL: u8 = 4", "SILENCES_BEFORE_REDIAL: u8 = 1", CABLE),
+    (DEVICE + "line/connection.rs", "reports.push(Report::Disconnected(owner));", "", CABLE),
+    (DEVICE + "line/connection.rs", "context.now + wait_for_close", "context.now", CABLE),
+    (DEVICE + "line/connection.rs", "self.pacing.fruitless();", "", "simulation:dialled_less_and_less"),
+    (DEVICE + "sending.rs", 'context.complain("backlog", reason, None);', "", CABLE),
+    (DEVICE + "queue.rs", "is_leading && is_wanted(job)", "is_wanted(job)", "stays_behind_its_own"),
+    (DEVICE + "discipline/by_id.rs", "if self.abandoned.contains(&tag) {", "if false {", "a_kept_id_is_not_used_again"),
+    (DEVICE + "discipline/context.rs", "self.device.may_broadcast && ", "", "unit_0_is_not_overlapped"),
+    ("protocols/src/s7/request.rs", "item.agrees_on_end(&datum)", "true", "can_be_read_in_two_ways"),
 ]
 
 

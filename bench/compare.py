@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Runs `modbus-s bench` with HAProxy and stunnel pairs and a plain relay in the same rounds.
 
-Needs haproxy, stunnel4, softhsm2, opensc, libmodbus-dev, openssl and a C compiler.
+Needs haproxy, stunnel4, softhsm2, opensc, libmodbus-dev, openssl, a C compiler, and modbus-proxy from PyPI.
 With PROGRAMS set to a folder, it measures the programs there instead of building them.
 Further arguments go to `modbus-s bench`, such as: --rounds 20 --svg docs/latency.svg
 """
@@ -84,13 +84,17 @@ class Rig:
         for name in ("plant", "hmi"):
             self.run(f"{programs}/modbus-s keygen {name} --from {uri(name)}")
         (self.folder / "token.delay").write_text("100")
+        return self.pair(programs, plc, uri("plant"), uri("hmi"), "all")
+
+    def pair(self, programs: Path, plc: int, server_key: str, client_key: str, sign: str) -> int:
+        """Two gateways, whose public keys are plant.pub and hmi.pub."""
         role = '[role.a]\nlevel = 1\nallow = [{ functions = 3 }]\n[client.a]\nkey = "hmi.pub"\nroles = "a"'
         (self.folder / "policy.toml").write_text(role)
         device = f'[device.plc]\naddress = "127.0.0.1:{plc}"\nin_flight = 32'
-        config = f'listen = "127.0.0.1:PORT"\nkey = "{uri("plant")}"\npolicy = "policy.toml"\n{device}'
+        config = f'listen = "127.0.0.1:PORT"\nkey = "{server_key}"\npolicy = "policy.toml"\nsign = "{sign}"\n{device}'
         server = self.serve(f"{programs}/server-gw --config PORT.conf", config)
         route = f'listen = "127.0.0.1:PORT"\nserver = "127.0.0.1:{server}"\nserver_key = "plant.pub"\ndevice = "plc"'
-        return self.serve(f"{programs}/client-gw --config PORT.conf", f'key = "{uri("hmi")}"\n[[route]]\n{route}')
+        return self.serve(f"{programs}/client-gw --config PORT.conf", f'key = "{client_key}"\n[[route]]\n{route}')
 
 
 def print_ratios(report: Figures, token: Figures) -> None:
@@ -138,29 +142,52 @@ def print_figures(report: Figures) -> None:
     print("Memory:", report["memory"])
 
 
+def print_sharing(report: Figures) -> None:
+    direct = report["paths"][0]["loads"]
+    print("| A PLC that takes 20 ms | p50 ms | Reads/s, 8 HMIs | Times direct | 32 HMIs | Times direct |")
+    print("|---|" + "--:|" * 5)
+    for path in report["paths"]:
+        loads = (f"{path['loads'][hmis]:.0f} | {path['loads'][hmis] / direct[hmis]:.1f}" for hmis in ("8", "32"))
+        print(f"| {path['name']} | {path['p50_us'] / 1000:.1f} | {' | '.join(loads)} |")
+
+
+def bench(programs: Path, *arguments: str) -> Figures:
+    command = [str(programs / "modbus-s"), "bench", "--json", *arguments]
+    figures: Figures = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    return figures
+
+
+def build() -> Path:
+    """Returns the folder with the programs to measure."""
+    if "PROGRAMS" in os.environ:
+        return Path(os.environ["PROGRAMS"]).resolve()
+    subprocess.run(["cargo", "build", "--quiet", "--release", "--locked"], cwd=BENCH.parent, check=True)
+    return BENCH.parent / "target" / "release"
+
+
 def main() -> None:
     os.environ["PATH"] += ":/usr/sbin"
-    programs = Path(os.environ.get("PROGRAMS", BENCH.parent / "target" / "release"))
-    if "PROGRAMS" not in os.environ:
-        subprocess.run(["cargo", "build", "--quiet", "--release", "--locked"], cwd=BENCH.parent, check=True)
-
-    def bench(*arguments: str) -> Figures:
-        command = [str(programs / "modbus-s"), "bench", "--json", "--hmis", "32", *arguments]
-        figures: Figures = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-        return figures
-
+    programs = build()
     with ExitStack() as stack:
         rig = Rig(stack)
         plc, rivals = rig.rivals()
         gateways = [f"--gateway={name}=127.0.0.1:{port}" for name, port in rivals.items()]
         given = sys.argv[1:] + ([] if "--requests" in sys.argv else ["--requests", "1000"])
-        report = bench("--growth", "--crowd=256", f"--plc=127.0.0.1:{plc}", *gateways, *given)
+        report = bench(programs, "--hmis=32", "--growth", "--crowd=256", f"--plc=127.0.0.1:{plc}", *gateways, *given)
         gateway = f"--gateway=slow token=127.0.0.1:{rig.slow_token(programs, plc)}"
-        token = bench(f"--direct=127.0.0.1:{plc}", gateway, "--rounds=1", "--requests=10")["paths"][1]
+        short = ["--hmis=32", "--rounds=1", "--requests=10"]
+        token = bench(programs, f"--direct=127.0.0.1:{plc}", gateway, *short)["paths"][1]
+        slow = rig.serve(f"{programs}/modbus-s sim --listen 127.0.0.1:PORT --delay 20ms")
+        proxy = rig.serve(f"modbus-proxy --bind 127.0.0.1:PORT --modbus tcp://127.0.0.1:{slow}")
+        beside = [f"--plc=127.0.0.1:{slow}", f"--gateway=modbus-proxy=127.0.0.1:{proxy}"]
+        sharing = bench(programs, "--slow-plc", "--rounds=5", *beside)
     report["paths"].append(token)
     print_figures(report)
     print()
     print_ratios(report, token)
+    print()
+    print_sharing(sharing)
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -8,6 +8,7 @@ mod stages;
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use protocols::UnitId;
@@ -18,6 +19,17 @@ use self::paths::{Path, Setup};
 use self::report::Report;
 use crate::lab::Lab;
 use crate::progress;
+use crate::sim::Plc;
+
+/// How long the slow PLC takes for a request.
+const SLOW_PLC: Duration = Duration::from_millis(20);
+
+/// The load where the arguments name none.
+struct Defaults {
+    hmis: u16,
+    crowd: Option<u16>,
+    requests: u32,
+}
 
 #[derive(clap::Args)]
 #[command(after_help = "It only ever reads holding registers.")]
@@ -46,6 +58,9 @@ pub struct Arguments {
     /// Also measure with 1,000 idle links, with a policy of 10,000 rules, and with 32 devices
     #[arg(long)]
     growth: bool,
+    /// Measure `share_reads` before a PLC that takes 20 ms, or before --plc, with 8 and 32 HMIs
+    #[arg(long, conflicts_with_all = ["direct", "growth"])]
+    slow_plc: bool,
     /// Every path takes a turn in each round
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
@@ -70,21 +85,31 @@ pub fn run(arguments: &Arguments) -> crate::Verdict {
         "--gateway needs --direct or --plc, the address of the PLC behind it"
     );
     let probe = Probe::new(UnitId(arguments.unit), arguments.address, arguments.count, is_simulated)?;
-    let hmis = usize::from(arguments.hmis.unwrap_or(if is_simulated { 32 } else { 0 }));
-    let crowd =
-        arguments.crowd.or((is_simulated && arguments.hmis.is_none()).then_some(256)).map(usize::from);
+    let defaults = match arguments {
+        Arguments { slow_plc: true, .. } => Defaults { hmis: 8, crowd: Some(32), requests: 20 },
+        _ if is_simulated => Defaults { hmis: 32, crowd: Some(256), requests: 1000 },
+        _ => Defaults { hmis: 0, crowd: None, requests: 100 },
+    };
+    let hmis = usize::from(arguments.hmis.unwrap_or(defaults.hmis));
+    let default_crowd = if arguments.hmis.is_none() { defaults.crowd } else { None };
+    let crowd = arguments.crowd.or(default_crowd).map(usize::from);
     let loads: Vec<_> = [hmis].into_iter().filter(|hmis| *hmis > 0).chain(crowd).collect();
-    let requests = arguments.requests.unwrap_or(if is_simulated { 1000 } else { 100 });
+    let requests = arguments.requests.unwrap_or(defaults.requests);
     let mut lab = Lab::new()?;
     let mut setup = match &arguments.direct {
         Some(direct) => Setup::direct(resolve(direct.as_str())?),
         None => {
             progress("starting the gateways");
-            let plc = arguments
-                .plc
-                .as_ref()
-                .map_or_else(|| Ok(crate::sim::Plc::start()?.1), |plc| resolve(plc.as_str()))?;
-            Setup::start(&mut lab, plc, hmis, arguments.growth)?
+            let plc = match &arguments.plc {
+                Some(plc) => resolve(plc.as_str())?,
+                None if arguments.slow_plc => Plc::start_slow(SLOW_PLC)?.1,
+                None => Plc::start()?.1,
+            };
+            if arguments.slow_plc {
+                Setup::start_sharing(&mut lab, plc)?
+            } else {
+                Setup::start(&mut lab, plc, hmis, arguments.growth)?
+            }
         }
     };
     for gateway in &arguments.gateway {

@@ -84,6 +84,20 @@ struct Pair<'a> {
     /// With more than one, each has a route of its own and the default settings.
     devices: usize,
     rules: u32,
+    shares_reads: bool,
+}
+
+/// A pair with RSA keys that signs only writes.
+fn polling(name: &str) -> Pair<'_> {
+    Pair {
+        name,
+        key_type: KeyType::Rsa2048,
+        sign: "writes",
+        further_links: 0,
+        devices: 1,
+        rules: 1,
+        shares_reads: false,
+    }
 }
 
 impl Setup {
@@ -91,15 +105,20 @@ impl Setup {
         Self { paths: vec![Path::new("plain Modbus", plc)], memory: Memory::default() }
     }
 
+    /// Pairs with and without `share_reads`, for a PLC that takes one request at a time.
+    pub(super) fn start_sharing(lab: &mut Lab, plc: SocketAddr) -> anyhow::Result<Self> {
+        let pairs = [
+            Pair { sign: "all", ..polling("RSA-2048, all signed") },
+            Pair { sign: "all", shares_reads: true, ..polling("RSA-2048, all signed, share_reads") },
+        ];
+        let mut setup = Self::direct(plc);
+        for (number, pair) in pairs.iter().enumerate() {
+            setup.paths.push(pair.start(lab, number, plc, 1)?);
+        }
+        Ok(setup)
+    }
+
     pub(super) fn start(lab: &mut Lab, plc: SocketAddr, hmis: usize, growth: bool) -> anyhow::Result<Self> {
-        let polling = |name| Pair {
-            name,
-            key_type: KeyType::Rsa2048,
-            sign: "writes",
-            further_links: 0,
-            devices: 1,
-            rules: 1,
-        };
         let mut pairs = vec![
             Pair { sign: "all", ..polling("RSA-2048, all signed") },
             Pair { sign: "all", key_type: KeyType::Ed25519, ..polling("Ed25519, all signed") },
@@ -142,7 +161,9 @@ impl Pair<'_> {
         lab.write(&format!("policy{number}.toml"), &policy)?;
         let (link, sign) = (lab.free_port()?, self.sign);
         let in_flight = if self.devices == 1 { in_flight } else { 1 };
-        let device = |number| format!("[device.plc{number}]\naddress = \"{plc}\"\nin_flight = {in_flight}\n");
+        let sharing = if self.shares_reads { "share_reads = true\n" } else { "" };
+        let device =
+            |number| format!("[device.plc{number}]\naddress = \"{plc}\"\nin_flight = {in_flight}\n{sharing}");
         let device: String = (0..self.devices).map(device).collect();
         lab.start("server-gw", &server, &format!("listen = \"{link}\"\nkey = \"{server}.key\"\npolicy = \"policy{number}.toml\"\nsign = \"{sign}\"\n{device}"))?;
         let route = |(number, listen): (usize, &SocketAddr)| {

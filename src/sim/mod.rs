@@ -26,13 +26,16 @@ pub struct Arguments {
     /// Where to listen for Modbus/TCP
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:5502")]
     listen: SocketAddr,
+    /// Take this long for each request, one at a time, such as 20ms
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration, default_value = "0s")]
+    delay: Duration,
 }
 
 pub fn run(arguments: &Arguments) -> crate::Verdict {
     let port = TcpListener::bind(arguments.listen)
         .map_err(|error| anyhow!(cannot_listen(arguments.listen, &error)))?;
     say!("A simulated PLC listens on {}. Ctrl-C stops it.", port.local_addr()?);
-    Arc::new(Plc::default()).accept(&port);
+    Arc::new(Plc { delay: arguments.delay, ..Plc::default() }).accept(&port);
     Ok(true)
 }
 
@@ -40,12 +43,20 @@ pub fn run(arguments: &Arguments) -> crate::Verdict {
 pub struct Plc {
     memory: Mutex<Memory>,
     requests: AtomicU64,
+    /// How long each request takes. Meanwhile no other is served.
+    delay: Duration,
 }
 
 impl Plc {
     /// Runs one in the background, on a free loopback port.
     pub fn start() -> anyhow::Result<(Arc<Self>, SocketAddr)> {
-        let (plc, port) = (Arc::new(Self::default()), TcpListener::bind("127.0.0.1:0")?);
+        Self::start_slow(Duration::ZERO)
+    }
+
+    /// As `start`, for one that takes `delay` for each request.
+    pub fn start_slow(delay: Duration) -> anyhow::Result<(Arc<Self>, SocketAddr)> {
+        let plc = Arc::new(Self { delay, ..Self::default() });
+        let port = TcpListener::bind("127.0.0.1:0")?;
         let started = (plc.clone(), port.local_addr()?);
         thread::spawn(move || plc.accept(&port));
         Ok(started)
@@ -75,7 +86,10 @@ impl Plc {
             replies.clear();
             while let Some(Message { tag, unit, pdu }) = decoder.next_message()? {
                 self.requests.fetch_add(1, Ordering::SeqCst);
-                let reply = self.memory.lock().map_err(|_| anyhow!("the simulator failed"))?.execute(&pdu);
+                let mut memory = self.memory.lock().map_err(|_| anyhow!("the simulator failed"))?;
+                thread::sleep(self.delay);
+                let reply = memory.execute(&pdu);
+                drop(memory);
                 decoder.codec.encode(tag, unit, &reply, &mut replies);
             }
             stream.write_all(&replies)?;

@@ -40,14 +40,14 @@ fn a_read_stays_behind_its_own_hmis_write_and_no_command_is_shared() {
     let pair = Pair::start(SHARING);
     let (_first, held) = block(&pair);
     let mut reader = queue(&pair, 1, &[read(5)]);
-    let mut writers = [0, 1].map(|_| queue(&pair, 1, &[write(5, 1), read(5)]));
+    let mut writers = [0, 1].map(|_| queue(&pair, 1, &[read(5), write(5, 1), read(5)]));
     pair.plc.behave(Asked::answer);
     held.answer();
     reader.receive();
     for writer in &mut writers {
-        assert_eq!([writer.receive().0, writer.receive().0], [100, 101]);
+        assert_eq!([(); 3].map(|()| writer.receive().0), [100, 101, 102]);
     }
-    assert_eq!(pair.plc.pdus(), [read(1), write(5, 1), read(5), write(5, 1), read(5)]);
+    assert_eq!(pair.plc.pdus(), [read(1), read(5), write(5, 1), read(5), write(5, 1), read(5)]);
 }
 
 #[test]
