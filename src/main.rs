@@ -33,7 +33,7 @@ use crate::cli::{AuditCommand, Cli, Command, PolicyCommand};
 /// Whether a command's answer is yes.
 type Verdict = anyhow::Result<bool>;
 
-fn warn(warning: &files::FileError) {
+fn warn(warning: impl std::fmt::Display) {
     drop(writeln!(std::io::stderr(), "warning: {warning}"));
 }
 

@@ -12,7 +12,7 @@ use shared::host::Host;
 use shared::timers::earliest;
 use tokio::sync::oneshot;
 
-use crate::control::Desk;
+use crate::control::{Desk, InForce};
 use crate::order::{Order, Reloaded};
 use crate::reactor::Reactor;
 use crate::report::Reporter;
@@ -26,11 +26,18 @@ const TIME_TO_ANSWER: Duration = Duration::from_secs(2);
 
 type Askers = Vec<oneshot::Sender<Reloaded>>;
 
+/// Settings that have been loaded, and are not in force yet.
+struct Candidate<Settings> {
+    loaded: Loaded<Settings>,
+    files: InForce,
+}
+
 struct Service<'a, G> {
     config: &'a Path,
     gateway: G,
     reactor: Reactor,
     console: console::Console,
+    desk: Desk,
     /// Who awaits the reload that is under way, if one is.
     reloading: Option<Askers>,
     /// The same for one that was asked for meanwhile, since the files may have changed again.
@@ -54,22 +61,24 @@ pub(crate) fn run<G: Gateway>(config: &Path) -> Result<(), FileError> {
         receiver.recv_timeout(TIME_TO_ANSWER).ok()
     });
     // Before the files are read, so that whoever changes them later finds the gateway.
-    let desk = Desk { mailbox: reactor.mailbox(), overviews: console.overviews() }.open(config);
-    let loaded = load::<G>(config)?;
+    let desk = Desk::new(reactor.mailbox(), console.overviews());
+    let opened = desk.open(config);
+    let candidate = load::<G>(config)?;
     let mut service = Service {
         config,
         gateway: G::default(),
         reactor,
         console,
+        desk,
         reloading: None,
         next_reload: None,
         stop_by: None,
     };
-    if let Some(events) = &loaded.outputs.events {
+    if let Some(events) = &candidate.loaded.outputs.events {
         service.reactor.reporter.alarms().restore(events);
     }
-    service.apply(loaded, Kind::Start)?;
-    if let Err(error) = desk {
+    service.apply(candidate, Kind::Start)?;
+    if let Err(error) = opened {
         service.reactor.emit(Event::new(
             Kind::Warning,
             "control",
@@ -82,12 +91,14 @@ pub(crate) fn run<G: Gateway>(config: &Path) -> Result<(), FileError> {
     result
 }
 
-fn load<G: Gateway>(config: &Path) -> Result<Loaded<G::Settings>, FileError> {
-    let loaded = G::load(&Source::read(config)?)?;
+fn load<G: Gateway>(config: &Path) -> Result<Candidate<G::Settings>, FileError> {
+    let source = Source::read(config)?;
+    let mut loaded = G::load(&source)?;
+    let files = InForce::of(&source, &G::take_sources(&mut loaded.settings));
     for (path, place) in &loaded.outputs.files {
         open_log(path).map_err(|error| place.error(format!("cannot write {}: {error}", path.display())))?;
     }
-    Ok(loaded)
+    Ok(Candidate { loaded, files })
 }
 
 impl<G: Gateway> Service<'_, G> {
@@ -126,7 +137,7 @@ impl<G: Gateway> Service<'_, G> {
                 self.start_loading();
             }
             Order::Loaded(done) => {
-                if let Ok(loaded) = done.downcast::<Result<Loaded<G::Settings>, FileError>>() {
+                if let Ok(loaded) = done.downcast::<Result<Candidate<G::Settings>, FileError>>() {
                     self.finish_loading(*loaded);
                 }
             }
@@ -146,7 +157,7 @@ impl<G: Gateway> Service<'_, G> {
             .spawn_blocking(move || mailbox.order(Order::Loaded(Box::new(load::<G>(&config)))));
     }
 
-    fn finish_loading(&mut self, loaded: Result<Loaded<G::Settings>, FileError>) {
+    fn finish_loading(&mut self, loaded: Result<Candidate<G::Settings>, FileError>) {
         let result = loaded.and_then(|loaded| self.apply(loaded, Kind::Reload));
         let result = result.map_err(|error| format!("{error}; the old settings stay in force"));
         if let Err(reason) = &result {
@@ -161,11 +172,12 @@ impl<G: Gateway> Service<'_, G> {
     }
 
     /// Everything that can fail comes before anything that changes.
-    fn apply(&mut self, loaded: Loaded<G::Settings>, kind: Kind) -> Result<Vec<String>, FileError> {
-        let Loaded { settings, mut outputs, summary, warnings } = loaded;
+    fn apply(&mut self, candidate: Candidate<G::Settings>, kind: Kind) -> Result<Vec<String>, FileError> {
+        let Loaded { settings, mut outputs, summary, warnings } = candidate.loaded;
         let console = self.console.prepare(outputs.console.take())?;
         self.gateway.configure(&mut self.reactor, settings)?;
         self.console.commit(console);
+        self.desk.note(candidate.files);
         self.reactor.reporter.direct(outputs);
         self.reactor.emit(Event::new(kind, "", &summary));
         warnings.iter().for_each(|warning| self.reactor.emit(Event::new(Kind::Warning, "settings", warning)));

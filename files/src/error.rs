@@ -42,16 +42,38 @@ impl Place {
     }
 }
 
+const MAX_MARKS: u8 = 3;
+
 /// Escapes whatever could start a new line, steer a terminal or hide text.
 pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
+    // How many more marks may follow the last letter. Thai and Hindi need a few; a pile of them covers other lines.
+    let mut room_for_marks = 0;
     for character in text.chars() {
+        if room_for_marks > 0 && is_visible_mark(character) {
+            room_for_marks -= 1;
+            shown.push(character);
+            continue;
+        }
+        room_for_marks =
+            if character.is_alphabetic() && character.escape_debug().len() == 1 { MAX_MARKS } else { 0 };
         match character {
             '"' | '\'' | '\\' => shown.push(character),
             _ => shown.extend(character.escape_debug()),
         }
     }
     shown
+}
+
+/// Whether a character is a mark that combines with the letter before it, and can be seen.
+fn is_visible_mark(character: char) -> bool {
+    let is_invisible = matches!(
+        character,
+        '\u{34f}' | '\u{17b4}' | '\u{17b5}' | '\u{180b}'..='\u{180f}' | '\u{fe00}'..='\u{fe0f}' | '\u{e0000}'..
+    );
+    // The standard library escapes such a mark when it stands alone, and not after a letter.
+    let is_mark = character.escape_debug().len() > 1 && format!("a{character}").escape_debug().count() == 2;
+    is_mark && !is_invisible
 }
 
 /// Makes text safe in HTML and SVG, within elements and quoted attributes alike.

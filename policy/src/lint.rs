@@ -96,6 +96,31 @@ impl Policy {
         )
     }
 
+    /// Fails if a limit names a device that is not among `known`, but is spelt almost like one.
+    ///
+    /// That device would have no bound. Other unknown names may be another gateway's, and only get a warning.
+    pub fn check_limited_devices<'a>(
+        &self,
+        known: impl Iterator<Item = &'a Name> + Clone,
+    ) -> Result<(), FileError> {
+        let letters =
+            |name: &Name| name.to_lowercase().replace(|character: char| !character.is_alphanumeric(), "");
+        for limit in self.roles().flat_map(|role| &role.limits) {
+            let named = limit.scope.devices.iter().flatten();
+            for device in named.filter(|device| known.clone().all(|other| other != *device)) {
+                let is_unbounded_twin =
+                    |other: &&Name| letters(other) == letters(device) && !limit.scope.has_device(other);
+                if let Some(likely) = known.clone().find(is_unbounded_twin) {
+                    let cause = format!(
+                        "this limit is for device `{device}`, and so bounds nothing; the gateway's device is `{likely}`"
+                    );
+                    return Err(FileError::at(&self.path, limit.line, cause));
+                }
+            }
+        }
+        Ok(())
+    }
+
     fn located(&self, mut found: Findings) -> Vec<FileError> {
         found.sort();
         found.dedup();

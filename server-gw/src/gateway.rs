@@ -274,6 +274,10 @@ impl Gateway for ServerGateway {
         config::load(source)
     }
 
+    fn take_sources(settings: &mut Settings) -> Vec<Source> {
+        std::mem::take(&mut settings.sources)
+    }
+
     fn configure(&mut self, host: &mut dyn Host, mut settings: Settings) -> Result<(), FileError> {
         let tls_ports = settings.tls_ports.values().map(|port| (port.listen, &port.place));
         let ports = tls_ports

@@ -23,6 +23,11 @@ pub trait Gateway: Default {
 
     fn load(source: &Source) -> Result<Loaded<Self::Settings>, FileError>;
 
+    /// Hands over the files besides the configuration that the settings were made from, such as a policy.
+    fn take_sources(_settings: &mut Self::Settings) -> Vec<Source> {
+        Vec::new()
+    }
+
     /// Puts settings in force, or fails and changes nothing.
     fn configure(&mut self, host: &mut dyn Host, settings: Self::Settings) -> Result<(), FileError>;
 

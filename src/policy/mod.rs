@@ -96,6 +96,7 @@ pub struct ExplainArguments {
 
 pub fn check(arguments: &CheckArguments) -> crate::Verdict {
     let Whitelist { policy, warnings, .. } = Whitelist::load(&Source::read(&arguments.file)?)?;
+    policy.check_limited_devices(devices_for(&arguments.file, None)?.keys())?;
     warnings.iter().for_each(crate::warn);
     let (roles, clients) = (policy.roles().count(), policy.clients().count());
     say!(

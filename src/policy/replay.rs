@@ -95,7 +95,7 @@ pub fn test(arguments: &TestArguments) -> crate::Verdict {
             survey::replay_events(file, take).map(|count| note(count).into_iter().collect())
         };
         for note in notes.map_err(|cause| FileError::new(path, cause))? {
-            crate::warn(&FileError::new(path, note));
+            crate::warn(FileError::new(path, note));
         }
     }
     ensure!(

@@ -1,6 +1,5 @@
 //! `modbus-s grant` and `modbus-s revoke`.
 
-use std::io::Write;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, ensure};
@@ -9,7 +8,10 @@ use policy::Policy;
 use toml_edit::{Array, InlineTable, TableLike, Value};
 
 use super::Location;
-use super::edit::{Draft, Site};
+use super::change::{Change, Unconfirmed};
+use super::draft::Draft;
+use super::edit::Site;
+use super::transaction::Transaction;
 use crate::policy::client_in;
 
 #[derive(clap::Args)]
@@ -74,7 +76,7 @@ pub fn grant(arguments: &GrantArguments) -> crate::Verdict {
     let mut entry = Value::from(&**role);
     if let Some(until) = until {
         let mut table = InlineTable::from_iter([("role", entry), ("until", until.to_string().parse()?)]);
-        table.extend(reason.as_ref().map(|reason| ("reason", files::printable(reason))));
+        table.extend(reason.as_ref().map(|reason| ("reason", reason.as_str())));
         entry = table.into();
     }
     edit_client(&mut draft, name, |client| {
@@ -87,47 +89,32 @@ pub fn grant(arguments: &GrantArguments) -> crate::Verdict {
         Some(())
     })?;
     let changed = Policy::parse(&draft.source())?.at(now);
-    draft.save()?;
-    if !site.server()?.put_in_force() {
-        // Or it would come into force unawares, at some later reload.
-        take_back(&draft, name, role)
-            .with_context(|| format!("the grant is STILL in {}; revoke it", draft.path.display()))?;
-        // The gateway may have taken the grant, and only its answer been lost.
-        match site.server()?.put_in_force() {
-            true => say!("Nothing was granted."),
-            false => say!(
-                "The grant is out of the file again, so no signal will bring it in. `modbus-s status --config {}` shows whether a gateway took it.",
-                site.server()?.path.display()
-            ),
-        }
-        return Ok(false);
-    }
-    say!(
-        "Client {name} holds role {role} {}.",
-        until.map_or("with no end".to_owned(), |until| format!("until {until}"))
-    );
     let levels = &client_in(&changed, name)?.roles;
-    let choices =
-        [(levels.keys().next(), " or none, for the lowest"), (levels.keys().last(), " or \"highest\"")];
-    let also: String =
-        choices.iter().filter(|(chosen, _)| *chosen == Some(&level)).map(|(_, words)| *words).collect();
-    say!("Its routes act in that role if their `level` is {level}{also}.");
-    Ok(true)
+    let mut change = Change::new(&site);
+    change.edit_policy(draft)?;
+    change.apply(Unconfirmed::TakeBackOr(&|| take_role_out(&site, name, role)))?.report(|| {
+        let term = until.map_or("with no end".to_owned(), |until| format!("until {until}"));
+        say!("Client {name} holds role {role} {term}.");
+        let choices =
+            [(levels.keys().next(), " or none, for the lowest"), (levels.keys().last(), " or \"highest\"")];
+        let also: String =
+            choices.iter().filter(|(chosen, _)| *chosen == Some(&level)).map(|(_, words)| *words).collect();
+        say!("Its routes act in that role only if their `level` is {level}{also}.");
+        Ok(())
+    })
 }
 
-/// If the file has been changed since, the role goes whole: whose term it now has, nothing can tell.
-fn take_back(granted: &Draft, name: &Name, role: &Name) -> anyhow::Result<()> {
-    if granted.take_back()? {
-        return Ok(());
-    }
-    let mut draft = Draft::open(&granted.path)?;
+/// Takes a grant back from a file that has been edited since. The role goes whole: whose term it now has, nothing can tell.
+fn take_role_out(site: &Site, name: &Name, role: &Name) -> anyhow::Result<()> {
+    let mut draft = site.policy()?;
     remove_role(&mut draft, name, role)?;
-    draft.save()?;
+    let mut transaction = Transaction::default();
+    transaction.replace(&draft.path, &draft.original, &draft.encoded())?;
+    transaction.commit(&site.folder)?;
     let path = draft.path.display();
-    let notice = format!(
+    crate::warn(format_args!(
         "{path} was changed meanwhile, so client {name} has lost role {role}, with any other term of it"
-    );
-    drop(writeln!(std::io::stderr(), "warning: {notice}"));
+    ));
     Ok(())
 }
 
@@ -161,13 +148,21 @@ pub fn revoke(RevokeArguments { client: name, role, location }: &RevokeArguments
             remove_role(&mut draft, name, role)?;
         }
         None => edit_client(&mut draft, name, |client| {
-            client.insert("revoked", toml_edit::value(true));
+            match client.get_mut("revoked").and_then(|item| item.as_value_mut()) {
+                Some(revoked) => {
+                    let comments = revoked.decor().clone();
+                    *revoked = true.into();
+                    *revoked.decor_mut() = comments;
+                }
+                None => drop(client.insert("revoked", toml_edit::value(true))),
+            }
             Some(())
         })?,
     }
-    Policy::parse(&draft.source())?;
-    draft.save()?;
-    let is_in_force = site.server()?.put_in_force();
+    let path = draft.path.clone();
+    let mut change = Change::new(&site);
+    change.edit_policy(draft)?;
+    let applied = change.apply(Unconfirmed::Keep)?;
     // Without the lock, another command may have written in the same instant.
     let stored = Policy::parse(&site.policy()?.source())?;
     let holds = |client: &policy::Client| {
@@ -176,16 +171,17 @@ pub fn revoke(RevokeArguments { client: name, role, location }: &RevokeArguments
     ensure!(
         !stored.clients().any(|client| client.name == *name && holds(client)),
         "another change to {} has undone this one; run it again",
-        draft.path.display()
+        path.display()
     );
-    match role {
-        _ if !is_in_force => {
-            say!("The policy is changed but NOT IN FORCE. Mend that, and run `modbus-s reload`.")
+    applied.report(|| {
+        match role {
+            Some(RoleName(role)) => say!("Client {name} no longer holds role {role}."),
+            None => {
+                say!("Client {name} is revoked. To let it in again, take `revoked = true` out of its table.")
+            }
         }
-        Some(RoleName(role)) => say!("Client {name} no longer holds role {role}."),
-        None => say!("Client {name} is revoked. To let it in again, take `revoked = true` out of its table."),
-    }
-    Ok(is_in_force)
+        Ok(())
+    })
 }
 
 fn edit_client(
@@ -237,26 +233,31 @@ fn append(roles: &mut Array, entry: Value) {
     }
 }
 
-/// A comment before the entry belongs to the line above, and stays.
+/// Takes a role out of a list. The comments before and after it stay.
 fn remove(roles: &mut Array, role: &str) {
     loop {
         let Some(index) = roles.iter().position(|held| names(held, role)) else { return };
-        let lead = lead(&roles.remove(index));
-        let kept = lead.rsplit_once('\n').map_or("", |(comment, _)| comment);
+        let entry = roles.remove(index);
+        let lead = lead(&entry);
+        let tail = entry.decor().suffix().and_then(|text| text.as_str()).unwrap_or_default();
+        let following = match roles.get(index) {
+            Some(next) => self::lead(next),
+            None => roles.trailing().as_str().unwrap_or_default().to_owned(),
+        };
+        let after = format!("{tail}{following}");
+        // Up to its last line break, the lead ends the line above.
+        let joined = match lead.rsplit_once('\n') {
+            Some((line_above, _)) if after.trim_start_matches([' ', '\t']).starts_with('\n') => {
+                format!("{line_above}{after}")
+            }
+            _ if after.contains('\n') => format!("{lead}{after}"),
+            Some(_) => lead,
+            None if index < roles.len() => lead,
+            None => after,
+        };
         match roles.get_mut(index) {
-            Some(next) => {
-                let own = self::lead(next);
-                next.decor_mut().set_prefix(if own.contains('\n') {
-                    format!("{kept}{own}")
-                } else {
-                    lead.clone()
-                });
-            }
-            None => {
-                let own = roles.trailing().as_str().unwrap_or_default();
-                let gap = if kept.contains('#') && !own.contains('\n') { "\n" } else { "" };
-                roles.set_trailing(format!("{kept}{gap}{own}"));
-            }
+            Some(next) => next.decor_mut().set_prefix(joined),
+            None => roles.set_trailing(joined),
         }
     }
 }

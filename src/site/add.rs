@@ -5,15 +5,19 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use files::{Name, RoleName};
-use keys::{PrivateKey, PublicKey};
-use policy::{Area, Functions, Policy};
-use protocols::Protocol;
-use toml_edit::{DocumentMut, Item, Table};
+use keys::PublicKey;
+use policy::{Area, Functions, Policy, Reference};
+use protocols::{Protocol, Space};
+use shared::config::HostPort;
+use toml_edit::Item;
 
+use super::Location;
+use super::change::{Change, Unconfirmed};
 use super::client::{ClientOptions, Enrolment, Plan, Ports, Route, is_local};
 use super::device::Plc;
-use super::edit::{Draft, Site, heading, quoted, quoted_list};
-use super::{Config, Location};
+use super::draft::{Draft, heading, quoted, quoted_list};
+use super::edit::Site;
+use super::routes::{ClientFile, listen_of, local_ports, server_key, written};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -34,6 +38,9 @@ pub struct DeviceArguments {
     /// [default: s7 on port 102, else modbus]
     #[arg(long)]
     protocol: Option<Protocol>,
+    /// The server that the new routes lead to, where a client has routes to several
+    #[arg(long, value_name = "HOST:PORT")]
+    server: Option<HostPort>,
     #[command(flatten)]
     location: Location,
 }
@@ -72,9 +79,12 @@ pub struct RoleArguments {
     /// What it may do besides reading, such as 6,16 or s7.write or all
     #[arg(long, value_delimiter = ',', value_parser = checked::<Functions>)]
     functions: Vec<String>,
-    /// Only at these addresses, such as holding:10-19 or db1:0-3
+    /// Only at these addresses on the wire, such as holding:10-19 or db1:0-3
     #[arg(long, value_delimiter = ',', value_parser = checked::<Area>, requires = "functions")]
     area: Vec<String>,
+    /// Only at these references of a device's manual, such as 40201-40202
+    #[arg(long, value_delimiter = ',', value_parser = checked::<Reference>, requires = "functions", conflicts_with = "area")]
+    reference: Vec<String>,
     /// Only on these devices
     #[arg(long, value_delimiter = ',', requires = "functions")]
     device: Vec<Name>,
@@ -90,8 +100,8 @@ fn level(text: &str) -> Result<String, &'static str> {
     is_sound.then(|| text.to_owned()).ok_or("expected a number from 0 to 255, lowest or highest")
 }
 
-fn checked<T: std::str::FromStr<Err = String>>(text: &str) -> Result<String, String> {
-    text.parse::<T>().map(|_| text.to_owned())
+fn checked<T: std::str::FromStr<Err: ToString>>(text: &str) -> Result<String, String> {
+    text.parse::<T>().map(|_| text.to_owned()).map_err(|cause| cause.to_string())
 }
 
 pub fn run(command: &Command) -> crate::Verdict {
@@ -102,44 +112,7 @@ pub fn run(command: &Command) -> crate::Verdict {
     }
 }
 
-fn routes(document: &DocumentMut) -> impl Iterator<Item = &Table> {
-    document.get("route").and_then(Item::as_array_of_tables).into_iter().flatten()
-}
-
-fn listen_of(table: &Table) -> Option<SocketAddr> {
-    table.get("listen")?.as_str()?.trim().parse().ok()
-}
-
-/// As it is written, without a comment after it.
-fn value_in(table: &Table, key: &str) -> Option<String> {
-    Some(table.get(key)?.as_value()?.clone().decorated("", "").to_string())
-}
-
-fn documents(configs: &[Config]) -> anyhow::Result<Vec<DocumentMut>> {
-    configs.iter().map(|config| Draft::open(&config.path)?.document()).collect()
-}
-
-/// Those that are taken where the whole site is on one host.
-fn local_ports(site: &Site) -> anyhow::Result<Ports> {
-    let mut ports = Ports::default();
-    for document in documents(&site.clients)? {
-        ports.0.extend(routes(&document).filter_map(listen_of).map(|listen| listen.port()));
-    }
-    if let Some(server) = &site.server {
-        let document = Draft::open(&server.path)?.document()?;
-        let devices = document
-            .get("device")
-            .and_then(Item::as_table_like)
-            .into_iter()
-            .flat_map(|devices| devices.iter());
-        let addresses =
-            devices.filter_map(|(_, device)| device.get("address")?.as_str()?.parse::<SocketAddr>().ok());
-        ports.0.extend(addresses.chain(listen_of(&document)).map(|address| address.port()));
-    }
-    Ok(ports)
-}
-
-fn device(DeviceArguments { name, address, protocol, location }: &DeviceArguments) -> crate::Verdict {
+fn device(DeviceArguments { name, address, protocol, server, location }: &DeviceArguments) -> crate::Verdict {
     let site = Site::open(location)?;
     let (name, address) =
         name.split_once('=').map_or((&**name, address.as_deref()), |(name, address)| (name, Some(address)));
@@ -147,47 +120,84 @@ fn device(DeviceArguments { name, address, protocol, location }: &DeviceArgument
         name.parse().map_err(|cause| anyhow::anyhow!("`{name}`: {cause}; write NAME=HOST:PORT"))?;
     let plc = address.map(str::parse::<Plc>).transpose().map_err(anyhow::Error::msg)?;
     let device = plc.map(|plc| plc.into_device(name.clone(), *protocol)).transpose()?;
-    let (protocol, mut drafts) =
-        (device.as_ref().map(|device| device.protocol).or(*protocol).unwrap_or_default(), Vec::new());
+    let protocol = device.as_ref().map(|device| device.protocol).or(*protocol).unwrap_or_default();
     let mut shared_ports = local_ports(&site)?;
+    let mut change = Change::new(&site);
+    let mut news = Vec::new();
+    let mut site_key = None;
     if let Some(config) = &site.server {
-        let (mut draft, device) =
-            (Draft::open(&config.path)?, device.context("give the device's address too")?);
+        let mut draft = Draft::open(&config.path)?;
+        let device = device.context("give the device's address too")?;
         ensure!(
             !server_gw::load_devices(&draft.source())?.1.contains_key(&name),
             "there is a device {name} already"
         );
+        // Without the key, as for a user who may not read it, a client's routes must all lead to one server.
+        site_key = server_key(&draft).ok();
         draft.append(&device.table());
-        server_gw::load_devices(&draft.source())?;
         shared_ports.0.extend(device.port());
-        drafts.push((config, draft, format!("device {name}")));
+        news.push(format!("{} now has device {name}.", config.path.display()));
+        change.edit_config(config, draft)?;
     }
     for config in &site.clients {
-        let mut draft = Draft::open(&config.path)?;
-        let document = draft.document()?;
-        if routes(&document).any(|route| route.get("device").and_then(Item::as_str) == Some(&name)) {
-            ensure!(site.server.is_some(), "{} has a route to {name} already", config.path.display());
+        let path = config.path.display();
+        let file = ClientFile::open(&config.path)?;
+        let routes = file.routes_to_site(site_key.as_ref(), server.as_ref())?;
+        if routes.iter().any(|route| route.get("device").and_then(Item::as_str) == Some(&name)) {
+            ensure!(site.server.is_some(), "{path} has a route to {name} already");
             continue;
         }
-        let model = routes(&document).filter_map(|route| Some((route, listen_of(route)?))).last();
-        let (model, last) = model
-            .with_context(|| format!("{} has no [[route]] with a port to follow", config.path.display()))?;
-        let mut own_ports =
-            Ports(routes(&document).filter_map(listen_of).map(|listen| listen.port()).collect());
-        let server = value_in(model, "server").or(value_in(&document, "server")).unwrap_or_default();
-        let port = if is_local(&server) { &mut shared_ports } else { &mut own_ports }.take(last.port())?;
+        if routes.is_empty() && site.server.is_some() {
+            news.push(format!("{path} has no route to this server, and gets none."));
+            continue;
+        }
+        let model = routes.iter().rev().find_map(|route| Some((route, listen_of(route)?)));
+        let (model, last) =
+            model.with_context(|| format!("{path} has no [[route]] with a port to follow"))?;
+        let mut own_ports = file.ports();
+        let ports: &mut Ports =
+            if is_local(&file.server_of(model)) { &mut shared_ports } else { &mut own_ports };
+        let route = Route {
+            listen: SocketAddr::new(last.ip(), ports.take(last.port())?),
+            device: name.clone(),
+            protocol,
+        };
         let keys = ["allow_from", "server", "server_key", "level", "bind", "timeout"];
-        let shared: String =
-            keys.iter().filter_map(|key| Some(format!("{key} = {}\n", value_in(model, key)?))).collect();
-        let route = Route { listen: SocketAddr::new(last.ip(), port), device: name.clone(), protocol };
-        draft.append(&route.table(&shared));
-        drafts.push((config, draft, format!("a route from {} to {name}", route.listen)));
+        let line = |key: &&str| Some(format!("{key} = {}\n", written(model.get(key)?.as_value()?)));
+        let table = route.table(&keys.iter().filter_map(line).collect::<String>());
+        let mut draft = file.draft;
+        draft.append(&table);
+        news.push(format!("{path} now has a route from {} to {name}.", route.listen));
+        change.edit_config(config, draft)?;
     }
-    Draft::save_all(&drafts.iter().map(|(_, draft, _)| draft).collect::<Vec<_>>())?;
-    for (_, draft, what) in &drafts {
-        say!("{} now has {what}.", draft.path.display());
+    change.apply(Unconfirmed::TakeBack)?.report(|| {
+        say!("{}", news.join("\n"));
+        Ok(())
+    })
+}
+
+/// How one of the site's clients reaches its servers, for a new client to follow.
+struct Example {
+    /// As TOML writes it.
+    server: String,
+    keys: Vec<PublicKey>,
+    logs: Option<PathBuf>,
+}
+
+fn example(site: &Site, key: &PublicKey) -> anyhow::Result<Option<Example>> {
+    for config in &site.clients {
+        let file = ClientFile::open(&config.path)?;
+        if let Some(route) = file.routes_to_site(Some(key), None)?.first() {
+            let events = file.document.get("events").and_then(Item::as_str).map(Path::new);
+            let logs = events.and_then(Path::parent).filter(|logs| logs.is_absolute()).map(Path::to_owned);
+            return Ok(Some(Example {
+                server: file.server_of(route),
+                keys: file.keys_of(route).unwrap_or_default(),
+                logs,
+            }));
+        }
     }
-    Ok(drafts.iter().filter(|(config, ..)| !config.put_in_force()).count() == 0)
+    Ok(None)
 }
 
 fn client(arguments: &ClientArguments) -> crate::Verdict {
@@ -209,34 +219,37 @@ fn client(arguments: &ClientArguments) -> crate::Verdict {
         document.get("device").and_then(Item::as_table_like).into_iter().flat_map(|devices| devices.iter());
     let listed = listed.filter_map(|(name, _)| known.get_key_value(&name.trim().parse().ok()?));
     let chosen = listed.filter(|(name, _)| device.is_empty() || device.contains(name));
-    let (server_folder, siblings) =
-        (config.path.parent().unwrap_or(Path::new("")), documents(&site.clients)?);
+    let server_folder = config.path.parent().unwrap_or(Path::new(""));
     let root = match server_folder.parent() {
         Some(parent) if server_folder.ends_with("server") => parent.to_owned(),
         _ if server_folder.join(".").canonicalize()?.ends_with("server") => server_folder.join(".."),
         _ => server_folder.to_owned(),
     };
-    let sibling = siblings.first();
-    let logs = sibling
-        .and_then(|document| Some(Path::new(document.get("events")?.as_str()?).parent()?.to_owned()))
-        .filter(|logs| logs.is_absolute());
-    let server = (options.server.as_ref().map(quoted))
-        .or_else(|| {
-            sibling.and_then(|document| {
-                value_in(routes(document).next()?, "server").or(value_in(document, "server"))
-            })
-        })
-        .or(listen_of(&document).filter(|listen| !listen.ip().is_unspecified()).map(quoted));
+    let server_key = server_key(&config)?;
+    let example = match &options.server {
+        Some(_) => example(&site, &server_key).unwrap_or_default(),
+        None => example(&site, &server_key)?,
+    };
+    let logs = example.as_ref().and_then(|example| example.logs.clone());
+    let (server, mut other_keys) = match (&options.server, example) {
+        (Some(server), _) => (Some(quoted(server)), Vec::new()),
+        (None, Some(example)) => (Some(example.server), example.keys),
+        (None, None) => {
+            (listen_of(&document).filter(|listen| !listen.ip().is_unspecified()).map(quoted), Vec::new())
+        }
+    };
+    other_keys.retain(|key| *key != server_key);
     let plan = Plan {
         enrolment: &Enrolment { name: name.clone(), key: key.clone().or(client.key.clone()) },
         options: &ClientOptions { logs: options.logs.clone().or(logs), ..options.clone() },
         server: server.context("say with --server how the client reaches this gateway")?,
         devices: chosen.map(|(name, device)| (name.clone(), device.protocol())).collect(),
+        other_keys,
         hmi: None,
-        level: Some(level),
+        level,
         folder: out.clone().unwrap_or_else(|| root.join("clients").join(&**name)),
     };
-    let (new, server_key) = (plan.prepare(&mut local_ports(&site)?)?, server_key(&config)?);
+    let new = plan.prepare(&mut local_ports(&site)?)?;
     let holds = |file: &str| PublicKey::load(&draft.source().resolve(file)).is_ok_and(|key| key == new.key);
     if let Some(owner) = everyone().find(|other| other.key_files.get_ref().iter().any(|file| holds(file))) {
         bail!("that key is client {}'s", owner.name);
@@ -246,31 +259,34 @@ fn client(arguments: &ClientArguments) -> crate::Verdict {
     let roles: Vec<_> = role.iter().map(|RoleName(role)| role.clone()).collect();
     let from = if from.is_empty() { String::new() } else { format!("from = {}\n", quoted_list(from)) };
     draft.append(&(new.policy_table(&roles) + &from));
-    Policy::parse(&draft.source())?;
+    let mut change = Change::new(&site);
     if !is_there {
-        new.key.save(&key_file)?;
+        ensure!(
+            key_file.symlink_metadata().is_err(),
+            "{} already exists, and is never overwritten",
+            key_file.display()
+        );
+        change.create(&key_file, |path| Ok(new.key.save(path)?))?;
     }
-    if let Err(error) = new.write_then(&server_key, || draft.save()) {
-        if !is_there {
-            drop(std::fs::remove_file(&key_file));
-        }
-        return Err(error);
-    }
-    let is_well = site.server()?.put_in_force();
-    new.print_directions().map(|()| is_well)
+    change.create(&new.folder, |path| new.write(path, &server_key))?;
+    change.edit_policy(draft)?;
+    change.apply(Unconfirmed::TakeBack)?.report(|| new.print_directions())
 }
 
-fn server_key(config: &Draft) -> anyhow::Result<PublicKey> {
-    #[derive(serde::Deserialize)]
-    struct Named {
-        key: files::Spanned<String>,
+/// Warns of an address on the wire that looks like a reference in a device's manual.
+fn question_area(text: &str) {
+    let Ok(Area(region)) = text.parse() else { return };
+    let Some((_, range)) = text.split_once(':') else { return };
+    let Ok(Reference(likely)) = range.parse() else { return };
+    if likely.space == region.space && region.space != Space::Coil {
+        crate::warn(format_args!(
+            "{text} is an address on the wire. If a manual calls it {range}, it is {likely}: write --reference {range}"
+        ));
     }
-    let source = config.source();
-    Ok(PrivateKey::named(&source, &source.parse::<Named>()?.key)?.public().clone())
 }
 
 fn role(
-    RoleArguments { name: RoleName(name), functions, area, device, level, location }: &RoleArguments,
+    RoleArguments { name: RoleName(name), functions, area, reference, device, level, location }: &RoleArguments,
 ) -> crate::Verdict {
     let site = Site::open(location)?;
     let mut draft = site.policy()?;
@@ -281,12 +297,17 @@ fn role(
     ensure!(policy.roles().all(|role| role.level.0 != level), "another role has Level {level}");
     let selector = |key, list: String| if list == "[]" { String::new() } else { format!(", {key} = {list}") };
     let rule = format!(
-        "  {{ functions = {}{}{} }},\n",
+        "  {{ functions = {}{}{}{} }},\n",
         quoted_list(functions),
         selector("devices", quoted_list(device)),
-        selector("areas", quoted_list(area))
+        selector("areas", quoted_list(area)),
+        selector("references", quoted_list(reference))
     );
-    let reads = if functions.iter().any(|text| text == "all") && area.is_empty() && device.is_empty() {
+    let reads = if functions.iter().any(|text| text == "all")
+        && area.is_empty()
+        && reference.is_empty()
+        && device.is_empty()
+    {
         ""
     } else {
         "  { functions = \"read\" },\n"
@@ -297,7 +318,13 @@ fn role(
         if functions.is_empty() { "" } else { &rule }
     ));
     let lines = Policy::parse(&draft.source())?.role(name).map(policy::Role::in_words).unwrap_or_default();
-    draft.save()?;
-    say!("Role {name}, Level {level}\n  {}", lines.join("\n  "));
-    Ok(site.server()?.put_in_force())
+    for text in area {
+        question_area(text);
+    }
+    let mut change = Change::new(&site);
+    change.edit_policy(draft)?;
+    change.apply(Unconfirmed::TakeBack)?.report(|| {
+        say!("Role {name}, Level {level}\n  {}", lines.join("\n  "));
+        Ok(())
+    })
 }

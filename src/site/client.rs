@@ -12,7 +12,7 @@ use protocols::Protocol;
 use shared::config::{HostPort, Listen, is_loopback};
 
 use super::device::{protocol_line, route_protocol};
-use super::edit::{heading, quoted, quoted_list};
+use super::draft::{heading, quoted, quoted_list};
 use crate::table::{self, row};
 
 /// It needs no root.
@@ -97,6 +97,7 @@ pub(super) struct NewClient {
     private_key: Option<keys::PrivateKey>,
     pub(super) folder: PathBuf,
     routes: Vec<Route>,
+    other_keys: Vec<PublicKey>,
     text: String,
 }
 
@@ -105,10 +106,12 @@ pub(super) struct Plan<'a> {
     pub(super) enrolment: &'a Enrolment,
     pub(super) options: &'a ClientOptions,
     pub(super) server: String,
+    /// The keys of the site's other servers.
+    pub(super) other_keys: Vec<PublicKey>,
     pub(super) devices: Vec<(Name, Protocol)>,
     /// Stands in for --allow-from.
     pub(super) hmi: Option<std::net::IpAddr>,
-    pub(super) level: Option<&'a str>,
+    pub(super) level: &'a str,
     pub(super) folder: PathBuf,
 }
 
@@ -119,7 +122,16 @@ pub(super) fn log_path(logs: Option<&Path>, name: &str) -> String {
 impl Plan<'_> {
     /// Writes nothing yet.
     pub(super) fn prepare(self, ports: &mut Ports) -> anyhow::Result<NewClient> {
-        let Self { enrolment: Enrolment { name, key }, options, server, devices, hmi, level, folder } = self;
+        let Self {
+            enrolment: Enrolment { name, key },
+            options,
+            server,
+            other_keys,
+            devices,
+            hmi,
+            level,
+            folder,
+        } = self;
         ensure!(!folder.exists(), "{} already exists, and is never overwritten", folder.display());
         ensure!(!devices.is_empty(), "client {name} would have no device");
         let first =
@@ -146,16 +158,12 @@ impl Plan<'_> {
         } else {
             format!("allow_from = {}\n", quoted_list(allowed))
         };
-        let level = level.map(|level| {
-            format!(
-                "level = {}\n",
-                level.parse::<u8>().map_or_else(|_| quoted(level), |level| level.to_string())
-            )
-        });
-        let shared = format!(
-            "{allow_from}server = {server}\nserver_key = \"plant.pub\"\n{}",
-            level.unwrap_or_default()
-        );
+        let level = level.parse::<u8>().map_or_else(|_| quoted(level), |level| level.to_string());
+        let server_key = match other_keys.len() {
+            0 => quoted(key_file(0)),
+            others => quoted_list((0..=others).map(key_file)),
+        };
+        let shared = format!("{allow_from}server = {server}\nserver_key = {server_key}\nlevel = {level}\n");
         let text = format!(
             "key = \"{name}.key\"\nevents = {}\n# console = \"127.0.0.1:{}\"\n{}",
             log_path(options.logs.as_deref(), "client-events.jsonl"),
@@ -166,8 +174,13 @@ impl Plan<'_> {
             Some(path) => (PublicKey::load(path)?, None),
             None => options.key_type.generate().map(|key| (key.public().clone(), Some(key)))?,
         };
-        Ok(NewClient { name: name.clone(), key, private_key, folder, routes, text })
+        Ok(NewClient { name: name.clone(), key, private_key, folder, routes, other_keys, text })
     }
+}
+
+/// The name under which a client keeps one of its servers' keys.
+fn key_file(number: usize) -> String {
+    if number == 0 { "plant.pub".to_owned() } else { format!("plant-{}.pub", number + 1) }
 }
 
 /// `server` is as TOML writes it.
@@ -177,39 +190,16 @@ pub(super) fn is_local(server: &str) -> bool {
 }
 
 impl NewClient {
-    pub(super) fn write(&self, server_key: &PublicKey) -> anyhow::Result<()> {
-        self.write_then(server_key, || Ok(()))
-    }
-
-    /// If that or `next` fails, it leaves nothing in the way of another try.
-    pub(super) fn write_then(
-        &self,
-        server_key: &PublicKey,
-        next: impl FnOnce() -> anyhow::Result<()>,
-    ) -> anyhow::Result<()> {
-        std::fs::create_dir_all(&self.folder)
-            .with_context(|| format!("cannot create {}", self.folder.display()))?;
-        let mut created = Vec::new();
-        let result = self.create_files(server_key, &mut created).and_then(|()| next());
-        if result.is_err() {
-            for file in created {
-                drop(std::fs::remove_file(file));
-            }
-            drop(std::fs::remove_dir(&self.folder));
-        }
-        result
-    }
-
-    fn create_files(&self, server_key: &PublicKey, created: &mut Vec<PathBuf>) -> anyhow::Result<()> {
+    /// Makes the client's folder at `folder`.
+    pub(super) fn write(&self, folder: &Path, server_key: &PublicKey) -> anyhow::Result<()> {
+        std::fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
         if let Some(key) = &self.private_key {
-            created.extend(key.save(&self.folder, &self.name)?);
+            key.save(folder, &self.name)?;
         }
-        let [public, config] = ["plant.pub", "client.toml"].map(|name| self.folder.join(name));
-        server_key.save(&public)?;
-        created.push(public);
-        create_file(&config, &self.text, 0o644)?;
-        created.push(config);
-        Ok(())
+        for (number, key) in [server_key].into_iter().chain(&self.other_keys).enumerate() {
+            key.save(&folder.join(key_file(number)))?;
+        }
+        Ok(create_file(&folder.join("client.toml"), &self.text, 0o644)?)
     }
 
     pub(super) fn policy_table(&self, roles: &[Name]) -> String {

@@ -6,7 +6,7 @@ use files::Name;
 use protocols::{Protocol, Transport};
 use shared::config::HostPort;
 
-use super::edit::{heading, quoted};
+use super::draft::{heading, quoted};
 
 /// ISO-TSAP, which no Modbus device uses.
 const S7_PORT: u16 = 102;

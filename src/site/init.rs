@@ -13,7 +13,7 @@ use survey::Lessons;
 
 use super::client::{ClientOptions, Enrolment, NewClient, Plan, Ports, log_path};
 use super::device::{Device, Plc};
-use super::edit::quoted;
+use super::draft::quoted;
 
 /// Neither needs root.
 const LINK_PORT: u16 = 5010;
@@ -117,7 +117,8 @@ pub fn run(arguments: &Arguments) -> crate::Verdict {
                 .map(|device| (device.name.clone(), device.protocol))
                 .collect(),
             hmi: seen.as_ref().and_then(|seen| seen.address),
-            level: (!arguments.client.is_empty() || seen.is_some()).then_some("highest"),
+            other_keys: Vec::new(),
+            level: "highest",
             folder: if clients.is_empty() {
                 dir.join("client")
             } else {
@@ -232,7 +233,7 @@ fn write(
     key.save(folder, "plant")?;
     for client in clients {
         client.key.save(&folder.join(format!("{}.pub", client.name)))?;
-        client.write(key.public())?;
+        client.write(&client.folder, key.public())?;
     }
     create_file(&folder.join("policy.toml"), policy, 0o644)?;
     create_file(&config_file, config, 0o644)?;

@@ -2,11 +2,15 @@
 
 pub mod access;
 pub mod add;
+mod change;
 mod client;
 mod device;
+mod draft;
 mod edit;
 pub mod init;
 pub mod reload;
+mod routes;
+mod transaction;
 
 use std::path::{Path, PathBuf};
 
@@ -29,6 +33,7 @@ pub enum Side {
     Client,
 }
 
+#[derive(Clone)]
 pub struct Config {
     pub path: PathBuf,
     pub side: Side,

@@ -1,10 +1,13 @@
-//! `modbus-s reload`.
+//! `modbus-s reload`, and how a gateway confirms which files it has loaded.
 
-use std::io::Write;
+use std::collections::BTreeSet;
+use std::io::{ErrorKind, Write};
+use std::net::TcpListener;
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use client_gw::ClientGateway;
+use daemon::control;
 use files::{FileError, Source, printable};
 use server_gw::ServerGateway;
 use shared::gateway::Gateway;
@@ -30,18 +33,31 @@ pub enum Outcome {
     Refused,
 }
 
+/// Whether a gateway that is too old to tell which files it has loaded counts as having refused them.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Proof {
+    Required,
+    Optional,
+}
+
 pub fn run(Arguments { path, location }: &Arguments) -> crate::Verdict {
     let configs = Location { config: path.clone().or(location.config.clone()) }.configs()?;
     let reload = |config: &Config| -> anyhow::Result<Outcome> {
-        // A folder may hold other hosts' configurations, without their keys.
-        if configs.len() == 1 || !config.overviews()?.is_empty() {
-            return config.reload();
+        let outcome = with_all_that_share(config, Proof::Optional)?;
+        match outcome {
+            // A folder may hold other hosts' configurations, without their keys.
+            Outcome::NotRunning if configs.len() > 1 => {
+                say!("{}: no gateway on this host runs with it", config.path.display())
+            }
+            Outcome::NotRunning => {
+                if let Err(error) = Source::read(&config.path).and_then(|source| config.check(&source)) {
+                    writeln!(std::io::stderr(), "modbus-s: {}", printable(&error.to_string()))?;
+                    return Ok(Outcome::Refused);
+                }
+            }
+            Outcome::InForce | Outcome::Refused => {}
         }
-        if config.side == Side::Server {
-            config.expect_no_server()?;
-        }
-        say!("{}: no gateway on this host runs with it", config.path.display());
-        Ok(Outcome::NotRunning)
+        Ok(outcome)
     };
     // One that cannot be asked must not keep the others on their old files.
     let (mut worst, mut failures) = (Outcome::NotRunning, Vec::new());
@@ -56,34 +72,96 @@ pub fn run(Arguments { path, location }: &Arguments) -> crate::Verdict {
     Ok(worst == Outcome::InForce)
 }
 
+/// Reloads the gateway of a configuration, and every other on this host that uses its policy.
+///
+/// `NotRunning` means that none runs with this configuration, and that no other has refused.
+pub(super) fn with_all_that_share(config: &Config, proof: Proof) -> anyhow::Result<Outcome> {
+    // One that cannot be asked must not keep the others on their old files.
+    let own = config.reload(proof);
+    let mut has_refused = false;
+    let mut failure = None;
+    for other in config
+        .others_with_its_policy()
+        .or_else(|error| if own.is_err() { Ok(Vec::new()) } else { Err(error) })?
+    {
+        match other.reload(proof) {
+            Ok(outcome) => has_refused |= outcome == Outcome::Refused,
+            Err(error) => failure = Some(error),
+        }
+    }
+    match (own?, failure) {
+        (_, Some(error)) => Err(error),
+        _ if has_refused => Ok(Outcome::Refused),
+        (own, None) => Ok(own),
+    }
+}
+
 impl Config {
+    /// The state of each gateway that runs with this configuration.
     pub fn overviews(&self) -> anyhow::Result<Vec<Option<console::Overview>>> {
-        daemon::control::overview(&self.path).with_context(|| self.path.display().to_string())
+        control::overview(&self.path).with_context(|| self.path.display().to_string())
     }
 
-    fn check(&self) -> Result<(), FileError> {
-        let source = Source::read(&self.path)?;
+    /// Loads a text of this configuration as its gateway would.
+    pub(super) fn check(&self, source: &Source) -> Result<(), FileError> {
         // A token is left to the gateway: this would spend a try of the PIN, and fail while it is away.
         let names_token =
             |line: &str| line.trim_start().starts_with("key") && line.to_lowercase().contains("pkcs11:");
         match self.side {
             _ if source.text().lines().any(names_token) => Ok(()),
-            Side::Server => ServerGateway::load(&source).map(drop),
-            Side::Client => ClientGateway::load(&source).map(drop),
+            Side::Server => ServerGateway::load(source).map(drop),
+            Side::Client => ClientGateway::load(source).map(drop),
         }
     }
 
-    /// Prints the result, unless no gateway runs. A failure to print must not pass for one of the reload.
-    pub fn reload(&self) -> anyhow::Result<Outcome> {
-        // A running gateway checks the files itself, so that its status tells of a refusal.
-        let mut results =
-            daemon::control::reload(&self.path).with_context(|| self.path.display().to_string())?;
-        if results.is_empty() {
-            results.extend(self.check().err().map(|error| Err(error.to_string())));
+    /// The policy that a server's configuration names, if that can be read.
+    fn policy_path(&self) -> Option<PathBuf> {
+        #[derive(serde::Deserialize)]
+        struct Named {
+            policy: String,
         }
-        let mut worst = Outcome::NotRunning;
+        let source = Source::read(&self.path).ok()?;
+        Some(source.resolve(&source.parse::<Named>().ok()?.policy))
+    }
+
+    fn others_with_its_policy(&self) -> anyhow::Result<Vec<Self>> {
+        let Some(policy) = self.policy_path().filter(|policy| policy.exists()) else { return Ok(Vec::new()) };
+        let paths = match control::sharing(&policy, &self.path) {
+            // Anyone can take that name, and must not be able to stop a change.
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                crate::warn(format_args!("{}: {error}", policy.display()));
+                Vec::new()
+            }
+            found => found.with_context(|| policy.display().to_string())?,
+        };
+        let own = self.path.canonicalize()?;
+        let others: BTreeSet<_> =
+            paths.into_iter().filter(|path| !path.canonicalize().is_ok_and(|path| path == own)).collect();
+        Ok(others.into_iter().map(|path| Self { path, side: Side::Server }).collect())
+    }
+
+    /// The digests of the configuration and its policy, as they are on the disk now.
+    fn digests(&self) -> BTreeSet<String> {
+        let paths = self.policy_path().into_iter().chain([self.path.clone()]);
+        paths
+            .map(|path| Source::read(&path).map(|source| control::digest(&source)).unwrap_or_default())
+            .collect()
+    }
+
+    /// Prints the result, unless no gateway runs. A failure to print must not pass for one of the reload.
+    fn reload(&self, proof: Proof) -> anyhow::Result<Outcome> {
+        let digests = self.digests();
+        // A running gateway checks the files itself, so that its status tells of a refusal.
+        let results = control::reload(&self.path).with_context(|| self.path.display().to_string())?;
+        if results.is_empty() {
+            self.expect_no_gateway()?;
+            return Ok(Outcome::NotRunning);
+        }
+        if results.iter().all(Result::is_ok) {
+            self.expect_loaded(&digests, results.len(), proof)?;
+        }
+        let mut worst = Outcome::InForce;
         for result in results {
-            worst = worst.max(if result.is_ok() { Outcome::InForce } else { Outcome::Refused });
             match result.as_deref() {
                 Ok([summary, warnings @ ..]) => {
                     for warning in warnings {
@@ -97,9 +175,48 @@ impl Config {
                     ));
                 }
                 Ok([]) => {}
-                Err(cause) => drop(writeln!(std::io::stderr(), "modbus-s: {}", printable(cause))),
+                Err(cause) => {
+                    drop(writeln!(std::io::stderr(), "modbus-s: {}", printable(cause)));
+                    worst = Outcome::Refused;
+                }
             }
         }
         Ok(worst)
+    }
+
+    /// Fails unless each of `count` gateways runs with the files that have these digests.
+    fn expect_loaded(&self, digests: &BTreeSet<String>, count: usize, proof: Proof) -> anyhow::Result<()> {
+        let path = self.path.display();
+        let gateways = match control::in_force(&self.path) {
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
+                let doubt =
+                    format!("the gateway of {path} is too old to tell which files it has loaded; restart it");
+                ensure!(proof == Proof::Optional, doubt);
+                crate::warn(doubt);
+                return Ok(());
+            }
+            answers => answers.with_context(|| path.to_string())?,
+        };
+        ensure!(
+            gateways.len() >= count && gateways.iter().all(|gateway| gateway.digests == *digests),
+            "the gateway of {path} has loaded other files than these: they were edited meanwhile, or its folder was moved since it started. Run `modbus-s reload`, or restart it"
+        );
+        Ok(())
+    }
+
+    /// Fails if a server seems to run that cannot be asked. One that was started under another path shows only by its port.
+    fn expect_no_gateway(&self) -> anyhow::Result<()> {
+        #[derive(serde::Deserialize)]
+        struct Named {
+            listen: String,
+        }
+        let Ok(Named { listen }) = Source::read(&self.path).and_then(|source| source.parse()) else {
+            return Ok(());
+        };
+        ensure!(
+            !TcpListener::bind(listen.trim()).is_err_and(|error| error.kind() == ErrorKind::AddrInUse),
+            "what listens on {listen} cannot be asked to reload; send it SIGHUP"
+        );
+        Ok(())
     }
 }

@@ -1,6 +1,7 @@
 //! `modbus-s survey` and `modbus-s learn`.
 
 mod html;
+mod keep;
 mod tables;
 
 use std::io::BufRead;
@@ -45,6 +46,9 @@ pub struct LearnArguments {
     /// Captures, or event logs of monitor mode
     #[arg(required = true, value_name = "CAPTURE_OR_EVENTS")]
     files: Vec<PathBuf>,
+    /// Add to this policy, and take nothing away from it
+    #[arg(long, value_name = "POLICY")]
+    keep: Option<PathBuf>,
     #[command(flatten)]
     ports: Ports,
 }
@@ -90,7 +94,11 @@ pub fn survey(arguments: &SurveyArguments) -> crate::Verdict {
 }
 
 pub fn learn(arguments: &LearnArguments) -> crate::Verdict {
-    say!("{}", study(&arguments.files, &arguments.ports)?.policy().map_err(anyhow::Error::msg)?.trim_end());
+    let mut policy = study(&arguments.files, &arguments.ports)?.policy().map_err(anyhow::Error::msg)?;
+    if let Some(kept) = &arguments.keep {
+        policy = keep::merge(&files::Source::read(kept)?, &policy)?;
+    }
+    say!("{}", policy.trim_end());
     Ok(true)
 }
 
@@ -100,7 +108,7 @@ pub fn study(files: &[PathBuf], Ports { ports }: &Ports) -> anyhow::Result<Lesso
         let mut file = reading::open(path)?;
         let studied = if survey::is_capture(file.fill_buf().map_err(|error| FileError::new(path, error))?) {
             survey::survey(file, ports).and_then(|report| {
-                report.notes.iter().for_each(|note| crate::warn(&FileError::new(path, note)));
+                report.notes.iter().for_each(|note| crate::warn(FileError::new(path, note)));
                 lessons.study_capture(&report)
             })
         } else {

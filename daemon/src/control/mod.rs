@@ -1,18 +1,22 @@
 //! The local channel through which `modbus-s` reloads a running gateway, or asks for its state.
 //!
-//! A gateway is found by the path of its configuration. A request is one byte, and the answer one JSON value.
+//! A gateway is found by the path of its configuration, or of its policy. A request is one byte, and the answer one JSON value.
 
 #[cfg_attr(target_os = "linux", path = "socket.rs")]
 #[cfg_attr(windows, path = "pipe.rs")]
 #[cfg_attr(not(any(target_os = "linux", windows)), path = "none.rs")]
 mod channel;
 
+use std::collections::BTreeSet;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use console::{Overview, Overviews};
+use files::Source;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::sync::oneshot;
@@ -23,10 +27,13 @@ use crate::reactor::Mailbox;
 
 const RELOAD: u8 = b'r';
 const STATUS: u8 = b's';
+const FILES: u8 = b'f';
 /// For each step of a visitor's.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// Two reloads, each of which may wait 20 s for a token.
 const TIME_TO_ANSWER: Duration = Duration::from_secs(60);
+/// A gateway keeps the name of each policy that it has had, since a name cannot be given back.
+const MAX_SHARED_NAMES: usize = 64;
 const MAX_ANSWER: u64 = 32 * 1024 * 1024;
 /// So that visitors cannot take a core from the traffic.
 const ACCEPT_SPACING: Duration = Duration::from_millis(5);
@@ -41,16 +48,70 @@ fn name_for(config: &Path) -> io::Result<String> {
     Ok(format!("modbus-s-{}", hex::encode(hash.first_chunk::<16>().copied().unwrap_or_default())))
 }
 
+/// The name of a file that gateways may share, by whatever links they reach it.
+fn shared_name_for(file: &Path) -> io::Result<String> {
+    Ok(name_for(&file.canonicalize()?)?.replacen("modbus-s-", "modbus-s-file-", 1))
+}
+
+/// Identifies the text of a file.
+pub fn digest(source: &Source) -> String {
+    hex::encode(Sha256::digest(source.text()))
+}
+
+/// The files that a gateway runs with.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct InForce {
+    /// The absolute path of its configuration.
+    pub config: String,
+    /// The digests of that file, and of those that it names.
+    pub digests: BTreeSet<String>,
+    /// The names under which it shares those.
+    shared_names: BTreeSet<String>,
+}
+
+impl InForce {
+    pub(crate) fn of(config: &Source, named: &[Source]) -> Self {
+        let path = std::path::absolute(config.path()).unwrap_or_default();
+        Self {
+            config: path.to_string_lossy().into_owned(),
+            digests: named.iter().chain([config]).map(digest).collect(),
+            shared_names: named.iter().filter_map(|source| shared_name_for(source.path()).ok()).collect(),
+        }
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Desk {
-    pub(crate) mailbox: Mailbox,
-    pub(crate) overviews: Overviews,
+    mailbox: Mailbox,
+    overviews: Overviews,
+    in_force: Arc<Mutex<InForce>>,
+    /// The names of shared files that it has ever been opened under.
+    opened: BTreeSet<String>,
 }
 
 impl Desk {
-    pub(crate) fn open(self, config: &Path) -> io::Result<()> {
+    pub(crate) fn new(mailbox: Mailbox, overviews: Overviews) -> Self {
+        Self { mailbox, overviews, in_force: Arc::default(), opened: BTreeSet::new() }
+    }
+
+    pub(crate) fn open(&self, config: &Path) -> io::Result<()> {
+        self.listen(&name_for(config)?)
+    }
+
+    fn listen(&self, name: &str) -> io::Result<()> {
         let _inside = console::background()?.enter();
-        channel::listen(&name_for(config)?, self)
+        channel::listen(name, self.clone())
+    }
+
+    /// Notes which files are in force, and lets the gateway be found by each of them.
+    pub(crate) fn note(&mut self, files: InForce) {
+        for name in &files.shared_names {
+            // On Windows only one gateway can have a name. The others are still found by their configurations.
+            if self.opened.len() < MAX_SHARED_NAMES && self.opened.insert(name.clone()) {
+                drop(self.listen(name));
+            }
+        }
+        *self.in_force.lock().unwrap_or_else(PoisonError::into_inner) = files;
     }
 
     /// For a visitor who is known to have the right.
@@ -64,6 +125,7 @@ impl Desk {
                 )?
             }
             STATUS => serde_json::to_vec(&self.overviews.take().await)?,
+            FILES => serde_json::to_vec(&*self.in_force.lock().unwrap_or_else(PoisonError::into_inner))?,
             _ => return Ok(()),
         };
         answer.push(b'\n');
@@ -73,17 +135,20 @@ impl Desk {
     }
 }
 
-/// One answer from each gateway that runs with this configuration.
-fn ask<T: DeserializeOwned>(config: &Path, request: u8) -> io::Result<Vec<T>> {
+/// One answer from each gateway with this name. Those are believed whose users may run `config`.
+fn ask<T: DeserializeOwned>(name: &str, config: &Path, request: u8) -> io::Result<Vec<T>> {
     let exchange = async {
         let mut answers = Vec::new();
-        for mut gateway in channel::connect(&name_for(config)?, config).await? {
+        for mut gateway in channel::connect(name, config).await? {
             let mut line = String::new();
             if gateway.write_u8(request).await.is_ok() {
                 drop(BufReader::new(gateway.take(MAX_ANSWER)).read_line(&mut line).await);
             }
             if line.is_empty() {
-                return Err(io::Error::other("the gateway hung up: only root and its own user may ask it"));
+                return Err(io::Error::new(
+                    io::ErrorKind::UnexpectedEof,
+                    "the gateway hung up: only root and its own user may ask it",
+                ));
             }
             answers.push(serde_json::from_str(&line)?);
         }
@@ -95,10 +160,23 @@ fn ask<T: DeserializeOwned>(config: &Path, request: u8) -> io::Result<Vec<T>> {
 
 /// Empty if no gateway runs with this configuration.
 pub fn reload(config: &Path) -> io::Result<Vec<Reloaded>> {
-    ask(config, RELOAD)
+    ask(&name_for(config)?, config, RELOAD)
 }
 
 /// The same. `None` stands for a gateway that is stuck.
 pub fn overview(config: &Path) -> io::Result<Vec<Option<Overview>>> {
-    ask(config, STATUS)
+    ask(&name_for(config)?, config, STATUS)
+}
+
+/// The same, for the files that each runs with. A gateway of an earlier release hangs up.
+pub fn in_force(config: &Path) -> io::Result<Vec<InForce>> {
+    ask(&name_for(config)?, config, FILES)
+}
+
+/// The configurations of the running gateways that use `file`, which `config` names too.
+pub fn sharing(file: &Path, config: &Path) -> io::Result<Vec<PathBuf>> {
+    let name = shared_name_for(file)?;
+    let mut gateways: Vec<InForce> = ask(&name, config, FILES)?;
+    gateways.retain(|gateway| gateway.shared_names.contains(&name));
+    Ok(gateways.into_iter().map(|gateway| gateway.config.into()).collect())
 }

@@ -61,9 +61,12 @@ pub(super) async fn connect(name: &str, config: &Path) -> io::Result<Vec<UnixStr
     }
     match stranger {
         _ if !gateways.is_empty() => Ok(gateways),
-        Some(user) => Err(io::Error::other(format!(
-            "what answers is user {user}'s, who does not own the key; if it is the gateway, send it SIGHUP"
-        ))),
+        Some(user) => Err(io::Error::new(
+            ErrorKind::PermissionDenied,
+            format!(
+                "what answers is user {user}'s, who does not own the key; if it is the gateway, send it SIGHUP"
+            ),
+        )),
         None if untried.is_empty() => Ok(gateways),
         None => Err(io::Error::other("the gateway is crowded with visitors; send it SIGHUP")),
     }

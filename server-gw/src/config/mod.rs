@@ -70,6 +70,8 @@ pub struct Settings {
     pub(crate) tls_ports: BTreeMap<SocketAddr, TlsPort>,
     /// Until the audit log has taken them.
     pub(crate) audit: Option<AuditSettings>,
+    /// The policy's file, until the daemon has taken it.
+    pub(crate) sources: Vec<Source>,
 }
 
 impl Settings {
@@ -129,6 +131,7 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
     let link_tls = handshake::server_config(&key, whitelist.keys().map(|(_, key)| key));
     let link_tls = link_tls.map_err(|error| source.error(&text.key, error))?;
     let devices = device_text::load_all(source, text.device)?;
+    whitelist.policy.check_limited_devices(devices.keys())?;
     let listen = config::listen_address(&text.listen);
     let mut tls_ports = BTreeMap::new();
     for port in text.tls {
@@ -157,8 +160,19 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
         }),
     };
     let (place, sign, on_deny) = (source.place(&text.listen), text.sign, text.on_deny);
-    let settings =
-        Settings { listen, place, key, link_tls, whitelist, sign, on_deny, devices, tls_ports, audit };
+    let settings = Settings {
+        listen,
+        place,
+        key,
+        link_tls,
+        whitelist,
+        sign,
+        on_deny,
+        devices,
+        tls_ports,
+        audit,
+        sources: vec![policy],
+    };
     warnings.extend(settings.warnings());
     Ok(Loaded { summary: settings.summary(), warnings, settings, outputs })
 }

@@ -1,0 +1,224 @@
+//! The one way to change a site: check the result, write all of it or none, and have every gateway confirm it.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use files::Source;
+use policy::Policy;
+
+use super::draft::Draft;
+use super::edit::Site;
+use super::reload::{self, Outcome};
+use super::transaction::Transaction;
+use super::{Config, Side};
+
+/// After Ctrl-C, gateways have this long to confirm that they have the old files again.
+const LAST_WAIT: Duration = Duration::from_secs(5);
+
+/// A change that is being planned. Nothing is in place before `apply`.
+pub(super) struct Change<'a> {
+    site: &'a Site,
+    transaction: Transaction,
+    drafts: Vec<Draft>,
+    created: Vec<PathBuf>,
+    /// The gateways that must load it.
+    gateways: Vec<Config>,
+}
+
+/// What happens to a change that a gateway has not confirmed.
+pub(super) enum Unconfirmed<'a> {
+    /// The files go back.
+    TakeBack,
+    /// The same. If they have been edited since, this takes the change out of them instead.
+    TakeBackOr(&'a dyn Fn() -> anyhow::Result<()>),
+    /// It stays written, as a revocation must.
+    Keep,
+}
+
+/// How a change has ended.
+pub(super) enum Applied {
+    /// Every gateway that runs has loaded it. These configurations have none running.
+    Confirmed { idle: Vec<PathBuf>, is_anywhere_in_force: bool },
+    /// The files are as they were, and the gateways have confirmed that.
+    TakenBack,
+    /// The files are as they were, but a gateway may still run with the change.
+    TakenOutOfFiles,
+    /// It is written, and not in force.
+    Kept,
+}
+
+/// What ends the wait for the gateways.
+enum Wake {
+    Answered(Vec<Outcome>),
+    Interrupted,
+}
+
+impl<'a> Change<'a> {
+    pub(super) fn new(site: &'a Site) -> Self {
+        Self {
+            site,
+            transaction: Transaction::default(),
+            drafts: Vec::new(),
+            created: Vec::new(),
+            gateways: Vec::new(),
+        }
+    }
+
+    /// Adds a new file or folder, which `write` makes at the path that it is given.
+    pub(super) fn create(
+        &mut self,
+        path: &Path,
+        write: impl FnOnce(&Path) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        self.created.push(path.to_owned());
+        self.transaction.create(path, write)
+    }
+
+    /// Adds a new text for a gateway's configuration.
+    pub(super) fn edit_config(&mut self, config: &Config, draft: Draft) -> anyhow::Result<()> {
+        // Another host's configuration may not load here at all, for want of its key.
+        if config.check(&Source::read(&config.path)?).is_ok() {
+            config.check(&draft.source())?;
+        }
+        if config.side == Side::Server {
+            let (policy, devices) = server_gw::load_devices(&draft.source())?;
+            if let Ok(policy) = Source::read(&policy).and_then(|source| Policy::parse(&source)) {
+                policy.check_limited_devices(devices.keys())?;
+            }
+        }
+        self.gateways.push(config.clone());
+        self.edit(draft)
+    }
+
+    /// Adds a new text for the policy.
+    pub(super) fn edit_policy(&mut self, draft: Draft) -> anyhow::Result<()> {
+        Policy::parse(&draft.source())?;
+        self.gateways.push(self.site.server()?.clone());
+        self.edit(draft)
+    }
+
+    fn edit(&mut self, draft: Draft) -> anyhow::Result<()> {
+        self.transaction.replace(&draft.path, &draft.original, &draft.encoded())?;
+        self.drafts.push(draft);
+        Ok(())
+    }
+
+    /// Writes the change, and puts it in force. An error means that the files are unchanged, unless it says otherwise.
+    pub(super) fn apply(mut self, unconfirmed: Unconfirmed<'_>) -> anyhow::Result<Applied> {
+        let (sender, wakes) = mpsc::channel();
+        let interrupt = sender.clone();
+        daemon::on_signal(move |_| drop(interrupt.send(Wake::Interrupted)))?;
+        std::mem::take(&mut self.transaction).commit(&self.site.folder)?;
+        let answers = self.reload(&sender, &wakes, Duration::MAX);
+        if let Some(outcomes) = answers.as_ref().filter(|outcomes| !outcomes.contains(&Outcome::Refused))
+            && (matches!(unconfirmed, Unconfirmed::Keep) || self.is_still_written())
+        {
+            let idle =
+                self.gateways.iter().zip(outcomes).filter(|(_, outcome)| **outcome == Outcome::NotRunning);
+            return Ok(Applied::Confirmed {
+                idle: idle.map(|(config, _)| config.path.clone()).collect(),
+                is_anywhere_in_force: outcomes.contains(&Outcome::InForce),
+            });
+        }
+        // Left in the files, it would come into force unawares at some later reload.
+        let taken_back = match unconfirmed {
+            Unconfirmed::Keep => return Ok(Applied::Kept),
+            Unconfirmed::TakeBack => self.take_back(),
+            Unconfirmed::TakeBackOr(otherwise) => self.take_back().or_else(|_| otherwise()),
+        };
+        taken_back.context("the change is STILL in the files; take it out by hand")?;
+        // A gateway may have taken the change, and only its answer been lost.
+        let patience = if answers.is_some() { Duration::MAX } else { LAST_WAIT };
+        let (sender, wakes) = if answers.is_some() { (sender, wakes) } else { mpsc::channel() };
+        match self.reload(&sender, &wakes, patience) {
+            Some(outcomes) if !outcomes.contains(&Outcome::Refused) => Ok(Applied::TakenBack),
+            _ => Ok(Applied::TakenOutOfFiles),
+        }
+    }
+
+    /// Returns each gateway's outcome, or `None` if the wait was cut short.
+    fn reload(
+        &self,
+        sender: &Sender<Wake>,
+        wakes: &Receiver<Wake>,
+        patience: Duration,
+    ) -> Option<Vec<Outcome>> {
+        let gateways = self.gateways.clone();
+        let sender = sender.clone();
+        std::thread::spawn(move || {
+            drop(sender.send(Wake::Answered(gateways.iter().map(put_in_force).collect())));
+        });
+        match wakes.recv_timeout(patience) {
+            Ok(Wake::Answered(outcomes)) => Some(outcomes),
+            Ok(Wake::Interrupted) | Err(_) => {
+                drop(writeln!(std::io::stderr(), "modbus-s: the gateways have not answered"));
+                None
+            }
+        }
+    }
+
+    /// Whether the bytes that the gateways have confirmed are this change's, and not a later edit's.
+    fn is_still_written(&self) -> bool {
+        let has_its_text =
+            |draft: &&Draft| std::fs::read(&draft.path).is_ok_and(|bytes| bytes == draft.encoded());
+        let overwritten = self.drafts.iter().find(|draft| !has_its_text(draft));
+        if let Some(draft) = overwritten {
+            drop(writeln!(std::io::stderr(), "modbus-s: {} was changed meanwhile", draft.path.display()));
+        }
+        overwritten.is_none()
+    }
+
+    /// Undoes the change in the files, unless that would undo someone else's too.
+    fn take_back(&self) -> anyhow::Result<()> {
+        let mut transaction = Transaction::default();
+        for draft in self.drafts.iter().rev() {
+            let written = draft.encoded();
+            ensure!(std::fs::read(&draft.path)? == written, "{} was edited meanwhile", draft.path.display());
+            transaction.replace(&draft.path, &written, &draft.original)?;
+        }
+        for path in self.created.iter().rev() {
+            transaction.remove(path)?;
+        }
+        transaction.commit(&self.site.folder)
+    }
+}
+
+/// Reloads the gateway of one configuration, and all that share its policy. Any doubt counts as a refusal.
+fn put_in_force(config: &Config) -> Outcome {
+    reload::with_all_that_share(config, reload::Proof::Required).unwrap_or_else(|error| {
+        let cause = files::printable(&format!("{error:#}"));
+        drop(writeln!(std::io::stderr(), "modbus-s: the change may not be in force: {cause}"));
+        Outcome::Refused
+    })
+}
+
+impl Applied {
+    /// Has `tell` print what was changed, if it was. The last line then says what is not in force.
+    pub(super) fn report(self, tell: impl FnOnce() -> anyhow::Result<()>) -> crate::Verdict {
+        match self {
+            Self::Confirmed { idle, is_anywhere_in_force } => {
+                tell()?;
+                if !idle.is_empty() {
+                    let what = if is_anywhere_in_force { "Not all is" } else { "Nothing is" };
+                    let idle: Vec<_> = idle.iter().map(|path| path.display().to_string()).collect();
+                    say!(
+                        "{what} in force yet: no gateway on this host runs with {}. The change holds from its next start or reload.",
+                        idle.join(" or ")
+                    );
+                }
+                return Ok(true);
+            }
+            Self::TakenBack => say!("Nothing was changed."),
+            Self::TakenOutOfFiles => say!(
+                "The change is out of the files again, so no signal will bring it in. `modbus-s status` shows whether a gateway took it."
+            ),
+            Self::Kept => {
+                say!("The policy is changed but NOT IN FORCE. Mend that, and run `modbus-s reload`.")
+            }
+        }
+        Ok(false)
+    }
+}

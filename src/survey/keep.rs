@@ -1,0 +1,105 @@
+//! `modbus-s learn --keep`: adds what was learned to a policy that exists.
+
+use std::path::Path;
+
+use anyhow::Context;
+use files::{Name, Source};
+use policy::Policy;
+use toml_edit::{Array, DocumentMut, Item, Table, Value};
+
+/// Returns the text of `kept`, with the rules of `learned` added for the clients that need them.
+///
+/// Each such client gets a copy of its role, so that others who hold that role gain nothing.
+pub(super) fn merge(kept: &Source, learned: &str) -> anyhow::Result<String> {
+    let old = Policy::parse(kept)?;
+    let new = Policy::parse(&Source::new(Path::new("the learned policy"), learned))?;
+    let mut document: DocumentMut = kept.text().parse()?;
+    let lessons: DocumentMut = learned.parse()?;
+    // Among them are the warnings of what could not be learned.
+    let mut tail = format!("\n{}", remarks(learned));
+    let mut names: Vec<String> = old.roles().map(|role| role.name.to_string()).collect();
+    for client in new.clients() {
+        for (level, learned_role) in &client.roles {
+            let Some(held) = old.client(&client.name).and_then(|known| known.roles.get(level)) else {
+                tail += &format!(
+                    "# NOT ADDED: client {} holds no role of Level {level} in this policy.\n",
+                    client.name
+                );
+                continue;
+            };
+            let name = free_name(&client.name, &names);
+            let mut role = role_in(&document, held)?;
+            let added = role_in(&lessons, learned_role)?;
+            append_rules(&mut role, &added)
+                .with_context(|| format!("write the `allow` of role {held} as one list"))?;
+            rename_role(&mut document, &client.name, held, &name)
+                .with_context(|| format!("the roles of client {} cannot be edited", client.name))?;
+            tail += &format!(
+                "\n# Role {held}, and what client {} was seen to do.\n[role.{}]\n{role}",
+                client.name,
+                toml_edit::Key::new(&name)
+            );
+            names.push(name);
+        }
+    }
+    let text = format!("{document}{tail}");
+    Policy::parse(&Source::new(Path::new("the new policy"), &text))?;
+    Ok(text)
+}
+
+/// The comments of a learned policy that tell what it lacks.
+fn remarks(learned: &str) -> String {
+    let is_remark = |line: &&str| {
+        line.starts_with('#') && (line.contains("INCOMPLETE") || line.contains("holds a certificate"))
+    };
+    learned.lines().filter(is_remark).map(|line| format!("{line}\n")).collect()
+}
+
+fn free_name(client: &Name, taken: &[String]) -> String {
+    let (stem, _) = client.split_at(client.floor_char_boundary(50));
+    let mut candidates =
+        (1..).map(
+            |number| if number == 1 { format!("{stem}-learned") } else { format!("{stem}-learned-{number}") },
+        );
+    candidates.find(|name| !taken.contains(name)).unwrap_or_default()
+}
+
+/// A copy of a role's table, with all its lists written inline.
+fn role_in(document: &DocumentMut, name: &Name) -> anyhow::Result<Table> {
+    let role = document.get("role").and_then(|roles| roles.get(&**name)?.as_table_like());
+    let mut copy = Table::new();
+    for (key, item) in role.with_context(|| format!("role {name} cannot be copied"))?.iter() {
+        if let Ok(value) = item.clone().into_value() {
+            copy.insert(key, Item::Value(value));
+        }
+    }
+    Ok(copy)
+}
+
+fn append_rules(role: &mut Table, added: &Table) -> Option<()> {
+    let rules = role.entry("allow").or_insert(Array::new().into()).as_array_mut()?;
+    for rule in added.get("allow")?.as_array()? {
+        rules.push_formatted(rule.clone());
+    }
+    rules.set_trailing_comma(true);
+    rules.set_trailing("\n");
+    Some(())
+}
+
+/// Has a client hold the role `new` in place of `old`, on the same terms.
+fn rename_role(document: &mut DocumentMut, client: &Name, old: &Name, new: &str) -> Option<()> {
+    let roles = document.get_mut("client")?.get_mut(&**client)?.get_mut("roles")?.as_value_mut()?;
+    let entries: Vec<&mut Value> = match roles {
+        Value::Array(list) => list.iter_mut().collect(),
+        lone => vec![lone],
+    };
+    let mut names = entries.into_iter().filter_map(|entry| match entry {
+        Value::InlineTable(timed) => timed.get_mut("role"),
+        name => Some(name),
+    });
+    let name = names.find(|name| name.as_str().map(str::trim) == Some(old))?;
+    let comments = name.decor().clone();
+    *name = new.into();
+    *name.decor_mut() = comments;
+    Some(())
+}
