@@ -22,7 +22,7 @@ pub(crate) struct Bus {
     /// The master has sent again what was dropped in doubt.
     has_retried: bool,
     /// The answer to a frame that was dropped in doubt, until the line is free for it.
-    pub(crate) busy_answer: Option<Vec<u8>>,
+    busy_answer: Option<Vec<u8>>,
     last_byte: Duration,
     /// When the bytes heard last will have been followed by silence.
     burst_ends: Option<Duration>,
@@ -75,12 +75,13 @@ impl Bus {
     /// If it is probably the master's, it is answered "busy", which is true. Whether that answer
     /// comes back then settles what the line does.
     pub(crate) fn dropped_in_doubt(&mut self, frame: Vec<u8>, now: Duration) {
-        let is_likely_a_request = self.has_retried || now > self.last_reply + PROMPT_ECHO;
+        let is_likely_a_request =
+            self.echo.is_clean() || self.has_retried || now > self.last_reply + PROMPT_ECHO;
         let mut decoder = self.protocol.station_decoder();
         decoder.push(&frame);
         self.dropped = Some(frame);
         if is_likely_a_request
-            && self.echo.is_unknown()
+            && !self.echo.echoes()
             && let Ok(Some(request)) = decoder.next_message()
             && let Some(busy) = self.protocol.dialect().refusal(&request.pdu, Refusal::Busy)
         {
@@ -88,6 +89,23 @@ impl Bus {
             decoder.codec.encode(request.tag, request.unit, &busy, &mut frame);
             self.busy_answer = Some(frame);
         }
+    }
+
+    /// Notes bytes that others have sent. A master that has gone on takes no answer to an earlier frame.
+    pub(crate) fn heard_others(&mut self, bytes: &[u8]) {
+        if bytes.iter().any(|byte| !matches!(byte, 0 | 0xff)) {
+            self.busy_answer = None;
+        }
+    }
+
+    /// Takes the answer to a frame that was dropped in doubt, which is to be sent now.
+    pub(crate) fn take_busy_answer(&mut self, now: Duration) -> Option<Vec<u8>> {
+        let frame = self.busy_answer.take()?;
+        self.last_reply = now + self.pace.time_to_send(frame.len());
+        self.has_retried = false;
+        self.dropped = None;
+        self.echo.sent_test(&frame);
+        Some(frame)
     }
 
     pub(crate) fn burst_ends(&self) -> Option<Duration> {

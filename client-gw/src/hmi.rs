@@ -99,8 +99,7 @@ impl Hmi {
         let Some(bus) = &mut self.bus else { return };
         let reason = match piece {
             Piece::Others(bytes) => {
-                // A master that has gone on takes no answer to an earlier frame.
-                bus.busy_answer.take_if(|_| bytes.iter().any(|byte| !matches!(byte, 0 | 0xff)));
+                bus.heard_others(&bytes);
                 let received = self.conversation.receive(&bytes, host.now(), route.timeout);
                 return self.take(host, route, traffic, received);
             }
@@ -323,12 +322,9 @@ impl Hmi {
         {
             return Some(time);
         }
-        if let Some(bus) = &mut self.bus
-            && let Some(busy) = bus.busy_answer.take()
-        {
+        if let Some(busy) = self.bus.as_mut().and_then(|bus| bus.take_busy_answer(host.now())) {
             host.send(connection, &busy);
             host.flush(connection);
-            bus.sent(&busy, host.now());
         }
         self.conversation.deliver(|wire| {
             host.send(connection, wire);

@@ -112,3 +112,52 @@ fn an_echo_that_the_line_has_shown_outranks_the_setting() {
         assert!(!line.passes(VALUE) && !line.passes(ON));
     });
 }
+
+#[test]
+fn a_panel_that_cycles_through_a_read_and_many_writes_loses_none() {
+    on_every_line(None, |mut line| {
+        for _ in 0..10 {
+            assert!(line.passes(READ));
+            line.send(VALUE);
+            for register in 0..8 {
+                let write = [6, 0, register, 0, 1];
+                assert!(line.passes(&write));
+                line.send(&write);
+            }
+        }
+    });
+}
+
+#[test]
+fn echoes_that_were_dropped_in_doubt_do_not_lengthen_a_loop() {
+    on_every_line(None, |mut line| {
+        for _ in 0..3 {
+            line.send(OFF);
+            assert!(!line.passes(OFF));
+        }
+        line.send(VALUE);
+        let obeyed = (0..1000).take_while(|_| {
+            line.send(ON);
+            line.passes(ON)
+        });
+        assert_eq!(obeyed.count(), 4);
+    });
+}
+
+#[test]
+fn no_request_stays_held_back_for_how_it_ends() {
+    let protocol = "rtu".parse().unwrap();
+    let mut line = Line { protocol, size: 300, filter: EchoFilter::new(protocol, None) };
+    for value in 0..2000u16 {
+        // Noise now and then leaves it unclear where frames end.
+        let noise = if value % 500 == 499 { &[9; 7][..] } else { &[] };
+        let request =
+            [noise, &line.frame(1, &[&[16, 0, 10, 0, 1, 2][..], &value.to_be_bytes()].concat())].concat();
+        let mut heard = line.hear(&request);
+        if let Some(Piece::Others(rest)) = line.filter.piece_at_silence() {
+            heard.extend(rest);
+        }
+        assert_eq!(heard, request);
+        line.filter.sent(&line.frame(1, &[16, 0, 10, 0, 1]), false);
+    }
+}

@@ -8,7 +8,7 @@ use policy::Policy;
 use toml_edit::{Array, InlineTable, TableLike, Value};
 
 use super::Location;
-use super::change::{Change, Unconfirmed};
+use super::change::{Applied, Change, Unconfirmed};
 use super::draft::Draft;
 use super::edit::Site;
 use super::transaction::Transaction;
@@ -92,14 +92,19 @@ pub fn grant(arguments: &GrantArguments) -> crate::Verdict {
     let levels = &client_in(&changed, name)?.roles;
     let mut change = Change::new(&site);
     change.edit_policy(draft)?;
-    change.apply(Unconfirmed::TakeBackOr(&|| take_role_out(&site, name, role)))?.report(|| {
+    let applied = change.apply(Unconfirmed::TakeBackOr(&|| take_role_out(&site, name, role)))?;
+    if let Applied::TakenBack = applied {
+        say!("Nothing was granted.");
+        return Ok(false);
+    }
+    applied.report(|| {
         let term = until.map_or("with no end".to_owned(), |until| format!("until {until}"));
         say!("Client {name} holds role {role} {term}.");
         let choices =
             [(levels.keys().next(), " or none, for the lowest"), (levels.keys().last(), " or \"highest\"")];
         let also: String =
             choices.iter().filter(|(chosen, _)| *chosen == Some(&level)).map(|(_, words)| *words).collect();
-        say!("Its routes act in that role only if their `level` is {level}{also}.");
+        say!("Its routes act in that role if their `level` is {level}{also}.");
         Ok(())
     })
 }

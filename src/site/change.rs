@@ -205,7 +205,7 @@ impl Applied {
                     let what = if is_anywhere_in_force { "Not all is" } else { "Nothing is" };
                     let idle: Vec<_> = idle.iter().map(|path| path.display().to_string()).collect();
                     say!(
-                        "{what} in force yet: no gateway on this host runs with {}. The change holds from its next start or reload.",
+                        "No gateway here runs with {}. {what} in force yet: the change holds from its next start or reload.",
                         idle.join(" or ")
                     );
                 }
@@ -213,7 +213,7 @@ impl Applied {
             }
             Self::TakenBack => say!("Nothing was changed."),
             Self::TakenOutOfFiles => say!(
-                "The change is out of the files again, so no signal will bring it in. `modbus-s status` shows whether a gateway took it."
+                "The change is out of the file again, so no signal will bring it in. `modbus-s status` shows whether a gateway took it."
             ),
             Self::Kept => {
                 say!("The policy is changed but NOT IN FORCE. Mend that, and run `modbus-s reload`.")

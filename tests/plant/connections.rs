@@ -130,3 +130,43 @@ fn a_refusing_route_takes_no_connection_while_the_device_or_the_site_is_away() {
         wait_until("the port to open", is_open);
     }
 }
+
+#[test]
+fn a_connection_that_the_gateway_replaces_costs_only_an_hmi_that_may_have_logged_in() {
+    let pair = Pair::start(Setup {
+        device: &format!("{PER_HMI}\nmatch_by = \"order\"\ntimeout = \"200ms\""),
+        ..PLAIN
+    });
+    pair.plc.behave(|asked| {
+        if asked.pdu() != read(1) {
+            asked.answer();
+        }
+    });
+    let mut hmi = pair.hmi();
+    assert_eq!(
+        [read(2), read(1), write(9, 9)].map(|pdu| hmi.ask(&pdu)),
+        [value(2), vec![0x83, 0x0b], write(9, 9)]
+    );
+    hmi.send_raw(&[mbap(7, 1, &read(1)), mbap(8, 1, &write(5, 5))].concat());
+    assert_eq!([hmi.receive().1, hmi.receive().1], [[0x83, 0x0b], [0x86, 0x0a]]);
+    hmi.expect_closed();
+    assert!(!pair.plc.pdus().contains(&write(5, 5)));
+}
+
+#[test]
+fn lost_replies_do_not_add_up_to_a_new_connection() {
+    let pair = Pair::start(Setup { device: "timeout = \"200ms\"\nin_flight = 16", ..PLAIN });
+    pair.plc.behave(|asked| {
+        if asked.pdu() != read(1) {
+            asked.answer();
+        }
+    });
+    let mut hmi = pair.hmi();
+    for _ in 0..10 {
+        hmi.send_raw(&(0..16).flat_map(|id| mbap(id, 1, &read(1 + id / 15))).collect::<Vec<_>>());
+        for _ in 0..16 {
+            hmi.receive();
+        }
+    }
+    assert_eq!((hmi.ask(&read(2)), pair.plc.connections()), (value(2), 1));
+}

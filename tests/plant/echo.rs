@@ -178,3 +178,34 @@ fn a_master_that_repeats_one_write_on_a_clean_line_loses_it_once_and_is_told() {
     assert_eq!(pair.plc.commands().len(), 5);
     pair.client.expect(json!({"code": "echo", "reason": "echo = false"}));
 }
+
+#[test]
+fn an_echo_that_stalls_until_the_retry_is_no_success() {
+    for setting in ["", "echo = true"] {
+        let (pair, line) = serial(&format!("timeout = \"300ms\"\n{setting}"));
+        let (mut hmi, mut sent) = (pair.hmi(), Vec::new());
+        for attempt in 1..=2 {
+            hmi.send(1, &write(10, 1));
+            wait_until("the write", || {
+                sent.extend(line.heard());
+                sent.windows(8).filter(|frame| *frame == rtu(1, &write(10, 1))).count() == attempt
+            });
+            if attempt == 2 {
+                line.send(&sent);
+            }
+            assert_eq!(hmi.receive().1, [0x86, 0x0b], "{setting}");
+        }
+    }
+}
+
+#[test]
+fn neither_a_stray_byte_nor_a_vendors_copy_makes_a_clean_line_suspect() {
+    let (pair, line) = serial("");
+    let mut hmi = pair.hmi();
+    assert_eq!(line.answer(&mut hmi, 1, &write(10, 1), &[&[0xfe], &rtu(1, &write(10, 1))]), write(10, 1));
+    line.serve(&mut hmi, 1, &read(1));
+    line.serve(&mut hmi, 1, &read(2));
+    let copied = bytes("41 01 0050");
+    assert_eq!(line.answer(&mut hmi, 1, &copied, &[&rtu(1, &copied)]), copied);
+    line.serve(&mut hmi, 1, &write(10, 2));
+}

@@ -154,3 +154,24 @@ fn mbpoll_reads_the_living_units_in_every_round() {
         assert!(living.len() >= 10 && living.iter().all(|poll| poll.contains("[77]: \t77")), "{}", ran.out);
     }
 }
+
+#[test]
+fn no_command_overlaps_a_request_that_another_hmi_gave_up_or_overtakes_its_own() {
+    for (settings, is_own) in [("", false), ("match_by = \"order\"", true)] {
+        let pair = Pair::start(Setup { device: &format!("timeout = \"1min\"\n{settings}"), ..PATIENT });
+        pair.plc.hold();
+        let mut hmi = pair.hmi();
+        hmi.send(1, &write(1, 111));
+        let slow = pair.plc.request(0);
+        wait_in_vain(500);
+        if !is_own {
+            hmi = pair.hmi();
+        }
+        hmi.send(1, &write(1, 222));
+        wait_in_vain(1000);
+        assert_eq!(pair.plc.pdus(), [write(1, 111)], "{settings}");
+        pair.plc.behave(Asked::answer);
+        slow.answer();
+        assert_eq!(hmi.receive().1, write(1, 222));
+    }
+}

@@ -45,6 +45,7 @@ mod scada;
 mod serial;
 mod setup;
 mod shared_reads;
+mod site_changes;
 mod slow;
 mod soak;
 mod tamper;

@@ -13,14 +13,17 @@ use crate::protocol::Protocol;
 
 /// More frames than this are never under way at once.
 const MAX_DUE: usize = 64;
-/// More bytes than this between two frames of our own are not searched for a damaged echo.
+/// A master remembers this many frames of requests that got no reply, whose echoes may have stalled.
+const MAX_OVERDUE: usize = 4;
+/// This much noise, or a frame of this length, may hide a damaged echo.
 const MAX_OTHERS: usize = 1024;
 /// A line without bias adds a byte or so to a frame.
 const MAX_STRAYS: usize = 3;
 /// A line that was clean may begin to echo, so only this many copies in a row are believed.
 const FIRST_RUN: u32 = 4;
-/// Each run that turns out to be honest lets the next be longer by this factor.
+/// Each test that does not come back lets the next run be longer by this factor.
 const RUN_GROWTH: u32 = 16;
+const LONGEST_RUN: u32 = 1024;
 
 /// What is known of the line.
 #[derive(Clone, Copy, PartialEq)]
@@ -62,6 +65,8 @@ pub struct EchoFilter {
     has_missing: bool,
     /// What has been heard and not passed on yet.
     held: Vec<u8>,
+    /// How much of that has been passed on all the same, because the line fell silent.
+    released: usize,
     /// What has been passed on. Unless it is all sound frames, it may hold a damaged echo.
     others: Vec<u8>,
     /// How many copies were believed since the last telling frame, and how many may be.
@@ -83,15 +88,21 @@ impl EchoFilter {
             due: VecDeque::new(),
             has_missing: false,
             held: Vec::new(),
+            released: 0,
             others: Vec::new(),
             run: 0,
             longest_run: FIRST_RUN,
         }
     }
 
-    /// Whether a copy could be neither believed nor dismissed, unless a telling frame is sent first.
-    pub fn is_unknown(&self) -> bool {
-        self.line == Line::Unknown
+    /// Whether the line is known to hand back what is sent.
+    pub fn echoes(&self) -> bool {
+        self.line == Line::Echoes
+    }
+
+    /// Whether the line is known not to.
+    pub fn is_clean(&self) -> bool {
+        self.line == Line::Clean
     }
 
     /// Whether what is heard next may be an echo.
@@ -99,15 +110,20 @@ impl EchoFilter {
         self.line != Line::Clean && !self.due.is_empty()
     }
 
+    /// Whether a copy could be neither believed nor dismissed, unless a telling frame is sent first.
+    pub fn needs_probe(&self) -> bool {
+        self.line == Line::Unknown || self.is_echo_due()
+    }
+
     /// Whether bytes are held back that may begin an echo, or the other side's frame.
     pub fn is_holding(&self) -> bool {
-        !self.held.is_empty()
+        self.held.len() > self.released
     }
 
     /// Notes a frame that is being sent.
     pub fn sent(&mut self, frame: &[u8], is_telling: bool) {
         if is_telling {
-            if !self.are_sound(&[]) {
+            if !self.is_free_of_damage() {
                 self.void_evidence();
             }
             self.others.clear();
@@ -120,11 +136,19 @@ impl EchoFilter {
         self.has_missing |= is_telling;
     }
 
-    /// Forgets all that is under way. A master does so before a request, since the line may have been dead.
-    pub fn forget(&mut self) {
-        self.due.clear();
-        self.held.clear();
-        self.others.clear();
+    /// As `sent`, for the telling answer to a frame that was dropped in doubt.
+    pub fn sent_test(&mut self, frame: &[u8]) {
+        self.sent(frame, true);
+        self.longest_run = LONGEST_RUN.min(self.longest_run * RUN_GROWTH);
+    }
+
+    /// Notes that a master begins a request. What failed to come back earlier says nothing of the line now.
+    pub fn begin_request(&mut self) {
+        let kept = if self.line == Line::Clean { 0 } else { MAX_OVERDUE };
+        self.due.drain(..self.due.len().saturating_sub(kept));
+        if self.due.is_empty() {
+            self.others.clear();
+        }
         self.has_missing = false;
         self.run = 0;
     }
@@ -132,7 +156,7 @@ impl EchoFilter {
     /// Notes that a master has heard its reply. Returns whether an expected echo failed to come before it.
     pub fn answered(&mut self) -> bool {
         let was_expected = self.line == Line::Echoes && !self.due.is_empty();
-        if self.line != Line::Clean && self.has_missing && self.are_sound(&[]) {
+        if self.line != Line::Clean && self.has_missing && self.is_free_of_damage() {
             self.learn_of_missing_echo();
         }
         self.due.clear();
@@ -141,7 +165,12 @@ impl EchoFilter {
 
     /// Takes bytes from the line. `next_piece` hands them on.
     pub fn push(&mut self, bytes: &[u8]) {
-        self.held.extend_from_slice(bytes);
+        if self.protocol.is_text() {
+            // Small letters mean the same, and one flipped bit makes one.
+            self.held.extend(bytes.to_ascii_uppercase());
+        } else {
+            self.held.extend_from_slice(bytes);
+        }
     }
 
     /// The next part of what was heard. Bytes that may be the start of an echo are held back.
@@ -153,18 +182,23 @@ impl EchoFilter {
         }
     }
 
-    /// The line has fallen silent. Hands on what was held back, if it is no echo that has stalled.
+    /// The line has fallen silent. Hands on what was held back. If that was an echo which has
+    /// stalled, its rest is still cut out, so that it never becomes a frame.
     pub fn piece_at_silence(&mut self) -> Option<Piece> {
         let (_, index) = self.find_due()?;
         let due = self.due.get(index)?;
-        let is_frame = skip_frames(self.protocol, &self.held).is_empty() && self.held.len() > ENVELOPE;
-        let is_after_noise = !self.are_sound(&[]);
-        // A zero begins a broadcast, but far more often it ends the frame before.
-        let is_harmless = due.is_telling && (is_frame || is_after_noise || self.held == [0]);
-        if is_frame && !due.is_telling && due.follows_missing && !is_after_noise {
-            self.learn_of_missing_echo();
+        // The start of a request can be a whole reply, and the other way round.
+        if !due.is_telling && frame_length(self.protocol, &self.held).is_some() {
+            if due.follows_missing && self.is_free_of_damage() {
+                self.learn_of_missing_echo();
+            }
+            if self.line != Line::Clean {
+                return None;
+            }
         }
-        if is_harmless || self.line == Line::Clean { self.pass(self.held.len()) } else { None }
+        let fresh = self.held.get(self.released..)?.to_vec();
+        self.released = self.held.len();
+        Some(Piece::Others(fresh))
     }
 
     /// The first place in the held bytes where a due frame stands or begins, and which frame that is.
@@ -174,10 +208,11 @@ impl EchoFilter {
             let is_here = |due: &Due| {
                 if rest.starts_with(&due.frame) {
                     // On a clean line, a telling frame in the middle of another is that one's data.
-                    self.line != Line::Clean || !due.is_telling || self.are_sound(before)
+                    self.line != Line::Clean || !due.is_telling || self.ends_a_frame(before)
                 } else {
                     // The last bytes of a sound frame begin no echo.
-                    due.frame.starts_with(rest) && (self.are_sound(before) || !self.are_sound(&self.held))
+                    due.frame.starts_with(rest)
+                        && (self.ends_a_frame(before) || !self.ends_a_frame(&self.held))
                 }
             };
             if let Some(index) = self.due.iter().position(is_here) {
@@ -189,40 +224,46 @@ impl EchoFilter {
 
     /// Decides on a due frame that the held bytes begin with.
     fn judge(&mut self, index: usize) -> Option<Piece> {
-        let Due { frame, is_telling, follows_missing } = self.due.get(index)?;
-        let length = frame.len();
+        let Due { frame, is_telling, .. } = self.due.get(index)?;
+        let frame = frame.clone();
         let was_known = self.line == Line::Echoes;
         if *is_telling {
             // Echoes come in order, so those of earlier frames were lost.
             self.due.drain(..=index);
             self.line = Line::Echoes;
-            self.cut_out(length);
+            self.longest_run = FIRST_RUN;
+            self.cut_out(frame.len());
             return Some(if was_known { Piece::Echo } else { Piece::FirstEcho });
         }
-        let is_out_of_order = *follows_missing && self.are_sound(&[]);
+        let mut alike = self.due.iter().filter(|due| due.frame == frame);
+        let is_out_of_order = alike.all(|due| due.follows_missing) && self.is_free_of_damage();
         if is_out_of_order {
             self.learn_of_missing_echo();
         }
         if self.line == Line::Clean {
-            // All stays due, in case that the missing echo does come after all.
-            if self.run < self.longest_run || self.setting.is_some() {
-                self.run = self.run.saturating_add(1);
-                return self.pass(length);
+            return self.believe(frame);
+        }
+        self.due.remove(index);
+        self.cut_out(frame.len());
+        Some(if was_known && !is_out_of_order { Piece::Echo } else { Piece::Doubt(frame) })
+    }
+
+    /// Passes a copy on, unless there have been so many that they may be a loop. All stays due, in
+    /// case that the missing echo does come after all.
+    fn believe(&mut self, frame: Vec<u8>) -> Option<Piece> {
+        let mut since_telling = self.due.iter().rev().take_while(|due| !due.is_telling);
+        if self.setting.is_none() && since_telling.any(|due| due.frame == frame) {
+            self.run = self.run.saturating_add(1);
+            if self.run > self.longest_run {
+                self.take_held(frame.len());
+                return Some(Piece::Doubt(frame));
             }
-            self.line = Line::Unknown;
         }
-        let due = self.due.remove(index)?;
-        self.cut_out(length);
-        if was_known && !is_out_of_order {
-            return Some(Piece::Echo);
-        }
-        self.longest_run =
-            self.longest_run.saturating_mul(RUN_GROWTH).min(FIRST_RUN * RUN_GROWTH * RUN_GROWTH);
-        Some(Piece::Doubt(due.frame))
+        self.pass(frame.len())
     }
 
     fn cut_out(&mut self, length: usize) {
-        self.held.drain(..length);
+        self.take_held(length);
         self.others.clear();
         self.void_evidence();
     }
@@ -243,40 +284,54 @@ impl EchoFilter {
         }
     }
 
+    /// Takes bytes from the front of the held ones. Returns those of them that were not released before.
+    fn take_held(&mut self, count: usize) -> Vec<u8> {
+        let fresh = self.held.drain(..count).skip(self.released).collect();
+        self.released = self.released.saturating_sub(count);
+        fresh
+    }
+
     fn pass(&mut self, count: usize) -> Option<Piece> {
         if count == 0 {
             return None;
         }
-        let bytes: Vec<u8> = self.held.drain(..count).collect();
         if self.others.len() < MAX_OTHERS {
-            self.others.extend_from_slice(&bytes);
+            self.others.extend(self.held.iter().take(count));
+            if self.others.len() >= MAX_OTHERS / 2 {
+                self.others.drain(..end_of_frames(self.protocol, &self.others, |_| true));
+            }
         }
-        Some(Piece::Others(bytes))
+        Some(Piece::Others(self.take_held(count)))
     }
 
-    /// Whether what has been passed on, followed by `more`, is nothing but sound frames and stray bytes.
-    fn are_sound(&self, more: &[u8]) -> bool {
-        self.others.len() + more.len() < MAX_OTHERS
-            && skip_frames(self.protocol, &[&self.others, more].concat()).is_empty()
+    /// Whether what has been passed on is too sound to hold a damaged echo.
+    fn is_free_of_damage(&self) -> bool {
+        let heard = [&self.others, self.held.get(..self.released).unwrap_or_default()].concat();
+        heard.len() < MAX_OTHERS && heard.len() - end_of_frames(self.protocol, &heard, |_| true) <= MAX_STRAYS
+    }
+
+    /// Whether what has been passed on, followed by `more`, ends between frames.
+    fn ends_a_frame(&self, more: &[u8]) -> bool {
+        if self.others.len() + more.len() >= MAX_OTHERS {
+            return false;
+        }
+        let is_idle = |byte: &u8| matches!(byte, 0 | 0xff);
+        let heard = [&self.others, more].concat();
+        let rest = heard.get(end_of_frames(self.protocol, &heard, is_idle)..).unwrap_or_default();
+        rest.len() <= MAX_STRAYS && rest.iter().all(is_idle)
     }
 }
 
-/// What is left of `bytes` after the sound frames and stray bytes that they begin with.
-fn skip_frames(protocol: Protocol, mut bytes: &[u8]) -> &[u8] {
-    let mut strays = 0;
+/// Where the sound frames end that `bytes` begin with. A few strays may stand before each.
+fn end_of_frames(protocol: Protocol, bytes: &[u8], is_stray: impl Fn(&u8) -> bool) -> usize {
+    let mut end = 0;
     loop {
-        let length = match (frame_length(protocol, bytes), bytes) {
-            (Some(length), _) => {
-                strays = 0;
-                length
-            }
-            (None, [0 | 0xff, ..]) if strays < MAX_STRAYS => {
-                strays += 1;
-                1
-            }
-            (None, _) => return bytes,
-        };
-        bytes = bytes.get(length..).unwrap_or_default();
+        let strays = bytes.iter().skip(end).take(MAX_STRAYS).take_while(|byte| is_stray(byte)).count();
+        let frame_end = |start: usize| Some(start + frame_length(protocol, bytes.get(start..)?)?);
+        match (end..=end + strays).find_map(frame_end) {
+            Some(next) => end = next,
+            None => return end,
+        }
     }
 }
 

@@ -148,13 +148,16 @@ impl Device {
         // With a relaxed length the echo of any read would fit. But no device answers a read with its copy.
         let mut variant = self.variant.clone();
         variant.takes_any_length = false;
-        let fits = |reply: Option<protocols::Message>| {
-            let Some(reply) = reply else { return false };
-            let checked = self.protocol.dialect().check_reply_as(&variant, request, &reply.pdu);
-            reply.unit == unit
-                && matches!(checked, Ok(()) | Err(Misfit::Echo))
-                && self.check_reply(request, &reply.pdu).is_ok()
+        let answers = |reply: &[u8]| {
+            let checked = self.protocol.dialect().check_reply_as(&variant, request, reply);
+            matches!(checked, Ok(()) | Err(Misfit::Echo)) && self.check_reply(request, reply).is_ok()
         };
+        let fits = |reply: Option<protocols::Message>| {
+            reply.is_some_and(|reply| reply.unit == unit && answers(&reply.pdu))
+        };
+        if answers(request) {
+            return true;
+        }
         // A line without bias adds a zero, and a frame with a zero after it has a sound CRC too.
         [&[][..], &[0], &[0, 0]].into_iter().any(|strays| {
             let (mut decoder, mut frame) = (self.decoder(), Vec::new());
@@ -171,6 +174,11 @@ impl Device {
 
     pub(crate) fn can_match_by_order(&self) -> bool {
         can_match_by_order(self.protocol)
+    }
+
+    /// Whether a request that gets no reply can cost the connection, since no new id tells its late reply apart.
+    pub(crate) fn redials_after_loss(&self) -> bool {
+        self.match_by == MatchBy::Order || self.keeps_ids
     }
 
     /// Whether `share_reads` is a valid setting for the device.

@@ -121,6 +121,11 @@ impl Queue {
         chosen
     }
 
+    /// Each HMI's next job.
+    pub(super) fn next_jobs(&self) -> impl Iterator<Item = &Job> {
+        self.by_asker.values().filter_map(VecDeque::front)
+    }
+
     /// The reads that no command of their own HMI stands in front of.
     pub(super) fn leading_reads(&self) -> impl Iterator<Item = &Job> {
         self.by_asker.values().flat_map(|jobs| jobs.iter().take_while(|job| job.is_read()))

@@ -52,11 +52,17 @@ pub(super) fn send_queued(discipline: &mut dyn Discipline, context: &mut Context
     let wire_unit = |job: &Job| device.wire_unit(job.approved.request().ticket.header.unit);
     let mut awaits_audit = false;
     while !context.queue.is_empty() && now >= context.wire.not_before && discipline.has_room(context) {
+        if context.wire.is_on_trial && context.wire.requests_answered < 2 && discipline.in_flight() > 0 {
+            break;
+        }
         // The queue is set aside, because the discipline looks at the context to choose from it.
         let mut queue = std::mem::take(context.queue);
         let next = queue.pop(|job| {
             if job.is_held(cleared) {
                 awaits_audit = true;
+                return false;
+            }
+            if context.unfinished.is_some_and(|unfinished| !unfinished.admits(job, now)) {
                 return false;
             }
             wire_unit(job).is_none_or(|unit| {
@@ -88,6 +94,19 @@ pub(super) fn send_queued(discipline: &mut dyn Discipline, context: &mut Context
         }
     }
     awaits_audit
+}
+
+/// Ends early the flights that no HMI waits for, where they are in the way. The others keep their
+/// time, so that their outcomes become known.
+pub(super) fn cut_short(discipline: &mut dyn Discipline, context: &Context<'_>) {
+    for flight in discipline.flights() {
+        // On a new connection the HMI's next command could overtake this one.
+        let must_finish = !flight.job.is_read() && context.device.redials_after_loss();
+        let is_in_the_way = context.queue.next_jobs().any(|job| flight.unfinished().admits(job, context.now));
+        if is_in_the_way && !must_finish {
+            flight.cut_short(context.now);
+        }
+    }
 }
 
 /// Whether a job fails at once because its unit is dead. A broadcast is never answered, so silence says nothing against it.

@@ -24,7 +24,7 @@ pub(super) struct ById {
     /// Tags whose reply may still come, oldest first. None of them is used again.
     abandoned: VecDeque<Tag>,
     last_serial: u16,
-    /// No tag is left for the next request, so the connection is replaced when the flights have ended.
+    /// The next request's own id may still get a late reply, so the connection is replaced when the flights have ended.
     is_spent: bool,
     unit_zero: UnitZero,
 }
@@ -67,16 +67,11 @@ impl ById {
         context.may_be_broadcast(flight.unit, &flight.job).then_some(flight.sent + wait)
     }
 
-    fn abandon(&mut self, context: &Context<'_>, tag: Tag) {
+    /// Remembers a tag whose reply may still come. The oldest is forgotten, and comes round again only after all others.
+    fn abandon(&mut self, tag: Tag) {
         self.abandoned.push_back(tag);
-        if self.abandoned.len() < MAX_ABANDONED {
-            return;
-        }
-        // A new socket would not keep an old datagram away if the port is fixed.
-        if has_datagrams(context) {
+        if self.abandoned.len() >= MAX_ABANDONED {
             self.abandoned.pop_front();
-        } else {
-            self.is_spent = true;
         }
     }
 
@@ -104,7 +99,7 @@ impl ById {
         }
         let is_accepted = context.accepts(&flight, &reply);
         if dialect.is_provisional(&reply.pdu) || (!is_accepted && has_datagrams(context)) {
-            self.abandon(context, reply.tag);
+            self.abandon(reply.tag);
         }
         if is_accepted {
             context.answer(flight, reply.pdu);
@@ -117,11 +112,11 @@ impl ById {
         if self.makes_room_at(context, &flight).is_some() {
             // Broadcasts are normal traffic, and must not wear the connection out.
             if self.unit_zero == UnitZero::Unknown {
-                self.abandon(context, tag);
+                self.abandon(tag);
             }
             self.unit_zero = UnitZero::Silent;
         } else {
-            self.abandon(context, tag);
+            self.abandon(tag);
         }
         context.time_out(flight);
     }
@@ -222,7 +217,7 @@ impl Discipline for ById {
 
     fn disconnected(&mut self, context: &mut Context<'_>) {
         for (tag, flight) in std::mem::take(&mut self.flights) {
-            self.abandon(context, tag);
+            self.abandon(tag);
             context.give_up(flight);
         }
         // An HMI's own socket never has a fixed port, so no old datagram reaches the next.

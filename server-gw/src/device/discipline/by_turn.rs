@@ -123,15 +123,24 @@ impl ByTurn {
     fn take_late_reply(&mut self, context: &mut Context<'_>, reply: &Message) {
         context.complain_of_late_reply(reply.unit);
         let Some(quarantine) = self.quarantine.get_mut(&reply.unit) else { return };
-        let fits = |request: &Vec<u8>| context.device.check_reply(request, &reply.pdu).is_ok();
+        let is_its_reply = |request: &Vec<u8>| {
+            let may_be_echo = self.echo.is_echo_due() && context.device.echo_fits(reply.unit, request);
+            context.device.check_reply(request, &reply.pdu).is_ok() && !may_be_echo
+        };
         if context.device.protocol.dialect().is_provisional(&reply.pdu) {
             quarantine.until = quarantine.until.max(context.now + context.device.timeout);
-        } else if !self.echo.is_echo_due() && quarantine.request.as_ref().is_some_and(fits) {
+        } else if quarantine.request.as_ref().is_some_and(is_its_reply) {
             self.quarantine.remove(&reply.unit);
         }
     }
 
     fn take_reply(&mut self, context: &mut Context<'_>, reply: Message) {
+        // The framing may forgive damage that kept the filter from knowing an echo.
+        if self.echo.is_echo_due() && self.flight.as_ref().is_some_and(|flight| flight.job.pdu() == reply.pdu)
+        {
+            self.has_dropped_copy = true;
+            return;
+        }
         let Some(flight) = self.flight.take_if(|flight| context.accepts(flight, &reply)) else { return };
         if self.echo.answered() {
             context.complain("echo", "what was sent did not come back as it was; see `echo`", None);
@@ -193,8 +202,8 @@ impl Discipline for ByTurn {
         let is_telling = is_broadcast || !device.echo_fits(unit, job.pdu());
         let follows_probe = self.probe_holds_until.take().is_some_and(|until| context.now <= until);
         if !follows_probe {
-            self.echo.forget();
-            if !is_telling && self.echo.is_unknown() {
+            self.echo.begin_request();
+            if !is_telling && self.echo.needs_probe() {
                 self.probe(context);
                 return Some(job);
             }

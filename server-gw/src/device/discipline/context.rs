@@ -10,7 +10,7 @@ use shared::event::{Event, Kind};
 use shared::host::{Handle, Host};
 use shared::serial::Pace;
 
-use super::flight::Flight;
+use super::flight::{Flight, Unfinished};
 use crate::config::{Device, Relax};
 use crate::device::addresses::Addresses;
 use crate::device::job::{Job, Report};
@@ -39,6 +39,10 @@ pub(in crate::device) struct Wire {
     pub(in crate::device) requests_sent: u64,
     pub(in crate::device) requests_answered: u64,
     pub(in crate::device) requests_given_up: u64,
+    /// Whether the device has answered a command, which may have been a login.
+    pub(in crate::device) has_taken_command: bool,
+    /// It is sent one request at a time until it has answered two, since the device may close after each.
+    pub(in crate::device) is_on_trial: bool,
     /// When the queue is next searched for reads that could be shared.
     pub(in crate::device) next_sharing_advice: Duration,
     pub(super) decoder: Decoder,
@@ -57,6 +61,8 @@ impl Wire {
             requests_sent: 0,
             requests_answered: 0,
             requests_given_up: 0,
+            has_taken_command: false,
+            is_on_trial: false,
             next_sharing_advice: now,
             decoder: device.decoder(),
             frame: Vec::new(),
@@ -71,6 +77,7 @@ pub(in crate::device) struct Context<'a> {
     pub(in crate::device) units: &'a mut Units,
     pub(in crate::device) addresses: &'a mut Addresses,
     pub(in crate::device) queue: &'a mut Queue,
+    pub(in crate::device) unfinished: &'a mut Option<Unfinished>,
     pub(in crate::device) reports: &'a mut Vec<Report>,
     pub(in crate::device) now: Duration,
 }
@@ -119,7 +126,7 @@ impl Context<'_> {
             self.addresses.asked(self.now);
         }
         let followers = sharing::take_followers(self, &job);
-        Flight { job, followers, unit, sent: self.now, deadline, reply_due: deadline }
+        Flight { job, followers, unit, sent: self.now, deadline, reply_due: deadline, hmi_left_at: None }
     }
 
     /// Sends a request to which no reply comes.
@@ -143,6 +150,7 @@ impl Context<'_> {
     pub(super) fn heard_message(&mut self) {
         self.wire.last_message = Some(self.now);
         self.addresses.heard();
+        *self.unfinished = None;
     }
 
     /// The next message on a connection whose framing cannot find its way back after an error.
@@ -215,6 +223,7 @@ impl Context<'_> {
         }
         self.units.answered(flight.unit, self.now);
         self.wire.requests_answered += 1;
+        self.wire.has_taken_command |= !flight.job.is_read();
         flight.conclude(Answer::Reply(reply), self.reports);
     }
 
@@ -246,7 +255,9 @@ impl Context<'_> {
             Some(_) => "see `timeout`, and `gap` if it needs a pause between requests",
         };
         let advice = if self.wire.decoder.is_mid_message() { self.framing_advice() } else { String::new() };
-        let limit = if self.now < flight.reply_due {
+        let is_cut_short = self.now < flight.reply_due;
+        let limit = if is_cut_short {
+            *self.unfinished = Some(flight.unfinished());
             format!("before the HMI gave up, which waits less than the device's {timeout:?}")
         } else {
             format!("within {timeout:?}")
@@ -256,7 +267,9 @@ impl Context<'_> {
             if !self.is_excused(&flight) {
                 self.addresses.timed_out(self.device, self.now);
             }
-            let has_died = self.units.timed_out(flight.unit, flight.sent, self.now);
+            // A unit that is only slow clears itself by its late reply, unless that is lost with the connection.
+            let may_be_slow = is_cut_short && self.device.redials_after_loss();
+            let has_died = !may_be_slow && self.units.timed_out(flight.unit, flight.sent, self.now);
             if has_died {
                 let reason = "the unit does not answer while others do; until it does, most of its requests fail at once";
                 self.complain("dead_unit", reason, job);

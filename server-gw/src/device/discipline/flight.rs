@@ -6,6 +6,7 @@ use protocols::UnitId;
 use shared::conversation::Answer;
 
 use crate::device::job::{Job, Report};
+use crate::request::Asker;
 
 /// The device has at least this long for a request, however soon its HMI gives up.
 const SHORTEST_TURN: Duration = Duration::from_millis(250);
@@ -21,9 +22,36 @@ pub(in crate::device) struct Flight {
     pub(super) deadline: Duration,
     /// When the device's `timeout` ends. That is after the deadline if the flight was cut short.
     pub(super) reply_due: Duration,
+    /// When its HMI closed its connection, if it did.
+    pub(in crate::device) hmi_left_at: Option<Duration>,
+}
+
+/// A flight that was cut short, and that the device may still be working on.
+#[derive(Clone, Copy)]
+pub(in crate::device) struct Unfinished {
+    hmi: Asker,
+    /// When that HMI closed its connection, if it did.
+    left_at: Option<Duration>,
+    until: Duration,
+}
+
+impl Unfinished {
+    /// Whether a job may be sent meanwhile. A busy device may drop it. A read can bear that, and a
+    /// cable would have done the same to the HMI that gave up, but another HMI's command must wait.
+    /// One that came after the HMI had left may be that HMI's, on its next connection.
+    pub(in crate::device) fn admits(self, job: &Job, now: Duration) -> bool {
+        let may_be_its_own =
+            job.asker() == self.hmi || self.left_at.is_some_and(|left| job.ticket().arrived >= left);
+        job.is_read() || may_be_its_own || now >= self.until
+    }
 }
 
 impl Flight {
+    /// What would be left of it if it were cut short.
+    pub(in crate::device) fn unfinished(&self) -> Unfinished {
+        Unfinished { hmi: self.job.asker(), left_at: self.hmi_left_at, until: self.reply_due }
+    }
+
     pub(in crate::device) fn jobs_mut(&mut self) -> impl Iterator<Item = &mut Job> {
         std::iter::once(&mut self.job).chain(&mut self.followers)
     }

@@ -15,7 +15,7 @@ use self::by_id::ById;
 use self::by_order::ByOrder;
 use self::by_turn::ByTurn;
 pub(super) use self::context::{Context, Reset, Wire};
-pub(super) use self::flight::Flight;
+pub(super) use self::flight::{Flight, Unfinished};
 use self::own_connection::OwnConnection;
 use super::job::Job;
 use crate::config::{Device, MatchBy};

@@ -59,7 +59,8 @@ impl Line {
         let now = host.now();
         let has_spoken = wire.last_message.is_some();
         let is_prompt = now < wire.opened + PROMPT_CLOSE;
-        if wire.requests_answered == 1 {
+        let has_answered = wire.requests_answered > 0;
+        if wire.requests_answered == 1 && self.in_flight() > 0 {
             self.pacing.closed_after_reply(now.saturating_sub(wire.last_byte));
         }
         self.on_wire(host, reports, |discipline, context| report_loss(discipline, context, cause));
@@ -69,11 +70,14 @@ impl Line {
         } else if !has_spoken && is_prompt {
             self.fail_over(host, "it closed the connection at once");
         }
-        self.disconnect(host, reports);
+        // On a cable the HMI would have seen this close, whatever it had asked.
+        self.end_connection(host, reports, has_answered);
     }
 
     fn connected(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>, handle: Handle) {
-        self.connection = Connection::Open(Box::new(Wire::new(handle, &self.device, host.now())));
+        let mut wire = Wire::new(handle, &self.device, host.now());
+        wire.is_on_trial = self.pacing.closes_after_reply;
+        self.connection = Connection::Open(Box::new(wire));
         self.down_since = None;
         self.is_probing = false;
         self.addresses.connected();
@@ -136,8 +140,14 @@ impl Line {
         }
     }
 
-    /// Ends the connection. What was in flight may have been executed, so it is never sent again.
+    /// Ends the connection of the gateway's own accord. An HMI that has only read has no login to lose by that.
     pub(super) fn disconnect(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>) {
+        let may_hold_login = matches!(&self.connection, Connection::Open(wire) if wire.has_taken_command);
+        self.end_connection(host, reports, may_hold_login);
+    }
+
+    /// Ends the connection. What was in flight may have been executed, so it is never sent again.
+    fn end_connection(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>, concerns_owner: bool) {
         let now = host.now();
         self.on_wire(host, reports, |discipline, context| discipline.disconnected(context));
         let mut has_answered = false;
@@ -163,11 +173,11 @@ impl Line {
         if !has_answered {
             self.pacing.fruitless();
         }
-        self.tell_owner(reports, has_answered);
+        self.tell_owner(reports, concerns_owner);
     }
 
     /// Reports to an HMI that the state which its own connection held is gone.
-    fn tell_owner(&mut self, reports: &mut Vec<Report>, has_answered: bool) {
+    fn tell_owner(&mut self, reports: &mut Vec<Report>, concerns_owner: bool) {
         let Some(owner) = self.owner else { return };
         if self.phase == Phase::Closed {
             return;
@@ -176,7 +186,8 @@ impl Line {
             self.phase = Phase::StateLost;
             self.refuse_all(reports);
             reports.push(Report::StateLost(owner.connection));
-        } else if has_answered && self.device.protocol.transport() == Transport::Tcp {
+        } else if concerns_owner && self.device.protocol.transport() == Transport::Tcp {
+            self.refuse_all(reports);
             reports.push(Report::Disconnected(owner));
         }
     }

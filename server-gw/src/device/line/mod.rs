@@ -14,10 +14,10 @@ use shared::timers::earliest;
 
 use self::pacing::Pacing;
 use super::addresses::{Addresses, Experience};
-use super::discipline::{self, Context, Discipline, Reset, Wire};
+use super::discipline::{self, Context, Discipline, Reset, Unfinished, Wire};
 use super::job::{Job, Report};
 use super::queue::Queue;
-use super::sending::{Outage, overdue, report_long_wait, send_queued};
+use super::sending::{Outage, cut_short, overdue, report_long_wait, send_queued};
 use super::units::Units;
 use crate::config::Device;
 use crate::request::{Asker, Ticket};
@@ -84,6 +84,7 @@ pub(super) struct Line {
     is_probing: bool,
     /// An HMI has given up a request that may still be in flight.
     has_given_up_flights: bool,
+    unfinished: Option<Unfinished>,
 }
 
 /// An HMI's own connection coming up is no news.
@@ -115,6 +116,7 @@ impl Line {
             pacing: Pacing::default(),
             is_probing: false,
             has_given_up_flights: false,
+            unfinished: None,
         }
     }
 
@@ -242,9 +244,13 @@ impl Line {
         let now = host.now();
         if self.owner.is_none() {
             self.give_up(host, reports, asker, |ticket| now >= ticket.arrived + SHORTEST_PATIENCE);
+            for flight in self.discipline.flights().filter(|flight| flight.job.asker() == asker) {
+                flight.hmi_left_at = Some(now);
+            }
         }
         let is_free = self.in_flight() < self.device.in_flight;
-        let is_connecting = self.owner.is_some() && !matches!(self.connection, Connection::Open(_));
+        let is_ready = matches!(&self.connection, Connection::Open(wire) if now >= wire.opened + self.device.connect_delay);
+        let is_connecting = (self.owner.is_some() || self.device.is_on_demand) && !is_ready;
         let is_spared = |job: &Job| is_free && (is_connecting || job.is_held(cleared));
         let withdrawn = self.queue.withdraw(asker, is_spared);
         reports.extend(withdrawn.into_iter().map(|job| job.refused(Refusal::Unreachable)));
@@ -266,8 +272,8 @@ impl Line {
     ) -> Option<T> {
         let Connection::Open(wire) = &mut self.connection else { return None };
         let now = host.now();
-        let Self { device, units, addresses, queue, .. } = self;
-        let context = &mut Context { host, device, wire, units, addresses, queue, reports, now };
+        let Self { device, units, addresses, queue, unfinished, .. } = self;
+        let context = &mut Context { host, device, wire, units, addresses, queue, unfinished, reports, now };
         Some(action(&mut *self.discipline, context))
     }
 
@@ -318,11 +324,8 @@ impl Line {
             let on_audit_clearance = may_send && send_queued(discipline, context, cleared);
             context.host.flush(context.wire.connection);
             let is_blocked = !context.queue.is_empty();
-            // A flight that is in nobody's way keeps its time, so that its outcome becomes known.
-            if is_blocked && may_cut_short {
-                for flight in discipline.flights() {
-                    flight.cut_short(context.now);
-                }
+            if may_cut_short {
+                cut_short(discipline, context);
             }
             let is_pausing = is_blocked && context.wire.not_before > context.now;
             let pause = if is_pausing { Some(context.wire.not_before) } else { None };

@@ -11,7 +11,7 @@ const IDLE_LIMIT: Duration = Duration::from_secs(2);
 /// Some devices close after each reply. Most of them do so within this.
 const USUAL_CLOSE: Duration = Duration::from_millis(50);
 /// A close that comes later than this is not one that follows each reply.
-const LATEST_CLOSE: Duration = Duration::from_secs(1);
+const LATEST_CLOSE: Duration = Duration::from_millis(250);
 
 pub(super) struct Pacing {
     /// What is added to the pause before the next attempt, unless somebody asks.
@@ -21,11 +21,18 @@ pub(super) struct Pacing {
     /// How long a connection's first reply is followed by a pause, in which the device may close.
     /// A request that crossed the close would be lost, and could not safely be sent again.
     pub(super) wait_for_close: Duration,
+    /// A request has been lost to such a close, and no connection has answered twice since.
+    pub(super) closes_after_reply: bool,
 }
 
 impl Default for Pacing {
     fn default() -> Self {
-        Self { back_off: Duration::ZERO, last_busy: Duration::ZERO, wait_for_close: USUAL_CLOSE }
+        Self {
+            back_off: Duration::ZERO,
+            last_busy: Duration::ZERO,
+            wait_for_close: USUAL_CLOSE,
+            closes_after_reply: false,
+        }
     }
 }
 
@@ -49,11 +56,13 @@ impl Pacing {
     /// Notes that a connection has answered more than one request.
     pub(super) fn stayed_open(&mut self) {
         self.wait_for_close = Duration::ZERO;
+        self.closes_after_reply = false;
     }
 
-    /// Notes that the device closed a connection this long after its last reply.
+    /// Notes that a request was lost because the device closed this long after its connection's only reply.
     pub(super) fn closed_after_reply(&mut self, delay: Duration) {
         if delay < LATEST_CLOSE {
+            self.closes_after_reply = true;
             self.wait_for_close = self.wait_for_close.max(USUAL_CLOSE).max(2 * delay);
         }
     }
