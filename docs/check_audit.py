@@ -89,18 +89,27 @@ class Log:
         self.covered: list[str] = []
         self.frames: set[bytes] = set()
         self.is_running = False
+        self.reign_began = 0
 
     def open(self, record: dict[str, Any]) -> None:
         key, handover = record["server_key"], record.get("handover", {})
         require(record["format"] == 2 and not record.get("altered"), "another format, or the log was found altered")
         if handover.get("from") in self.servers:
             consent = bytes.fromhex(handover["consent"])
-            verify(self.servers[handover["from"]], b"modbus-s handover" + key.encode(), consent)
-        require(key not in self.past or self.signer in (key, handover.get("from")), "a retired key signs again")
+            place = f" after {handover['after']}" if "after" in handover else ""
+            verify(self.servers[handover["from"]], f"modbus-s handover{key}{place}".encode(), consent)
+        is_fresh = handover.get("after", self.reign_began) >= self.reign_began
+        has_consent = self.signer == handover.get("from") and is_fresh
+        require(key not in self.past or self.signer == key or has_consent, "a retired key signs again")
+        if self.signer and key != self.signer:
+            self.reign_began = record["seq"]
         if record.get("start") or self.signer not in (key, handover.get("from")):
             self.link_keys.clear()
         self.link_keys |= {key, handover.get("from", key)}
         self.past |= self.link_keys
+        if "lost_key" in record and not record.get("start"):
+            print(f"note: server key {record['lost_key']} could not hand over before record {record['seq']}")
+            self.link_keys.add(record["lost_key"])
         self.signer, self.covered, self.is_running = key, [], True
 
     def check(self, line: bytes) -> None:

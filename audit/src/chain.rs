@@ -1,6 +1,7 @@
 //! Whether records follow one another, and which of the server's keys vouches for each.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::time::{Duration, SystemTime};
 
 use keys::PublicKey;
 
@@ -8,12 +9,21 @@ use crate::record::{Body, FORMAT, Handover, Hash, MAX_UNSIGNED, Open, Record};
 
 /// More records than a busy gateway writes before its head is on the disk too.
 const MAX_UNNOTED: u64 = 1024;
+/// The links of a replaced key bring no commands for longer than this.
+const LAST_COMMANDS: Duration = Duration::from_secs(120);
 
 /// A run of records that one key vouches for.
 pub(crate) struct Reign {
     pub(crate) key: String,
     pub(crate) first: u64,
     pub(crate) last: u64,
+}
+
+/// A key that was replaced when it could no longer sign. Its links may still have brought commands.
+struct LostKey {
+    fingerprint: String,
+    /// The time that the client signed in the first of those.
+    first_command: Option<SystemTime>,
 }
 
 #[derive(Default)]
@@ -27,12 +37,12 @@ pub(crate) struct Chain {
     /// Format 1: records that await a checkpoint.
     pub(crate) unsigned: usize,
     pub(crate) remarks: Vec<String>,
-    format: u32,
+    pub(crate) format: u32,
     /// Format 2: the contents that the last signed record announces.
     covered: VecDeque<Hash>,
     /// Where the latest writes began. The head beside the log may be one of these after a crash.
     write_starts: VecDeque<(u64, Hash)>,
-    /// The latest `open` records.
+    /// The latest `open` records, by their contents: anyone can turn an ECDSA signature into another.
     opens: VecDeque<(u64, Hash)>,
     last_request: u64,
     signer: String,
@@ -40,6 +50,10 @@ pub(crate) struct Chain {
     past_keys: BTreeSet<String>,
     /// The keys that a command may be signed for: the signer, and those that handed over to it in this run.
     link_keys: BTreeSet<String>,
+    /// The key before the signer, if it could not hand over.
+    lost_key: Option<LostKey>,
+    /// The pairs of keys between which a consent without a place in the log has been used.
+    placeless_handovers: BTreeSet<(String, String)>,
     /// Format 1 has no handover, so a file that begins in a running gateway may name any earlier key.
     has_unknown_past: bool,
     is_running: bool,
@@ -57,7 +71,12 @@ impl Chain {
     }
 
     /// A client signs for the server's key of its time. So a retired key cannot vouch for later commands.
-    pub(crate) fn check_link_key(&mut self, fingerprint: &str, is_extended: bool) -> Result<(), String> {
+    pub(crate) fn check_link_key(
+        &mut self,
+        fingerprint: &str,
+        is_extended: bool,
+        client_time: Option<&str>,
+    ) -> Result<(), String> {
         if is_extended && self.format == 1 {
             return Err("no gateway that wrote format 1 took such a frame: the log was rewritten".to_owned());
         }
@@ -66,6 +85,15 @@ impl Chain {
         }
         if self.link_keys.contains(fingerprint) {
             return Ok(());
+        }
+        if let Some(lost) = self.lost_key.as_mut().filter(|lost| lost.fingerprint == fingerprint) {
+            let signed = client_time
+                .and_then(|time| humantime::parse_rfc3339(time).ok())
+                .unwrap_or(SystemTime::UNIX_EPOCH);
+            let first = *lost.first_command.get_or_insert(signed);
+            if signed.duration_since(first).unwrap_or_else(|early| early.duration()) <= LAST_COMMANDS {
+                return Ok(());
+            }
         }
         Err(format!(
             "the client signed this for server key {fingerprint}, which was not in force: the log was rewritten with another key"
@@ -117,7 +145,7 @@ impl Chain {
                 "the file starts with record {seq}, which did not start it: records were removed"
             ));
         }
-        self.check_link(record, Hash::of(line), is_first_in_file)?;
+        self.check_link(record, line, is_first_in_file)?;
         let is_open = matches!(record.body, Body::Open(_));
         if let Body::Open(open) = &record.body {
             self.open(seq, open)?;
@@ -138,22 +166,24 @@ impl Chain {
 
     /// Whether a file that begins with this may leave the last file's end behind. What is left must
     /// not be a copy of it, nor hold both an `open` and a later command.
-    fn may_go_back(&self, record: &Record, hash: Hash) -> bool {
+    fn may_go_back(&self, record: &Record, content: Hash) -> bool {
         let Body::Open(Open { start: true, .. }) = &record.body else { return false };
         let mut left_behind = self.opens.iter().filter(|(seq, _)| *seq >= record.seq);
         self.is_running
             && self.write_starts.contains(&(record.seq.saturating_sub(1), record.prev))
-            && left_behind.all(|(seq, open)| *open != hash && *seq > self.last_request)
+            && left_behind.all(|(seq, open)| *open != content && *seq > self.last_request)
     }
 
-    fn check_link(&mut self, record: &Record, hash: Hash, is_first_in_file: bool) -> Result<(), String> {
+    fn check_link(&mut self, record: &Record, line: &[u8], is_first_in_file: bool) -> Result<(), String> {
         let seq = record.seq;
+        let hash = Hash::of(line);
         let before = self.head.replace((seq, hash));
         let after = (seq.saturating_sub(1), record.prev);
-        let goes_back = is_first_in_file && before != Some(after) && self.may_go_back(record, hash);
+        let goes_back =
+            is_first_in_file && before != Some(after) && self.may_go_back(record, Hash::of_content(line));
         if let Body::Open(_) = record.body {
             self.opens.retain(|(open, _)| (seq.saturating_sub(MAX_UNNOTED + 1)..seq).contains(open));
-            self.opens.push_back((seq, hash));
+            self.opens.push_back((seq, Hash::of_content(line)));
         }
         if let Body::Request(_) = record.body {
             self.last_request = seq;
@@ -220,19 +250,24 @@ impl Chain {
         Ok(())
     }
 
-    fn check_succession(
-        &mut self,
-        seq: u64,
-        Open { server_key, handover, format, start, .. }: &Open,
-    ) -> Result<(), String> {
-        if let Some(Handover { from, consent }) = handover {
-            // A key that was not given can be named by no command that verifies.
-            let old = self.key(from).unwrap_or_default();
-            if old.is_some_and(|old| !old.verify(&Handover::message(server_key), consent)) {
-                return Err(format!("server key {from} did not hand over to this record's key"));
-            }
+    fn check_succession(&mut self, seq: u64, open: &Open) -> Result<(), String> {
+        let Open { server_key, handover, format, start, .. } = open;
+        let has_consent = match handover {
+            Some(handover) => self.check_handover(seq, handover, server_key)?,
+            None => false,
+        };
+        if *server_key != self.signer || *start {
+            self.lost_key = None;
         }
-        let has_consent = handover.as_ref().is_some_and(|handover| handover.from == self.signer);
+        if let Some(lost) = &open.lost_key
+            && !start
+            && (*lost == self.signer || self.signer.is_empty())
+        {
+            self.remark(format!(
+                "server key {lost} could not hand over before record {seq}, as when its token has failed: only its successor vouches for the last commands that were signed for it"
+            ));
+            self.lost_key = Some(LostKey { fingerprint: lost.clone(), first_command: None });
+        }
         if *server_key != self.signer && self.past_keys.contains(server_key) && !has_consent {
             let finding = format!(
                 "the retired key {server_key} signs again from record {seq} on, and its successor did not hand over to it"
@@ -251,6 +286,29 @@ impl Chain {
         self.past_keys.extend(self.link_keys.iter().cloned());
         self.signer.clone_from(server_key);
         Ok(())
+    }
+
+    /// Returns whether the signer so far has consented to `successor`, and did so since it last took over.
+    fn check_handover(&mut self, seq: u64, handover: &Handover, successor: &str) -> Result<bool, String> {
+        let Handover { from, consent, after } = handover;
+        // A key that was not given can be named by no command that verifies.
+        let old = self.key(from).unwrap_or_default();
+        if old.is_some_and(|old| !old.verify(&Handover::message(successor, *after), consent)) {
+            return Err(format!("server key {from} did not hand over to this record's key"));
+        }
+        if *from != self.signer {
+            return Ok(false);
+        }
+        let Some(after) = after else {
+            if !self.placeless_handovers.insert((from.clone(), successor.to_owned())) {
+                self.remark(format!(
+                    "the handover in record {seq} repeats an earlier one, and may be a copy of it"
+                ));
+            }
+            return Ok(true);
+        };
+        // The first reign may have begun in a file that was not given.
+        Ok(self.reigns.len() < 2 || self.reigns.last().is_some_and(|reign| reign.first <= *after))
     }
 
     /// `open` and `checkpoint` records are signed, and vouch for those before them.

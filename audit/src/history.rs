@@ -56,6 +56,21 @@ struct Waiting {
 /// Device, network and node, memory, address and unit.
 type Cell = (usize, [Option<u8>; 2], Space, u32, u8);
 
+/// The name under which a value is remembered. Only an instance block is certain to be its data block.
+fn exact_name(space: Space) -> Space {
+    if let Space::S7Instance(_) = space { space.memory() } else { space }
+}
+
+/// Every name under which the memory of `space` may have been remembered.
+fn aliases(space: Space) -> Vec<Space> {
+    let mut names = vec![space.memory(), Space::S7Peripheral];
+    if space.memory() == Space::FinsCurrentBank {
+        names.extend((0..=u8::MAX).map(Space::FinsExtended));
+    }
+    names.retain(|name| name.may_be(space));
+    names
+}
+
 #[derive(Default)]
 pub struct History {
     waiting: VecDeque<Waiting>,
@@ -136,7 +151,19 @@ impl History {
         }
         let writes = command.request.command.accesses.iter().filter(|access| access.action != "read");
         let rows: Vec<_> = writes.map(|write| self.overwrite(&command, write)).collect();
-        Some(if rows.is_empty() { vec![command.row()] } else { rows })
+        if !rows.is_empty() {
+            return Some(rows);
+        }
+        self.forget_device(&command);
+        Some(vec![command.row()])
+    }
+
+    /// A command that names no address, such as a vendor's or a restart, may have written anything.
+    fn forget_device(&mut self, command: &Waiting) {
+        let may_have_run = !matches!(command.outcome, Some((Outcome::NotSent | Outcome::Rejected, _)));
+        if may_have_run && let Some(&number) = self.devices.get(&command.request.device) {
+            self.cells.retain(|(device, ..), _| *device != number);
+        }
     }
 
     fn overwrite(&mut self, command: &Waiting, write: &AccessRecord) -> Row {
@@ -148,8 +175,10 @@ impl History {
         let Some(Region { space, first, last }) = row.region else { return row };
         let next_number = self.devices.len();
         let device = *self.devices.entry(request.device.clone()).or_insert(next_number);
-        let cell =
-            |address, unit| (device, [request.command.network, request.command.node], space, address, unit);
+        let named = |space, address, unit| {
+            (device, [request.command.network, request.command.node], space, address, unit)
+        };
+        let cell = |address, unit| named(exact_name(space), address, unit);
         let is_plain =
             write.action == "write" && write.first_bit.is_none() && write.values.len() == write.count;
         let shown = if is_plain {
@@ -170,12 +199,12 @@ impl History {
         }
         // A broadcast reaches every unit.
         let is_broadcast = row.unit == 0 && Space::MODBUS.contains(&space);
-        let range = cell(first, 0)..=cell(last, u8::MAX);
-        self.cells.extract_if(range, |(.., unit), _| is_broadcast || *unit == row.unit).for_each(drop);
+        for name in aliases(space) {
+            let range = named(name, first, 0)..=named(name, last, u8::MAX);
+            self.cells.extract_if(range, |(.., unit), _| is_broadcast || *unit == row.unit).for_each(drop);
+        }
         let values = match (write.action.as_str(), write.values.first()) {
-            _ if is_uncertain || !matches!(row.outcome, Some(Outcome::Done | Outcome::NoReplyDue)) => {
-                Vec::new()
-            }
+            _ if is_uncertain || row.outcome != Some(Outcome::Done) => Vec::new(),
             ("fill", Some(value)) => vec![*value; write.count.min(MAX_CELLS)],
             _ if is_plain => write.values.clone(),
             _ => Vec::new(),

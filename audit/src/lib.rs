@@ -10,6 +10,7 @@ mod log_file;
 mod proof;
 mod record;
 mod request;
+mod succession;
 mod verify;
 mod witness;
 mod writer;

@@ -77,21 +77,24 @@ impl LogFile {
     }
 
     /// After a failure the log must be opened anew.
-    pub(crate) fn append(&mut self, lines: &[u8], head: Head, is_awaited: bool) -> io::Result<()> {
+    pub(crate) fn append(&mut self, lines: &[u8]) -> io::Result<()> {
         let bytes = [if std::mem::take(&mut self.is_open_ended) { &b"\n"[..] } else { &[] }, lines].concat();
         self.file
             .write_all(&bytes)
             .and_then(|()| self.file.sync_data())
             .inspect_err(|_| drop(self.file.set_len(self.length)))?;
         self.length += bytes.len() as u64;
-        // Overwritten in place, with padding, because truncating would cost a second wait for the disk.
-        let head = format!("{:<120}\n", serde_json::to_string(&head)?);
-        let beside = File::options().write(true).create(true).truncate(false).open(head_path(&self.path));
-        drop(beside.and_then(|mut beside| {
-            beside.write_all(head.as_bytes())?;
-            if is_awaited { Ok(()) } else { beside.sync_data() }
-        }));
         Ok(())
+    }
+
+    /// Writes the chain's end beside the log. While a command `is_awaited`, it does not wait for the disk.
+    pub(crate) fn note_head(&self, head: Head, is_awaited: bool) -> io::Result<()> {
+        // It is overwritten in place, with padding, because truncating would cost a second wait for the disk.
+        let head = format!("{:<120}\n", serde_json::to_string(&head)?);
+        let mut beside =
+            File::options().write(true).create(true).truncate(false).open(head_path(&self.path))?;
+        beside.write_all(head.as_bytes())?;
+        if is_awaited { Ok(()) } else { beside.sync_data() }
     }
 
     pub(crate) fn head_beside(&self) -> Option<Head> {

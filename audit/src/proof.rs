@@ -14,6 +14,7 @@ pub(crate) fn check(
     proof: &Proof,
     key: &PublicKey,
     server: &PublicKey,
+    format: u32,
 ) -> Result<[u8; 16], String> {
     let RequestRecord { client, device, command, .. } = request;
     let (context, frame_key) =
@@ -29,9 +30,10 @@ pub(crate) fn check(
         let account = dialect.and_then(|dialect| dialect.parse(variant, header.unit, pdu).ok());
         account.is_some_and(|account| Command::new(header.unit, &account) == *command)
     };
-    if header.level.0 != request.level
-        || ![command.variant(), Variant::SECOND_RELEASE, Variant::FIRST_RELEASE].iter().any(reads_as_recorded)
-    {
+    // The first release knew fewer commands and areas, and only its records may leave those out.
+    let is_as_recorded =
+        reads_as_recorded(&command.variant()) || (format == 1 && reads_as_recorded(&Variant::FIRST_RELEASE));
+    if header.level.0 != request.level || !is_as_recorded {
         return Err(format!("the readable command is not the one that client {client} signed"));
     }
     let (hmi, time) = origin_fields(provenance);

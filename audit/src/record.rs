@@ -115,6 +115,9 @@ pub struct Open {
     pub(crate) server_key: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) handover: Option<Handover>,
+    /// The key that was in force before, if it could not sign a handover.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) lost_key: Option<String>,
 }
 
 /// The word of the key before, that it was replaced by the `open` record's.
@@ -123,11 +126,16 @@ pub(crate) struct Handover {
     pub(crate) from: String,
     #[serde(with = "hex")]
     pub(crate) consent: Vec<u8>,
+    /// The log's last record when the consent was given, so that it cannot be used again. Older gateways left it out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) after: Option<u64>,
 }
 
 impl Handover {
-    pub(crate) fn message(to: &str) -> Vec<u8> {
-        [HANDOVER_LABEL, to.as_bytes()].concat()
+    /// What the old key signs.
+    pub(crate) fn message(to: &str, after: Option<u64>) -> Vec<u8> {
+        let place = after.map(|seq| format!(" after {seq}")).unwrap_or_default();
+        [HANDOVER_LABEL, to.as_bytes(), place.as_bytes()].concat()
     }
 }
 

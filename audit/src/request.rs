@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use files::Name;
-use protocols::{Access, Account, UnitId, Values, Variant};
+use protocols::{Access, Account, Space, UnitId, Values, Variant};
 use serde::{Deserialize, Serialize};
 use shared::event::FunctionField;
 use shared::frame::{Evidence, Header};
@@ -129,7 +129,7 @@ impl RequestRecord {
     pub(crate) fn overlaps(&self, other: &Self) -> bool {
         let end = |access: &AccessRecord| u64::from(access.address).saturating_add(access.count as u64);
         let meet = |one: &AccessRecord, other: &AccessRecord| {
-            one.area == other.area
+            one.may_share_memory(other)
                 && u64::from(one.address) < end(other)
                 && u64::from(other.address) < end(one)
         };
@@ -170,6 +170,13 @@ impl Command {
 }
 
 impl AccessRecord {
+    fn may_share_memory(&self, other: &Self) -> bool {
+        match (self.area.parse::<Space>(), other.area.parse()) {
+            (Ok(own), Ok(other)) => own.may_be(other),
+            _ => self.area == other.area,
+        }
+    }
+
     fn new(Access { region, written, .. }: &Access) -> Self {
         let widened = |cells: &[u16]| cells.iter().copied().map(u32::from).collect();
         let (action, first_bit, values) = match written {

@@ -296,7 +296,9 @@ impl Verifier {
         let key =
             PublicKey::from_spki(spki).map_err(|error| format!("the recorded key is not usable: {error}"))?;
         let owners = self.client_keys.entry(key.fingerprint()).or_default();
-        if owners.iter().all(|owner| owner.client != *client) {
+        // Whoever holds the server's key can record anything, and must not give a pinned key to another client.
+        let is_pinned = owners.iter().any(|owner| owner.unpinned_uses.is_none());
+        if !is_pinned && owners.iter().all(|owner| owner.client != *client) {
             owners.push(ClientKey { client: client.clone(), key, unpinned_uses: Some(0) });
         }
         Ok(())
@@ -332,9 +334,9 @@ impl Verifier {
         let owner = owner.ok_or_else(|| {
             format!("key {fingerprint} is not client {client}'s; if it once was, name it with --client-key {client}=FILE")
         })?;
-        let syn = proof::check(request, proof, &owner.key, server)?;
+        let syn = proof::check(request, proof, &owner.key, server, self.chain.format)?;
         let is_extended = request.client_time.is_some() || proof::has_path(proof, &owner.key);
-        self.chain.check_link_key(&proof.server_key, is_extended)?;
+        self.chain.check_link_key(&proof.server_key, is_extended, request.client_time.as_deref())?;
         if !self.frames.insert(syn) {
             return Err("the same signed frame is recorded twice".to_owned());
         }

@@ -6,6 +6,9 @@ use shared::event::Checkpoint;
 
 use crate::record::{Hash, MAX_LINE};
 
+/// A `checkpoint` event is shorter than this.
+const MAX_EVENT: usize = 4096;
+
 /// The hashes that records were seen to have, sorted by `seq`. A log that was begun anew gives some two.
 #[derive(Default)]
 pub(crate) struct Witness(Vec<(u64, Hash)>);
@@ -27,9 +30,12 @@ impl Witness {
                     count += 1;
                 }
             }
-            line.clear();
+            // Where the limit has cut an event in two, its start is read again with the rest.
+            let kept = if line.ends_with(b"\n") { 0 } else { MAX_EVENT };
+            line.drain(..line.len().saturating_sub(kept));
         }
         self.0.sort_unstable_by_key(|(seq, _)| *seq);
+        self.0.dedup();
         Ok(count)
     }
 

@@ -10,8 +10,9 @@ use keys::{PrivateKey, PublicKey};
 use shared::event::{Checkpoint, Term, wall_clock};
 
 use crate::log_file::{Head, LogFile, Tail, Trace};
-use crate::record::{Body, FORMAT, Handover, Hash, MAX_LINE, MAX_UNSIGNED, Open, Outcome, Record};
+use crate::record::{Body, FORMAT, Hash, MAX_LINE, MAX_UNSIGNED, Open, Outcome, Record};
 use crate::request::RequestRecord;
+use crate::succession::Succession;
 
 /// More than can be outstanding, in case outcomes were lost to a stalled disk.
 const MAX_OPEN_REQUESTS: usize = 65_536;
@@ -73,8 +74,10 @@ pub struct Writer {
     in_force: Option<Arc<Rules>>,
     /// False after a failed write, which may have held new rules.
     is_rules_on_disk: bool,
-    /// With the fingerprint of the key that it is for.
-    handover: Option<(String, Handover)>,
+    succession: Succession,
+    /// What went wrong without failing a write, until it is taken.
+    warning: Option<String>,
+    has_head_failed: bool,
     /// What the next `open` record must tell.
     owed: Findings,
 }
@@ -152,8 +155,14 @@ impl Writer {
             |entry: &Entry| if let Entry::Rules(_, rules) = entry { Some(rules.clone()) } else { None };
         let (latest, was_owed) = (batch.entries.iter().rev().find_map(is_rules), self.owed.altered);
         let server_key = batch.settings.key.public().fingerprint();
-        self.hand_over(batch.settings.predecessor.as_ref(), &server_key);
+        let key = batch.settings.key.clone();
+        if let Some(old) = &batch.settings.predecessor {
+            self.succession.hand_over(old, key.public(), self.head.seq);
+        }
         let result = self.try_write(batch);
+        if result.is_ok() {
+            self.succession.prepare_way_back(&key, self.head.seq);
+        }
         self.in_force = latest.or(self.in_force.take());
         self.is_rules_on_disk = result.is_ok();
         let found_altered = self.owed.altered && !was_owed;
@@ -235,7 +244,14 @@ impl Writer {
         let (lines, heads) = draft.sign(key)?;
         if let Some(&head) = heads.last() {
             self.unconfirmed = heads;
-            log.append(&lines, head, is_awaited)?;
+            log.append(&lines)?;
+            let noted = log.note_head(head, is_awaited);
+            if let (Err(error), false) = (&noted, self.has_head_failed) {
+                self.warning = Some(format!(
+                    "the .head file beside the audit log cannot be written: {error}; until it can, do not rotate the log while the gateway is stopped"
+                ));
+            }
+            self.has_head_failed = noted.is_err();
             self.unconfirmed.clear();
             (self.head, self.trace) = (head, Some(log.trace()));
         }
@@ -275,7 +291,8 @@ impl Writer {
             torn: None,
             dropped_bytes: Some(self.owed.dropped_bytes).filter(|count| *count > 0),
             altered: self.owed.altered,
-            handover: self.handover.clone().filter(|(to, _)| *to == server_key).map(|(_, handover)| handover),
+            handover: self.succession.handover_to(&server_key),
+            lost_key: self.succession.lost_before(&server_key),
             server_key,
         };
         let mut draft = Draft { after, records: Vec::new() };
@@ -288,9 +305,8 @@ impl Writer {
         Ok((log, draft, rules))
     }
 
-    fn hand_over(&mut self, old: Option<&PrivateKey>, to: &str) {
-        if let Some((old, Ok(consent))) = old.map(|old| (old, old.sign(&Handover::message(to)))) {
-            self.handover = Some((to.to_owned(), Handover { from: old.public().fingerprint(), consent }));
-        }
+    /// Returns what has gone wrong since the last call without failing a write.
+    pub fn take_warning(&mut self) -> Option<String> {
+        self.warning.take()
     }
 }

@@ -1,6 +1,7 @@
 //! A daemon's life: start, reload, stop.
 
-use std::path::Path;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::time::Duration;
 
@@ -24,6 +25,9 @@ const TIME_TO_STOP: Duration = Duration::from_secs(30);
 /// A loop that has not turned for this long is not healthy.
 const TIME_TO_ANSWER: Duration = Duration::from_secs(2);
 
+/// How often the files are read while a TPM may be locked out. The PIN is tried far less often.
+const LOCK_OUT_POLL: Duration = Duration::from_secs(5);
+
 type Askers = Vec<oneshot::Sender<Reloaded>>;
 
 /// Settings that have been loaded, and are not in force yet.
@@ -38,6 +42,7 @@ struct Service<'a, G> {
     reactor: Reactor,
     console: console::Console,
     desk: Desk,
+    logs: Vec<PathBuf>,
     /// Who awaits the reload that is under way, if one is.
     reloading: Option<Askers>,
     /// The same for one that was asked for meanwhile, since the files may have changed again.
@@ -49,7 +54,7 @@ pub(crate) fn run<G: Gateway>(config: &Path) -> Result<(), FileError> {
     let failed = |error| FileError::new(config, format!("cannot run: {error}"));
     let reporter = Reporter::new(G::NAME).map_err(failed)?;
     let alarms = reporter.alarms();
-    let reactor = Reactor::new(reporter).map_err(failed)?;
+    let mut reactor = Reactor::new(reporter).map_err(failed)?;
     let mailbox = reactor.mailbox();
     let obey =
         move |signal| mailbox.order(if signal == Signal::Hangup { Order::Reload(None) } else { Order::Stop });
@@ -63,13 +68,14 @@ pub(crate) fn run<G: Gateway>(config: &Path) -> Result<(), FileError> {
     // Before the files are read, so that whoever changes them later finds the gateway.
     let desk = Desk::new(reactor.mailbox(), console.overviews());
     let opened = desk.open(config);
-    let candidate = load::<G>(config)?;
+    let Some(candidate) = load_at_start::<G>(config, &mut reactor)? else { return Ok(()) };
     let mut service = Service {
         config,
         gateway: G::default(),
         reactor,
         console,
         desk,
+        logs: Vec::new(),
         reloading: None,
         next_reload: None,
         stop_by: None,
@@ -91,12 +97,62 @@ pub(crate) fn run<G: Gateway>(config: &Path) -> Result<(), FileError> {
     result
 }
 
-fn load<G: Gateway>(config: &Path) -> Result<Candidate<G::Settings>, FileError> {
+/// Loads the files, and waits out a TPM's lock-out. Returns `None` if the gateway is stopped meanwhile.
+fn load_at_start<G: Gateway>(
+    config: &Path,
+    reactor: &mut Reactor,
+) -> Result<Option<Candidate<G::Settings>>, FileError> {
+    let mut idle = G::default();
+    let mut told = String::new();
+    loop {
+        let cause = match load::<G>(config, None) {
+            Err(error) if keys::may_be_locked_out() => error.to_string(),
+            loaded => return loaded.map(Some),
+        };
+        if cause != told {
+            reactor.emit(Event::new(Kind::Warning, "token", &cause));
+            told = cause;
+        }
+        supervisor::still_starting();
+        let due = reactor.now() + LOCK_OUT_POLL;
+        let orders = reactor
+            .turn(&mut idle, Some(due))
+            .map_err(|error| FileError::new(config, format!("cannot run: {error}")))?;
+        for order in orders {
+            match order {
+                Order::Stop => return Ok(None),
+                Order::Reload(Some(asker)) => {
+                    drop(asker.send(Err(format!("the gateway has not started: {told}"))))
+                }
+                Order::Reload(None) | Order::Loaded(_) | Order::Status(_) => {}
+            }
+        }
+    }
+}
+
+/// Reads all files. At a reload, `logs_in_use` are the logs so far: a new one must be writable.
+fn load<G: Gateway>(
+    config: &Path,
+    logs_in_use: Option<&[PathBuf]>,
+) -> Result<Candidate<G::Settings>, FileError> {
     let source = Source::read(config)?;
     let mut loaded = G::load(&source)?;
     let files = InForce::of(&source, &G::take_sources(&mut loaded.settings));
     for (path, place) in &loaded.outputs.files {
-        open_log(path).map_err(|error| place.error(format!("cannot write {}: {error}", path.display())))?;
+        let Err(error) = open_log(path) else { continue };
+        let cause = place.error(format!("cannot write {}: {error}", path.display()));
+        // A sick disk must keep neither the plant from starting, nor a revocation from coming into force.
+        let is_mistake = matches!(
+            error.kind(),
+            ErrorKind::PermissionDenied
+                | ErrorKind::NotFound
+                | ErrorKind::IsADirectory
+                | ErrorKind::NotADirectory
+        );
+        if is_mistake || logs_in_use.is_some_and(|logs| !logs.contains(path)) {
+            return Err(cause);
+        }
+        loaded.warnings.push(cause.to_string());
     }
     Ok(Candidate { loaded, files })
 }
@@ -132,7 +188,6 @@ impl<G: Gateway> Service<'_, G> {
             Order::Reload(asker) => {
                 // Rotation must work even while the configuration is broken.
                 self.reactor.reporter.reopen();
-                self.gateway.reopen();
                 self.next_reload.get_or_insert_default().extend(asker);
                 self.start_loading();
             }
@@ -151,13 +206,16 @@ impl<G: Gateway> Service<'_, G> {
         }
         self.reloading = self.next_reload.take();
         supervisor::reloading();
+        let logs = self.logs.clone();
         let (config, mailbox) = (self.config.to_owned(), self.reactor.mailbox());
         self.reactor
             .background
-            .spawn_blocking(move || mailbox.order(Order::Loaded(Box::new(load::<G>(&config)))));
+            .spawn_blocking(move || mailbox.order(Order::Loaded(Box::new(load::<G>(&config, Some(&logs))))));
     }
 
     fn finish_loading(&mut self, loaded: Result<Candidate<G::Settings>, FileError>) {
+        // Only now is it known where the gateway's log is. Reopening a moved one earlier would fork it.
+        self.gateway.reopen();
         let result = loaded.and_then(|loaded| self.apply(loaded, Kind::Reload));
         let result = result.map_err(|error| format!("{error}; the old settings stay in force"));
         if let Err(reason) = &result {
@@ -175,10 +233,17 @@ impl<G: Gateway> Service<'_, G> {
     fn apply(&mut self, candidate: Candidate<G::Settings>, kind: Kind) -> Result<Vec<String>, FileError> {
         let Loaded { settings, mut outputs, summary, warnings } = candidate.loaded;
         let console = self.console.prepare(outputs.console.take())?;
-        self.gateway.configure(&mut self.reactor, settings)?;
+        // Events that the new settings raise belong in the new logs.
+        self.reactor.reporter.hold();
+        let configured = self.gateway.configure(&mut self.reactor, settings);
+        if configured.is_ok() {
+            self.logs = outputs.files.iter().map(|(path, _)| path.clone()).collect();
+            self.reactor.reporter.direct(outputs);
+        }
+        self.reactor.reporter.release();
+        configured?;
         self.console.commit(console);
         self.desk.note(candidate.files);
-        self.reactor.reporter.direct(outputs);
         self.reactor.emit(Event::new(kind, "", &summary));
         warnings.iter().for_each(|warning| self.reactor.emit(Event::new(Kind::Warning, "settings", warning)));
         Ok([vec![summary], warnings].concat())

@@ -32,6 +32,11 @@ pub(crate) fn ready() {
     crate::windows::report_running();
 }
 
+/// Asks for another minute to start in.
+pub(crate) fn still_starting() {
+    notify("EXTEND_TIMEOUT_USEC=60000000\n");
+}
+
 pub(crate) fn reloading() {
     #[cfg(target_os = "linux")]
     if let Ok(now) = Duration::try_from(rustix::time::clock_gettime(rustix::time::ClockId::Monotonic)) {

@@ -16,7 +16,7 @@ pub use generate::KeyType;
 pub use private::PrivateKey;
 pub use public::PublicKey;
 pub use store::{create_file, read_secret};
-pub use token::{Trouble, has_rejected_pin};
+pub use token::{Trouble, has_rejected_pin, may_be_locked_out};
 
 /// Fills `bytes` from the system's source of randomness.
 pub fn fill_random(bytes: &mut [u8]) -> Result<(), KeyError> {

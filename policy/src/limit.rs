@@ -74,16 +74,6 @@ fn cell_bits(space: Space) -> Option<u32> {
     }
 }
 
-/// One name for all areas that may be the same memory.
-fn memory(space: Space) -> Space {
-    match space {
-        Space::S7Instance(block) => Space::S7Block(block),
-        Space::S7Peripheral => Space::S7Output,
-        Space::FinsExtended(_) => Space::FinsCurrentBank,
-        other => other,
-    }
-}
-
 impl Kind {
     fn bits(self) -> u32 {
         match self {
@@ -188,7 +178,7 @@ impl Limit {
     }
 
     pub(crate) fn place(&self) -> (Space, u32) {
-        (memory(self.region.space), self.region.first)
+        (self.region.space.memory(), self.region.first)
     }
 
     /// Unit 0 may be a broadcast, which would reach the unit that this limit guards.
@@ -242,7 +232,7 @@ impl Limit {
 
 /// The limits, out of a list sorted by place, that a write to `region` may touch.
 pub(crate) fn touched(limits: &[Limit], region: Region) -> impl Iterator<Item = &Limit> {
-    let space = memory(region.space);
+    let space = region.space.memory();
     let start =
         limits.partition_point(|limit| limit.place() < (space, region.first.saturating_sub(MAX_CELLS - 1)));
     let candidates = limits
@@ -250,8 +240,6 @@ pub(crate) fn touched(limits: &[Limit], region: Region) -> impl Iterator<Item = 
         .unwrap_or_default()
         .iter()
         .take_while(move |limit| limit.place() <= (space, region.last));
-    candidates.filter(move |limit| match (limit.region.space, region.space) {
-        (Space::FinsExtended(bank), Space::FinsExtended(other)) if bank != other => false,
-        _ => limit.region.last >= region.first,
-    })
+    candidates
+        .filter(move |limit| limit.region.space.may_be(region.space) && limit.region.last >= region.first)
 }

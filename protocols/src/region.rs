@@ -84,6 +84,24 @@ const NAMES: [(Space, &str); 30] = [
 ];
 
 impl Space {
+    /// The memory that this space names. S7 and FINS have several names for some.
+    pub fn memory(self) -> Self {
+        match self {
+            Self::S7Instance(block) => Self::S7Block(block),
+            Self::S7Peripheral => Self::S7Output,
+            Self::FinsExtended(_) => Self::FinsCurrentBank,
+            other => other,
+        }
+    }
+
+    /// Whether a write to this space may change the other. The current bank may be any, but two banks are apart.
+    pub fn may_be(self, other: Self) -> bool {
+        match (self, other) {
+            (Self::FinsExtended(bank), Self::FinsExtended(other)) => bank == other,
+            _ => self.memory() == other.memory(),
+        }
+    }
+
     pub const MODBUS: [Self; 4] = [Self::Coil, Self::Discrete, Self::Input, Self::Holding];
 
     pub fn last_address(self) -> u32 {

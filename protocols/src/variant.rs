@@ -6,8 +6,6 @@ use crate::region::{Region, Space};
 #[non_exhaustive]
 pub struct Variant {
     pub(crate) has_first_tables: bool,
-    /// The data of an S7 write is read by its size codes alone, as in older audit records.
-    pub(crate) trusts_size_codes: bool,
     /// The registers that hold 32 bits each, merged. Input registers at these addresses do too.
     pub(crate) wide: Vec<Region>,
     /// A reply may have another size than its request calls for.
@@ -18,26 +16,14 @@ pub struct Variant {
 
 impl Variant {
     /// The specification, with no tolerance.
-    pub const STRICT: Self = Self {
-        has_first_tables: false,
-        trusts_size_codes: false,
-        wide: Vec::new(),
-        takes_any_length: false,
-        takes_any_request: false,
-    };
+    pub const STRICT: Self =
+        Self { has_first_tables: false, wide: Vec::new(), takes_any_length: false, takes_any_request: false };
 
     /// Knows only the commands, areas and types that the first release did. Its audit records
     /// describe requests that way, and its servers take only its pure reads unsigned.
     pub const FIRST_RELEASE: Self = {
-        let mut variant = Self::SECOND_RELEASE;
-        variant.has_first_tables = true;
-        variant
-    };
-
-    /// Describes requests as the audit records of the second release do. It is not for judging them.
-    pub const SECOND_RELEASE: Self = {
         let mut variant = Self::STRICT;
-        variant.trusts_size_codes = true;
+        variant.has_first_tables = true;
         variant
     };
 

@@ -214,7 +214,10 @@ impl Audit {
     pub(crate) fn handle(&mut self, host: &mut dyn Host, input: Input<'_>) {
         let (Input::Done(done), &Disk::Busy(errand)) = (input, &self.disk) else { return };
         let Ok(returned) = done.downcast::<(Box<Writer>, Written)>() else { return };
-        let (writer, Written { result, found_altered }) = *returned;
+        let (mut writer, Written { result, found_altered }) = *returned;
+        if let Some(reason) = writer.take_warning() {
+            host.emit(Event::new(Kind::Warning, "audit", reason));
+        }
         if found_altered {
             let reason =
                 "something else has changed or deleted the audit log; to rotate it, rename it and reload";

@@ -140,6 +140,11 @@ pub trait Host {
     /// The MAC address that the neighbour table has for `address`.
     fn neighbour(&mut self, address: IpAddr) -> Option<String>;
 
+    /// Whether the peer is known to have acknowledged all that was sent on a TCP connection.
+    fn is_acknowledged(&mut self, _connection: Handle) -> bool {
+        false
+    }
+
     /// How many descriptors the process may open.
     fn descriptor_limit(&self) -> usize;
 }

@@ -24,3 +24,4 @@ pub mod serial;
 pub mod signer;
 pub mod status;
 pub mod timers;
+mod trial;

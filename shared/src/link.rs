@@ -14,6 +14,7 @@ use crate::host::{Done, Handle, Host, Lane};
 use crate::notice::Notice;
 use crate::patience::Patience;
 use crate::signer::{self, Order, Place, Signature, Signer};
+use crate::trial::{Trial, Unsealed};
 
 /// Requests on one link that have no answer yet; more are told "busy".
 pub const MAX_OUTSTANDING: usize = 4096;
@@ -73,6 +74,7 @@ pub struct Link {
     inbox: Vec<u8>,
     consumed: usize,
     outbox: VecDeque<Outgoing>,
+    trial: Trial,
     /// How many frames have left the outbox, and how many a flush has seen.
     written: u64,
     flushed: u64,
@@ -111,6 +113,7 @@ impl Link {
             inbox: Vec::new(),
             consumed: 0,
             outbox: VecDeque::new(),
+            trial: Trial::default(),
             written: 0,
             flushed: 0,
             failure: None,
@@ -187,6 +190,24 @@ impl Link {
 
     /// Seals a PDU now, which fixes its place in the chain. It leaves at the next flush.
     pub fn send(&mut self, header: Header, time: Duration, pdu: &[u8], signed: bool) {
+        let needs_trial = signed && self.mode == SignMode::Writes && self.own_key.is_in_token();
+        let is_about_link = header.pid == CONTROL_PID && header.tid == Tid::NONE;
+        if !needs_trial && (self.trial.len() == 0 || is_about_link) {
+            return self.seal(header, time, pdu, signed);
+        }
+        if self.trial.len() >= MAX_UNSENT_FRAMES {
+            self.failure = Some(Ending::Overrun);
+            return;
+        }
+        self.trial.defer(Unsealed { header, time, pdu: pdu.to_vec(), signed });
+    }
+
+    /// Returns the headers of frames that were never sent, because the token did not sign.
+    pub fn take_unsigned(&mut self) -> Vec<Header> {
+        self.trial.take_dropped()
+    }
+
+    fn seal(&mut self, header: Header, time: Duration, pdu: &[u8], signed: bool) {
         let signature_len = if signed { self.own_key().signature_len() } else { 0 };
         match frame::seal(self.sending.next_key(), header, time, pdu, signature_len) {
             Some(frame) if self.outbox.len() < MAX_UNSENT_FRAMES => {
@@ -208,6 +229,7 @@ impl Link {
     /// Signs what is new, frame by frame, and writes what is ready. An RSA signature would stall
     /// every other request, so it goes to a signing thread unless the gateway has `nothing_else_to_do`.
     pub fn flush(&mut self, host: &mut dyn Host, nothing_else_to_do: bool) -> Result<(), Ending> {
+        self.trial.start(host, self.connection, &self.own_key);
         while let Some(Order { place: Place { connection, position }, message, key }) = self.next_order() {
             let sign = move || match key.upgrade() {
                 Some(key) => Box::new(Signature { position, proof: key.sign(&message) }) as Done,
@@ -267,7 +289,15 @@ impl Link {
     }
 
     pub fn take_signature(&mut self, done: Done) {
-        let Ok(signature) = done.downcast::<Signature>() else { return };
+        let signature = match done.downcast::<Signature>() {
+            Ok(signature) => signature,
+            Err(other) => {
+                for Unsealed { header, time, pdu, signed } in self.trial.finish(other) {
+                    self.seal(header, time, &pdu, signed);
+                }
+                return;
+            }
+        };
         let index = signature.position.checked_sub(self.written);
         let outgoing = index.and_then(|index| self.outbox.get_mut(index as usize));
         if let Some(Err(error)) = outgoing.map(|outgoing| outgoing.complete(signature.proof)) {
@@ -277,7 +307,7 @@ impl Link {
 
     /// Frames that are sealed and not yet written.
     pub fn backlog(&self) -> usize {
-        self.outbox.len()
+        self.outbox.len() + self.trial.len()
     }
 
     /// Queues a keep-alive that carries `time` if one is due, and says when to call again.

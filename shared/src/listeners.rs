@@ -19,18 +19,48 @@ impl Listeners {
     /// Listens on exactly `wanted`, or fails and changes nothing. Ports that stay are not touched.
     pub fn update(&mut self, host: &mut dyn Host, wanted: &[(Port, &Place)]) -> Result<(), FileError> {
         let mut next = BTreeMap::new();
-        for &(port @ (address, transport), place) in wanted {
-            match self.0.get(&port).copied().map_or_else(|| host.listen(address, transport), Ok) {
+        let mut made_way = Vec::new();
+        for &(port, place) in wanted {
+            let listener = match self.0.get(&port) {
+                Some(handle) => Ok(*handle),
+                None => self.listen_in_place_of_others(host, port, wanted, &mut made_way),
+            };
+            match listener {
                 Ok(handle) => drop(next.insert(port, handle)),
                 Err(error) => {
                     close_all_but(host, &next, &self.0);
-                    return Err(place.error(cannot_listen(address, &error)));
+                    for old in made_way {
+                        drop(self.open(host, old));
+                    }
+                    return Err(place.error(cannot_listen(port.0, &error)));
                 }
             }
         }
         close_all_but(host, &self.0, &next);
         self.0 = next;
         Ok(())
+    }
+
+    /// Listens on a new port. An old one with its number may be in the way, as 127.0.0.1 is of 0.0.0.0, and then goes first.
+    fn listen_in_place_of_others(
+        &mut self,
+        host: &mut dyn Host,
+        (address, transport): Port,
+        wanted: &[(Port, &Place)],
+        made_way: &mut Vec<Port>,
+    ) -> std::io::Result<Handle> {
+        match host.listen(address, transport) {
+            Err(error) if error.kind() == ErrorKind::AddrInUse => {}
+            result => return result,
+        }
+        let is_in_the_way = |old: &Port| {
+            old.0.port() == address.port() && old.1 == transport && wanted.iter().all(|(port, _)| port != old)
+        };
+        for old in self.0.keys().copied().filter(is_in_the_way).collect::<Vec<_>>() {
+            self.close(host, old);
+            made_way.push(old);
+        }
+        host.listen(address, transport)
     }
 
     /// Stops listening on one port, so that connections to it are refused. Says whether it was open.

@@ -32,7 +32,7 @@ pub struct ShowArguments {
     /// Only writes to this memory: holding:10, db1:0-3, dm
     #[arg(long, value_parser = area)]
     area: Vec<Region>,
-    /// From this day or time on, in UTC: 2027-03-01, or 2027-03-01T16:00:00Z
+    /// From this day or time on, in UTC unless it has an offset: 2027-03-01, or 2027-03-01T16:00:00Z
     #[arg(long, value_name = "TIME", value_parser = moment)]
     since: Option<(SystemTime, Duration)>,
     /// Up to and including this day or time
@@ -56,17 +56,32 @@ fn area(text: &str) -> Result<Region, String> {
 
 /// Its start, and the length of the day, minute or second that the text names.
 fn moment(text: &str) -> Result<(SystemTime, Duration), &'static str> {
-    let text = text.trim().trim_end_matches(['Z', 'z']).trim_end_matches("+00:00");
+    const FORM: &str =
+        "expected a day or a time, such as 2027-03-01, 2027-03-01T16:00:00Z or 2027-03-01T18:00+02:00";
+    let text = text.trim().trim_end_matches(['Z', 'z']);
+    let offset_at = text.rfind(['+', '-']).filter(|index| *index >= "2027-03-01".len());
+    let (text, offset) = text.split_at(offset_at.unwrap_or(text.len()));
+    // The parser would pass over anything else after a fraction.
+    if !text.chars().all(|character| character.is_ascii_digit() || "-:. T".contains(character)) {
+        return Err(FORM);
+    }
     let (rest, length) = match text.len() {
         10 => ("T00:00:00", Duration::from_secs(86_400)),
         16 => (":00", Duration::from_secs(60)),
         19 => ("", Duration::from_secs(1)),
         _ => ("", Duration::from_millis(1)),
     };
-    let start = humantime::parse_rfc3339_weak(&format!("{text}{rest}"));
-    start
-        .map(|start| (start, length))
-        .map_err(|_| "expected a day or a time in UTC, such as 2027-03-01 or 2027-03-01T16:00:00Z")
+    let local = humantime::parse_rfc3339_weak(&format!("{text}{rest}")).map_err(|_| FORM)?;
+    Ok((in_utc(local, offset).ok_or(FORM)?, length))
+}
+
+/// Takes an offset such as `+02:00` away from a local time.
+fn in_utc(local: SystemTime, offset: &str) -> Option<SystemTime> {
+    let Some((sign, offset)) = offset.split_at_checked(1) else { return Some(local) };
+    let (hours, minutes) = offset.split_once(':')?;
+    let shift = Duration::from_hours(hours.parse::<u8>().ok()?.into())
+        + Duration::from_mins(minutes.parse::<u8>().ok()?.into());
+    if sign == "+" { local.checked_sub(shift) } else { local.checked_add(shift) }
 }
 
 impl ShowArguments {
@@ -94,13 +109,20 @@ impl ShowArguments {
 
     fn grant_in(&self, Record { seq, time, body, .. }: &Record) -> Option<String> {
         let Body::Access { change, client, role, until, purpose } = body else { return None };
-        let is_wanted = (self.client.is_empty() || self.client.contains(client)) && self.is_in_time([time]);
+        let at = |text: &String| humantime::parse_rfc3339(text).ok();
+        // A grant that began earlier counts if it reaches into the period, and so does its early end.
+        let reaches_in =
+            self.since.is_some_and(|(start, _)| at(time) < Some(start) && at(until) > Some(start));
+        let is_wanted = (self.client.is_empty() || self.client.contains(client))
+            && (self.is_in_time([time]) || reaches_in);
         is_wanted.then(|| format!("timed access: record {seq}, {time}, {change}: client {client}, role {role} until {until}: {purpose}"))
     }
 
     /// The first run of addresses in `written` that is asked for, up to the last.
     fn part_of(&self, written: Region) -> Option<Region> {
-        let shared = self.reference.iter().chain(&self.area).filter(|wanted| wanted.overlaps(written));
+        let shared = self.reference.iter().chain(&self.area).filter(|wanted| {
+            wanted.space.may_be(written.space) && wanted.overlaps(Region { space: wanted.space, ..written })
+        });
         let first = shared.clone().map(|wanted| wanted.first.max(written.first)).min()?;
         Some(Region { first, last: shared.map(|wanted| wanted.last.min(written.last)).max()?, ..written })
     }

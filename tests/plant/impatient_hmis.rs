@@ -163,11 +163,15 @@ fn no_command_overlaps_a_request_that_another_hmi_gave_up_or_overtakes_its_own()
         let mut hmi = pair.hmi();
         hmi.send(1, &write(1, 111));
         let slow = pair.plc.request(0);
-        wait_in_vain(500);
-        if !is_own {
-            hmi = pair.hmi();
+        let mut other = pair.hmi();
+        if is_own {
+            wait_in_vain(500);
+            hmi.send(1, &write(1, 222));
+        } else {
+            other.send(1, &write(1, 222));
+            wait_in_vain(500);
+            drop(std::mem::replace(&mut hmi, other));
         }
-        hmi.send(1, &write(1, 222));
         wait_in_vain(1000);
         assert_eq!(pair.plc.pdus(), [write(1, 111)], "{settings}");
         pair.plc.behave(Asked::answer);

@@ -21,6 +21,7 @@ mod devices;
 mod dialects;
 mod docs;
 mod echo;
+mod failing_logs;
 mod fairness;
 mod files;
 mod fins;

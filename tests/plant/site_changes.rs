@@ -35,8 +35,7 @@ fn init(site: &Site, folder: &str) -> (Plc, SocketAddr) {
 
 /// Every file of the site with its contents, but for the logs.
 fn snapshot(site: &Site) -> String {
-    site.shell("find server client clients -type f ! -name '*.jsonl' 2> /dev/null | sort | xargs sha256sum")
-        .ok()
+    site.shell("find . -type f ! -name '*.jsonl' ! -name '*.log' | sort | xargs sha256sum").ok()
 }
 
 /// Whether a write reaches the PLC. A link that is being replaced may cost an attempt.
@@ -201,7 +200,7 @@ const LAYOUTS: [&str; 5] = [
 
 fn comments(site: &Site) -> BTreeSet<String> {
     let text = [POLICY, SERVER, CLIENT].map(|file| site.read(file)).join("\n");
-    text.lines().filter_map(|line| Some(line[line.find('#')?..].to_owned())).collect()
+    text.lines().filter_map(|line| Some(line[line.find("# ")?..].to_owned())).collect()
 }
 
 /// `SEQUENCES` sets how many are run.
@@ -257,7 +256,7 @@ fn after_any_sequence_of_commands_and_kills_the_files_load_and_the_gateways_act_
         assert_eq!(count(SERVER, "[device.d"), count(CLIENT, "device = \"d"), "seed {seed}");
         assert_eq!(
             count(POLICY, "[client.c") - 1,
-            site.shell("ls clients 2> /dev/null | cat").ok().lines().count(),
+            site.shell("mkdir -p clients; ls clients").ok().lines().count(),
             "seed {seed}"
         );
     }

@@ -166,3 +166,95 @@ fn a_faulty_uri_is_explained_without_being_quoted() {
         assert!(!(ran.out + &ran.err).contains(PIN));
     }
 }
+
+/// Reloads the server with another key.
+fn use_key(pair: &mut Pair, old: &str, new: &str) {
+    pair.site.edit("server.toml", old, new);
+    pair.server.reload();
+}
+
+#[test]
+#[ignore = "needs SoftHSM and OpenSC"]
+fn a_write_that_no_token_can_sign_stops_no_reads() {
+    for side in ["client", "server"] {
+        let site = site_with_token("EC:prime256v1");
+        let mut pair = Pair::start_at(site, Setup { server: "sign = \"writes\"", ..IN_TOKEN });
+        if side == "server" {
+            // Only the server's key stays in the token.
+            pair.site.key("soft");
+            pair.site.edit("policy.toml", "\"hmi.pub\"", "\"soft.pub\"");
+            pair.site.edit("client.toml", &token_uri("hmi"), "soft.key");
+            pair.server.reload();
+            pair.restart_client();
+        }
+        let mut hmi = pair.hmi();
+        hmi.await_service();
+        pair.site.write("token.absent", "");
+        let refusal = if side == "server" { 0x0b } else { 0x0a };
+        hmi.send_raw(&[mbap(1, 1, &write(10, 1)), mbap(2, 1, &read(3))].concat());
+        assert_eq!(
+            [hmi.receive().1, hmi.receive().1, hmi.ask(&read(4))],
+            [vec![0x86, refusal], value(3), value(4)]
+        );
+        assert_eq!(pair.plc.pdus().contains(&write(10, 1)), side == "server");
+        pair.site.shell("rm token.absent").ok();
+        wait_until("the token", || hmi.ask(&write(10, 2)) == write(10, 2));
+    }
+}
+
+#[test]
+#[ignore = "needs SoftHSM and OpenSC"]
+fn an_honest_log_verifies_after_its_token_has_died() {
+    for next in ["first", "third"] {
+        let site = Site::new();
+        site.shell(&format!("'{}' EC:prime256v1 second", repository("tests/peers/make_token").display()))
+            .ok();
+        site.run(MODBUS_S, &format!("keygen second --from {}", token_uri("second"))).ok();
+        site.key("third");
+        let server = "audit = \"audit.jsonl\"\nsign = \"writes\"";
+        let mut pair = Pair::start_at(site, Setup { server, has_relay: true, ..PATIENT });
+        pair.site.shell("cp plant.pub first.pub; cp -p plant.key first.key").ok();
+        pair.site.edit("client.toml", "\"plant.pub\"", "[\"first.pub\", \"second.pub\", \"third.pub\"]");
+        pair.client.reload();
+        pair.hmi().ask(&write(10, 1));
+        use_key(&mut pair, "plant.key", &token_uri("second"));
+        pair.client.expect(json!({"event": "link_up"}));
+        let mut hmi = pair.hmi();
+        assert_eq!(hmi.ask(&write(10, 2)), write(10, 2));
+
+        // A write that was signed for the token's key is under way when that is replaced.
+        pair.site.write("token.absent", "");
+        let held = pair.relay.hold(To::Server);
+        hmi.send(1, &write(10, 3));
+        wait_until("the write", || held.lock().unwrap().len() > 120);
+        use_key(&mut pair, &token_uri("second"), &format!("{next}.key"));
+        pair.relay.release(To::Server, &held);
+        hmi.receive();
+        pair.server.stop();
+        let keys = "--server-key first.pub --server-key second.pub --server-key third.pub";
+        let verified = pair
+            .site
+            .run(MODBUS_S, &format!("audit verify audit.jsonl {keys}"))
+            .expect(0, "3 request(s) are exactly");
+        assert_eq!(verified.out.contains("could not hand over"), next == "third", "{}", verified.out);
+    }
+}
+
+#[test]
+#[ignore = "needs SoftHSM and OpenSC"]
+fn a_uri_may_have_all_of_rfc_7512_and_a_key_that_wants_its_pin_each_time_is_refused_by_name() {
+    let site = site_with_token("EC:prime256v1");
+    let rest = format!("?module-name=softhsm2&pin-source=file://localhost{}", site.path("pin").display());
+    let from = |name: &str, path: &str| {
+        site.run(MODBUS_S, &format!("keygen {name} --from pkcs11:token=plant;{path}{rest}"))
+    };
+    from("again", "object=hmi;library-manufacturer=SoftHSM;slot-manufacturer=SoftHSM%20project").ok();
+    assert_eq!(site.read("again.pub"), site.read("hmi.pub"));
+    from("other", "object=hmi;library-version=99").expect(2, "`library-` attributes");
+    let tool = "pkcs11-tool --module /usr/lib/softhsm/libsofthsm2.so --token-label plant --login";
+    site.shell(&format!(
+        "{tool} --pin {PIN} --keypairgen --key-type EC:prime256v1 --label strict --id 99 --always-auth"
+    ))
+    .ok();
+    from("strict", "object=strict").expect(2, "CKA_ALWAYS_AUTHENTICATE");
+}

@@ -337,6 +337,11 @@ impl Host for View<'_> {
         self.network.events.push(event);
     }
 
+    fn is_acknowledged(&mut self, connection: Handle) -> bool {
+        let end = &self.network.ends[&connection];
+        !end.is_silenced && end.busy_until <= self.network.now
+    }
+
     fn neighbour(&mut self, _: IpAddr) -> Option<String> {
         None
     }

@@ -87,6 +87,8 @@ pub enum Disguise {
     Format1,
     /// As what follows the current key's own `open` record.
     Successor,
+    /// With another name for the client, in the record of its key too.
+    RenamedClient,
 }
 
 pub fn rewrite_after(
@@ -118,6 +120,9 @@ pub fn rewrite_after(
             let Some(changed) = change(&content) else { continue };
             content = changed;
         }
+        if let Disguise::RenamedClient = disguise {
+            content = content.replace("\"client\":\"hmi\"", "\"client\":\"bob\"");
+        }
         let is_old = matches!(disguise, Disguise::Format1);
         if is_old && (record["record"] == "policy" || record["record"] == "client_key") {
             continue;
@@ -135,4 +140,30 @@ pub fn rewrite_after(
     }
     gateway.files().iter().for_each(|path| fs::remove_file(path).unwrap());
     fs::write(gateway.path("audit.jsonl"), text).unwrap();
+}
+
+/// Turns a line's ECDSA signature into the other one that holds, which takes no key.
+pub fn negate_signature(line: &str) -> String {
+    let order = hex::decode("ffffffff00000000ffffffffffffffffbce6faada7179e84f3b9cac2fc632551").unwrap();
+    let (start, rest) = line.split_at(line.len() - 66);
+    let mut half = hex::decode(&rest[..64]).unwrap();
+    let mut borrow = 0;
+    for (byte, minuend) in half.iter_mut().zip(order).rev() {
+        let difference = i16::from(minuend) - i16::from(*byte) - borrow;
+        borrow = i16::from(difference < 0);
+        *byte = difference as u8;
+    }
+    format!("{start}{}\"}}", hex::encode(half))
+}
+
+/// Appends a copy of an earlier `open` record, newly linked and signed by `key`.
+pub fn open_again(gateway: &Gateway, open: &str, key: &PrivateKey) {
+    let last = gateway.found().pop().unwrap();
+    let seq = serde_json::from_str::<Value>(&last).unwrap()["seq"].as_u64().unwrap() + 1;
+    let content = &open[open.find(',').unwrap()..open.rfind(",\"prev\":").unwrap()];
+    let unsigned = format!("{{\"seq\":{seq}{content},\"prev\":\"{}\"", hash(&last));
+    let signature = hex::encode(key.sign(format!("modbus-s audit{unsigned}}}").as_bytes()).unwrap());
+    let text = fs::read_to_string(gateway.path("audit.jsonl")).unwrap();
+    fs::write(gateway.path("audit.jsonl"), format!("{text}{unsigned},\"signature\":\"{signature}\"}}\n"))
+        .unwrap();
 }

@@ -18,8 +18,13 @@ use shared::provenance::Provenance;
 
 static CLIENT: LazyLock<PrivateKey> = LazyLock::new(|| key(255));
 
+static P256_KEY: LazyLock<PrivateKey> = LazyLock::new(|| keys::KeyType::P256.generate().unwrap());
+
+/// The number of the one key whose signatures are ECDSA.
+pub const P256: u8 = 40;
+
 pub fn key(number: u8) -> PrivateKey {
-    PrivateKey::from_ed25519_seed(&[number; 32]).unwrap()
+    if number == P256 { P256_KEY.clone() } else { PrivateKey::from_ed25519_seed(&[number; 32]).unwrap() }
 }
 
 pub struct Gateway {
@@ -34,6 +39,8 @@ pub struct Gateway {
     witness: String,
     /// Each whole line that it wrote, and whether a witness saw it.
     pub lines: Vec<(String, bool)>,
+    /// What its client sends in place of a Modbus write.
+    pub other_command: Option<(Protocol, Vec<u8>)>,
 }
 
 impl Gateway {
@@ -49,6 +56,7 @@ impl Gateway {
             gap: None,
             witness: String::new(),
             lines: Vec::new(),
+            other_command: None,
         };
         gateway.load(None);
         gateway
@@ -98,6 +106,17 @@ impl Gateway {
         if fs::rename(self.path("audit.jsonl"), self.path(&format!("audit.{}", self.rotations))).is_ok() {
             self.rotations += 1;
         }
+    }
+
+    /// Reloads with another key, to which the one so far hands over.
+    pub fn switch_to(&mut self, number: u8) {
+        let predecessor = key(std::mem::replace(&mut self.key, number));
+        self.load(Some(predecessor));
+    }
+
+    /// Ends without a word, between two writes.
+    pub fn kill(&mut self) {
+        self.writer = None;
     }
 
     fn load(&mut self, predecessor: Option<PrivateKey>) {
@@ -177,7 +196,9 @@ impl Gateway {
     fn request(&mut self) -> Entry {
         self.requests += 1;
         let (server, provenance) = (key(self.key), Provenance::now(Some(([127, 0, 0, 1], 9).into())));
-        let (header, pdu) = (Header::default(), [6, 0, 10, 0, self.requests as u8]);
+        let write = (Protocol::Modbus, vec![6, 0, 10, 0, self.requests as u8]);
+        let (protocol, pdu) = self.other_command.clone().unwrap_or(write);
+        let header = Header { pid: protocol.dialect().pid(), ..Header::default() };
         let (flagged, contents) = provenance.attach(header, &pdu).unwrap();
         let frame_key = self.chain.next_key();
         let key = shared::chain::FrameKey::disclosed(frame_key.disclose());
@@ -191,7 +212,7 @@ impl Gateway {
             device: &"tank".parse().unwrap(),
             header,
             provenance: Some(provenance),
-            account: &Protocol::from_pid(0).unwrap().dialect().account(header.unit, &pdu).unwrap(),
+            account: &protocol.dialect().account(header.unit, &pdu).unwrap(),
             is_monitored: false,
             signed: Some(Signed {
                 client_key: &client_key,
@@ -204,11 +225,12 @@ impl Gateway {
     }
 
     pub fn verify(&self, has_witness: bool) -> Result<Summary, String> {
-        let servers = (0..=self.key).map(|number| key(number).public().clone()).collect();
+        let servers = (0..=self.key.max(1)).map(|number| key(number).public().clone()).collect();
         let mut verifier = Verifier::new(Trust {
             servers,
             clients: vec![("hmi".parse().unwrap(), CLIENT.public().clone())],
         });
+        verifier.believe_recorded_keys();
         if has_witness {
             verifier.hear_witness(&self.path("events"), self.witness.as_bytes()).unwrap();
         }

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use fastrand::Rng;
 
 use crate::editor::Disguise;
-use crate::gateway::{Gateway, key};
+use crate::gateway::{Gateway, P256, key};
 
 fn histories(usual: u64) -> impl Iterator<Item = (u64, Rng, Gateway)> {
     let count = std::env::var("HISTORIES").map_or(usual, |count| count.parse().unwrap());
@@ -179,4 +179,60 @@ fn zeros_cannot_stand_in_for_a_line_feed() {
     )
     .unwrap();
     assert!(gateway.verify(false).is_err_and(|found| found.contains("not a record")));
+}
+
+#[test]
+fn a_recorded_key_does_not_give_a_pinned_clients_command_to_another() {
+    let mut gateway = Gateway::start();
+    gateway.command(1);
+    editor::rewrite_after(&gateway, &key(0), Disguise::RenamedClient, |request| Some(request.to_owned()));
+    assert!(gateway.verify(false).is_err_and(|found| found.contains("is not client bob's")));
+}
+
+#[test]
+fn a_record_of_today_cannot_leave_out_what_the_first_release_did_not_know() {
+    let mut gateway = Gateway::start();
+    let write = hex::decode("8000020001000063002a01029000000000011234").unwrap();
+    gateway.other_command = Some((protocols::Protocol::FinsUdp, write));
+    gateway.command(1);
+    assert!(gateway.verify(false).is_ok());
+    editor::rewrite(&gateway, &key(0), |request| {
+        let (before, rest) = request.split_once("\"accesses\":[").unwrap();
+        Some(format!("{before}\"accesses\":[]{}", rest.split_once("}]").unwrap().1))
+    });
+    assert!(gateway.verify(false).is_err_and(|found| found.contains("not the one that client hmi signed")));
+}
+
+#[test]
+fn an_open_record_with_its_other_ecdsa_signature_does_not_pass_for_a_crash() {
+    let mut gateway = Gateway::start();
+    gateway.stop();
+    gateway.rotate();
+    gateway.key = P256;
+    gateway.step(&mut Rng::with_seed(0));
+    gateway.kill();
+    let open = gateway.found().into_iter().rfind(|line| line.contains("\"first_in_file\":true")).unwrap();
+    let twin = editor::negate_signature(&open) + "\n";
+    let genuine = std::fs::read(gateway.path("audit.jsonl")).unwrap();
+    // Alone in its place it holds, so the forgery is a sound one.
+    std::fs::write(gateway.path("audit.jsonl"), &twin).unwrap();
+    assert!(gateway.verify(false).is_ok());
+    std::fs::write(gateway.path("audit.jsonl"), genuine).unwrap();
+    gateway.rotate();
+    std::fs::write(gateway.path("audit.jsonl"), twin).unwrap();
+    assert!(gateway.verify(false).is_err_and(|found| found.contains("removed, doubled or moved")));
+}
+
+#[test]
+fn a_handover_cannot_be_used_twice() {
+    let mut gateway = Gateway::start();
+    for number in [1, 0, 1, 0, 1] {
+        gateway.switch_to(number);
+        gateway.command(1);
+    }
+    assert!(gateway.verify(true).is_ok_and(|summary| summary.remarks.is_empty()));
+    let to_first = format!("\"server_key\":\"{}\",\"handover\"", key(0).public().fingerprint());
+    let open = gateway.found().into_iter().rfind(|line| line.contains(&to_first)).unwrap();
+    editor::open_again(&gateway, &open, &key(0));
+    assert!(gateway.verify(false).is_err_and(|found| found.contains("signs again")));
 }

@@ -141,6 +141,14 @@ impl Exchange {
             Input::Accepted { .. } | Input::Connected => {}
         }
         let now = host.now();
+        for request in self.up.link.take_unsigned() {
+            let Some(sent) = self.sent.remove(&request.tid) else { continue };
+            totals.outstanding -= 1;
+            if let Some(hmi) = hmis.all.get_mut(&sent.hmi) {
+                hmi.answer(&mut totals.traffic, sent.number, Answer::Refused(Refusal::Unreachable), now);
+                hmis.pending.push(sent.hmi);
+            }
+        }
         while let Some(synced) = self.up.link.next_frame(now)? {
             let frame = self.up.link.verify(synced)?.open()?;
             self.up.clocks = (frame.time(), now);

@@ -1,20 +1,34 @@
 //! The uplinks' part of the gateway's status.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use protocols::Transport;
 use shared::status::{DeviceStatus, HmiStatus, LinkStatus, RouteStatus, Status};
 
 use super::{State, Uplink};
 use crate::board::hmi_name;
+use crate::config::Entrance;
 
 /// A route may have several uplinks, and a device several routes.
 pub(crate) fn report<'a>(uplinks: impl Iterator<Item = &'a Uplink>, status: &mut Status) {
+    let uplinks: Vec<_> = uplinks.collect();
+    // A route is named by its address, which a TCP and a UDP route may share.
+    let tcp_port = |uplink: &&Uplink| match uplink.route.listen {
+        Entrance::Socket((address, Transport::Tcp)) => Some(address),
+        Entrance::Socket(_) | Entrance::Serial(_) => None,
+    };
+    let tcp_ports: BTreeSet<_> = uplinks.iter().filter_map(tcp_port).collect();
     let (mut devices, mut routes, mut hmis) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::<_, usize>::new());
     for Uplink { route, state, hmis: connected, .. } in uplinks {
         let exchange = if let State::Up(exchange) = state { Some(exchange) } else { None };
         let server = exchange.map(|exchange| &exchange.up.server).or(route.servers.first());
         let link = LinkStatus {
-            name: route.listen.to_string(),
+            name: match route.listen {
+                Entrance::Socket((address, Transport::Udp)) if tcp_ports.contains(&address) => {
+                    format!("{address}/udp")
+                }
+                _ => route.listen.to_string(),
+            },
             peer: server.map(ToString::to_string).unwrap_or_default(),
             device: route.device.to_string(),
             up: exchange.is_some() && (route.serial_port.is_none() || !connected.all.is_empty()),

@@ -82,7 +82,9 @@ fn gateway_users(config: &Path) -> Vec<u32> {
         .find_map(|line| line.trim_start().strip_prefix("key")?.trim_start().strip_prefix('='));
     let key = key.and_then(|value| value.split(['"', '\'']).nth(1)).unwrap_or_default();
     let pin = key.split(['?', '&']).find_map(|part| part.strip_prefix("pin-source="));
-    let secret = pin.map_or(key, |pin| pin.trim_start_matches("file://").trim_start_matches("file:"));
+    let secret = pin.map_or(key, |pin| {
+        pin.trim_start_matches("file://localhost").trim_start_matches("file://").trim_start_matches("file:")
+    });
     users.extend(
         [config, &source.resolve(secret)].iter().filter_map(|path| Some(path.metadata().ok()?.uid())),
     );

@@ -53,6 +53,14 @@ fn probe_after(socket: &SockRef<'_>, silence: Duration) -> io::Result<()> {
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(silence).with_interval(Duration::from_secs(5)))
 }
 
+impl Drop for Connection {
+    fn drop(&mut self) {
+        if let Wire::Serial(port) = &self.wire {
+            super::serial::release(port);
+        }
+    }
+}
+
 impl Connection {
     pub(super) fn new(wire: Wire) -> Self {
         Self {
@@ -69,15 +77,22 @@ impl Connection {
     }
 
     pub(super) fn dialled(wire: Wire, unproven: Option<Box<Dialled>>) -> Self {
-        Self { unproven, ..Self::new(wire) }
+        let mut connection = Self::new(wire);
+        connection.unproven = unproven;
+        connection
     }
 
     /// The address of a name that was sent something here, and never answered.
-    pub(super) fn into_mute_address(self) -> Option<Box<Dialled>> {
-        if self.has_sent { self.unproven } else { None }
+    pub(super) fn into_mute_address(mut self) -> Option<Box<Dialled>> {
+        if self.has_sent { self.unproven.take() } else { None }
     }
 
     /// TCP's own probes would cost bytes, and end a connection that only stalls.
+    /// Whether neither the gateway nor the kernel holds bytes that the peer has not acknowledged.
+    pub(super) fn is_acknowledged(&self) -> bool {
+        matches!(&self.wire, Wire::Tcp(stream) if self.unsent.is_empty() && send_queue(stream) == Some(0))
+    }
+
     pub(super) fn allow_silence(&self, length: Duration) {
         if let Wire::Tcp(stream) = &self.wire {
             drop(probe_after(&SockRef::from(stream), length));
@@ -180,4 +195,20 @@ impl Connection {
             Wire::Udp(_) => {}
         }
     }
+}
+
+/// How many bytes the kernel still holds for a socket, by its table of connections.
+#[cfg(target_os = "linux")]
+fn send_queue(stream: &TcpStream) -> Option<u64> {
+    let inode = rustix::fs::fstat(stream).ok()?.st_ino.to_string();
+    let family = if stream.local_addr().ok()?.is_ipv4() { "tcp" } else { "tcp6" };
+    let table = std::fs::read_to_string(format!("/proc/self/net/{family}")).ok()?;
+    let row = table.lines().find(|row| row.split_whitespace().nth(9) == Some(&inode))?;
+    let (sending, _receiving) = row.split_whitespace().nth(4)?.split_once(':')?;
+    u64::from_str_radix(sending, 16).ok()
+}
+
+#[cfg(not(target_os = "linux"))]
+fn send_queue(_: &TcpStream) -> Option<u64> {
+    None
 }

@@ -7,7 +7,8 @@ use std::time::Instant;
 use mio::net::{TcpStream, UdpSocket};
 use mio::{Interest, Token};
 use shared::config::HostPort;
-use shared::host::{Endpoint, Handle, Tuning};
+use shared::event::{Event, Kind};
+use shared::host::{Endpoint, Handle, Host, Tuning};
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::connection::{Connection, Wire, tune};
@@ -64,7 +65,17 @@ impl Reactor {
                     stop_bits: *stop_bits,
                 };
                 let port = serial::open(path, *baud, character, self.poll.registry(), Token(handle.0));
-                self.conclude(handle, port.map(|port| Slot::Open(Connection::new(Wire::Serial(port)))));
+                if port.as_ref().is_ok_and(|opened| !opened.is_as_asked) {
+                    let reason = format!(
+                        "{} has not taken all of `baud`, `data_bits`, `parity` and `stop_bits`, so frames may be garbled",
+                        path.display()
+                    );
+                    self.emit(Event::new(Kind::Warning, "port_settings", reason));
+                }
+                self.conclude(
+                    handle,
+                    port.map(|opened| Slot::Open(Connection::new(Wire::Serial(opened.port)))),
+                );
             }
             Endpoint::Tcp { address, .. } | Endpoint::Udp { address } => match address.literal() {
                 Some(address) => {

@@ -314,6 +314,10 @@ impl Host for Reactor {
         self.reporter.report(event, self.now());
     }
 
+    fn is_acknowledged(&mut self, connection: Handle) -> bool {
+        matches!(self.slots.get(&connection), Some(Slot::Open(connection)) if connection.is_acknowledged())
+    }
+
     fn neighbour(&mut self, address: IpAddr) -> Option<String> {
         self.neighbours.look_up(address, self.now())
     }

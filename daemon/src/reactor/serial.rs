@@ -16,6 +16,12 @@ pub(super) struct Character {
     pub(super) stop_bits: u8,
 }
 
+pub(super) struct Opened {
+    pub(super) port: SerialPort,
+    /// Whether the port has taken the speed, the data bits, the parity and the stop bits.
+    pub(super) is_as_asked: bool,
+}
+
 #[cfg(unix)]
 pub(super) fn open(
     path: &Path,
@@ -23,7 +29,7 @@ pub(super) fn open(
     Character { has_seven_bits, parity, stop_bits }: Character,
     registry: &Registry,
     token: Token,
-) -> io::Result<SerialPort> {
+) -> io::Result<Opened> {
     use std::os::fd::AsRawFd;
 
     use rustix::fs::{Mode, OFlags};
@@ -51,12 +57,29 @@ pub(super) fn open(
     settings.special_codes[SpecialCodeIndex::VTIME] = 0;
     settings.set_speed(baud)?;
     tcsetattr(&port, OptionalActions::Now, &settings)?;
+    // The call succeeds if any one of the changes took.
+    let found = tcgetattr(&port)?;
+    let shape = ControlModes::CSIZE | ControlModes::PARENB | ControlModes::PARODD | ControlModes::CSTOPB;
+    // A driver reports the nearest speed that it can make, and 3% off still works.
+    let has_speed = found.output_speed().abs_diff(baud) <= baud / 33;
+    let is_as_asked = has_speed && found.control_modes & shape == settings.control_modes & shape;
+    // The lock above binds only programs that ask for it. This binds all but root.
+    rustix::termios::ioctl_tiocexcl(&port)?;
     discard(&port);
     // Output may have been suspended.
     let _ = tcflow(&port, Action::OOn);
     registry.register(&mut mio::unix::SourceFd(&port.as_raw_fd()), token, mio::Interest::READABLE)?;
-    Ok(port)
+    Ok(Opened { port, is_as_asked })
 }
+
+/// Lets other programs open the port again. A pseudo-terminal would stay shut to them after it is closed.
+#[cfg(unix)]
+pub(super) fn release(port: &SerialPort) {
+    let _ = rustix::termios::ioctl_tiocnxcl(port);
+}
+
+#[cfg(not(unix))]
+pub(super) fn release(_: &SerialPort) {}
 
 /// Drops what has not been sent or read.
 #[cfg(unix)]
@@ -65,7 +88,7 @@ pub(super) fn discard(port: &SerialPort) {
 }
 
 #[cfg(not(unix))]
-pub(super) fn open(_: &Path, _: u32, _: Character, _: &Registry, _: Token) -> io::Result<SerialPort> {
+pub(super) fn open(_: &Path, _: u32, _: Character, _: &Registry, _: Token) -> io::Result<Opened> {
     Err(io::Error::other("serial ports are supported on Unix only"))
 }
 

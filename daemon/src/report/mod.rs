@@ -28,15 +28,25 @@ pub(crate) struct Reporter {
     file: Sink,
     syslog: Sink,
     alarms: Alarms,
+    /// While the destinations may be about to change: the events that wait for that.
+    held: Option<Vec<Event>>,
 }
 
 impl Reporter {
     pub(crate) fn new(program: &'static str) -> io::Result<Self> {
-        let terminal = Sink::start("stderr", None)?;
+        let terminal = Sink::start("stderr", Vec::new())?;
         terminal.direct(Some(Box::new(StandardError)));
-        let (file, syslog) =
-            (Sink::start("events", Some(terminal.clone()))?, Sink::start("syslog", Some(terminal.clone()))?);
-        Ok(Self { program, folder: Folder::default(), terminal, file, syslog, alarms: Alarms::default() })
+        let file = Sink::start("events", vec![terminal.clone()])?;
+        let syslog = Sink::start("syslog", vec![terminal.clone(), file.clone()])?;
+        Ok(Self {
+            program,
+            folder: Folder::default(),
+            terminal,
+            file,
+            syslog,
+            alarms: Alarms::default(),
+            held: None,
+        })
     }
 
     pub(crate) fn alarms(&self) -> Alarms {
@@ -48,6 +58,17 @@ impl Reporter {
         self.syslog.direct(
             outputs.syslog.map(|to| Box::new(SyslogSender::new(to, self.program)) as Box<dyn Output>),
         );
+    }
+
+    /// Keeps events back until `release`.
+    pub(crate) fn hold(&mut self) {
+        self.held.get_or_insert_default();
+    }
+
+    pub(crate) fn release(&mut self) {
+        for event in self.held.take().unwrap_or_default() {
+            self.publish(event);
+        }
     }
 
     pub(crate) fn reopen(&self) {
@@ -75,7 +96,10 @@ impl Reporter {
         [&self.file, &self.syslog, &self.terminal].into_iter().for_each(|sink| sink.wait_until_empty(limit));
     }
 
-    fn publish(&self, event: Event) {
+    fn publish(&mut self, event: Event) {
+        if let Some(held) = &mut self.held {
+            return held.push(event);
+        }
         let event = Arc::new(Stamped::now(event));
         [&self.terminal, &self.file, &self.syslog].into_iter().for_each(|sink| sink.push(&event));
         self.alarms.push(event);

@@ -42,10 +42,10 @@ struct State {
 }
 
 impl Sink {
-    /// A failing destination is reported to `fallback`.
-    pub(super) fn start(name: &'static str, fallback: Option<Self>) -> io::Result<Self> {
+    /// A failing destination is reported to each of `fallbacks`.
+    pub(super) fn start(name: &'static str, fallbacks: Vec<Self>) -> io::Result<Self> {
         let sink = Self::default();
-        console::background()?.spawn(sink.clone().work(name, fallback));
+        console::background()?.spawn(sink.clone().work(name, fallbacks));
         Ok(sink)
     }
 
@@ -100,7 +100,7 @@ impl Sink {
         event
     }
 
-    async fn work(self, name: &str, fallback: Option<Self>) {
+    async fn work(self, name: &str, fallbacks: Vec<Self>) {
         let (mut output, mut is_failing) = (None, false);
         loop {
             let Some(event) = self.next(&mut output) else {
@@ -116,10 +116,13 @@ impl Sink {
                 self.pop();
                 continue;
             };
-            if let Some(fallback) = fallback.as_ref().filter(|_| !was_failing) {
+            if !was_failing {
                 let reason =
                     format!("cannot write to `{name}`: {error}; events are kept until it works again");
-                fallback.push(&Arc::new(Stamped::now(Event::new(Kind::Warning, "log", reason))));
+                let warning = Arc::new(Stamped::now(Event::new(Kind::Warning, "log", reason)));
+                for fallback in &fallbacks {
+                    fallback.push(&warning);
+                }
             }
             tokio::time::sleep(RETRY).await;
         }
@@ -165,7 +168,7 @@ mod tests {
     #[test]
     fn a_blocked_destination_loses_no_kind_and_no_count() {
         let (sender, receiver) = sync_channel::<Event>(0);
-        let sink = Sink::start("test", None).unwrap();
+        let sink = Sink::start("test", Vec::new()).unwrap();
         sink.direct(Some(Box::new(sender)));
         let event = |code| Arc::new(Stamped::now(Event::alert(Stage::Fine, code, "")));
         (0..3 * MAX_QUEUED).for_each(|_| sink.push(&event("common")));

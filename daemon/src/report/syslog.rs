@@ -8,13 +8,16 @@ use std::time::Duration;
 use shared::config::Syslog;
 use shared::event::{Kind, Stamped};
 use socket2::SockRef;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::{TcpStream, UdpSocket, lookup_host};
 use tokio::time::timeout;
 
 use super::sink::{Output, Writing};
 
 const PATIENCE: Duration = Duration::from_secs(5);
+/// The most that rsyslog takes unless it is told otherwise.
+const MAX_DATAGRAM: usize = 8096;
+const TIME_FOR_ICMP: Duration = Duration::from_millis(100);
 const FACILITY_DAEMON: u8 = 3;
 
 pub(super) struct SyslogSender {
@@ -60,10 +63,16 @@ impl SyslogSender {
             kind if kind.is_trouble() => 4,
             _ => 6,
         };
-        let (priority, kind, json) =
-            (FACILITY_DAEMON * 8 + severity, event.event.event.name(), serde_json::to_string(&*event)?);
-        let message = format!("<{priority}>1 {} {} {kind} - {json}", event.time, self.origin);
-        let mut socket = match self.socket.take().filter(Socket::is_still_open) {
+        let priority = FACILITY_DAEMON * 8 + severity;
+        let header = format!("<{priority}>1 {} {} {} - ", event.time, self.origin, event.event.event.name());
+        let room = match self.collector {
+            Syslog::Udp(_) => MAX_DATAGRAM.saturating_sub(header.len()),
+            Syslog::Tcp(_) => usize::MAX,
+        };
+        let message = header + &json_within(&event, room)?;
+        let known = self.socket.take().filter(Socket::is_still_open);
+        let is_new = known.is_none();
+        let mut socket = match known {
             Some(socket) => socket,
             None => self.connect().await?,
         };
@@ -72,11 +81,35 @@ impl SyslogSender {
                 timeout(PATIENCE, stream.write_all(format!("{} {message}", message.len()).as_bytes()))
                     .await??;
             }
-            Socket::Udp(socket) => _ = timeout(PATIENCE, socket.send(message.as_bytes())).await??,
+            Socket::Udp(socket) => {
+                timeout(PATIENCE, socket.send(message.as_bytes())).await??;
+                // Only an ICMP error tells that nobody listens. One for a later datagram makes the socket new again.
+                if is_new {
+                    drop(timeout(TIME_FOR_ICMP, socket.ready(Interest::ERROR)).await);
+                }
+                if let Some(error) = socket.take_error()? {
+                    return Err(error);
+                }
+            }
         }
         self.socket = Some(socket);
         Ok(())
     }
+}
+
+/// An event as JSON of at most `room` bytes. Its reason is cut short, so that it stays JSON where that is enough.
+fn json_within(event: &Stamped, room: usize) -> io::Result<String> {
+    let mut json = serde_json::to_string(event)?;
+    if json.len() > room {
+        let mut short = Stamped { time: event.time.clone(), event: event.event.clone() };
+        // A byte of the reason may take six in JSON.
+        let reason = &mut short.event.reason;
+        reason.truncate(reason.floor_char_boundary(room / 8));
+        reason.push_str(" [cut short]");
+        json = serde_json::to_string(&short)?;
+        json.truncate(json.floor_char_boundary(room));
+    }
+    Ok(json)
 }
 
 impl Output for SyslogSender {

@@ -33,6 +33,11 @@ pub fn has_rejected_pin() -> bool {
     session::HAS_REJECTED_PIN.load(Ordering::Relaxed)
 }
 
+/// Whether a TPM has rejected the last PIN, which it also does during a lock-out that will end.
+pub fn may_be_locked_out() -> bool {
+    session::MAY_BE_LOCKED_OUT.load(Ordering::Relaxed)
+}
+
 pub(crate) struct TokenKey {
     uri: Arc<Uri>,
     pub(crate) public: PublicKey,

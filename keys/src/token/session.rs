@@ -1,7 +1,9 @@
 //! The calls into a token's library: finding a key, logging in, and signing.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use cryptoki::context::Pkcs11;
 use cryptoki::error::{Error, RvError};
@@ -37,8 +39,45 @@ pub(super) const ABSENT: &str = "the token is not present, or the URI's `token` 
 
 pub(super) static HAS_REJECTED_PIN: AtomicBool = AtomicBool::new(false);
 
-/// A hash of each token and PIN that did not go together, and what the token said.
-pub(super) type RejectedPins = BTreeMap<[u8; 32], RvError>;
+/// Whether the last PIN that was tried was rejected by a TPM.
+pub(super) static MAY_BE_LOCKED_OUT: AtomicBool = AtomicBool::new(false);
+/// tpm2-pkcs11 may call a lock-out a wrong PIN. A TPM locks out after a few power cuts, and ends that by itself.
+const TPM_LIBRARY: &str = "tpm2-software";
+/// The pause before a TPM is given a rejected PIN again. Each is four times the last.
+const FIRST_TPM_PAUSE: Duration = Duration::from_secs(60);
+const LONGEST_TPM_PAUSE: Duration = Duration::from_hours(4);
+
+/// What a token said to a PIN.
+pub(super) struct Rejection {
+    code: RvError,
+    at: Instant,
+    /// After this long it is tried again. With `None` it never is.
+    pause: Option<Duration>,
+}
+
+/// By a hash of each token and PIN that did not go together.
+pub(super) type RejectedPins = BTreeMap<[u8; 32], Rejection>;
+
+impl Rejection {
+    fn error(&self, pin_file: &Path) -> KeyError {
+        let next = match self.pause {
+            Some(pause) => format!(
+                "a TPM may be locked out for a while, so it is tried again after {} min",
+                pause.as_secs() / 60
+            ),
+            None => "it is not tried again before a restart".to_owned(),
+        };
+        KeyError::new(format!(
+            "the token has rejected the PIN in {} with {:?}; {next}",
+            pin_file.display(),
+            self.code
+        ))
+    }
+
+    fn holds(&self) -> bool {
+        self.pause.is_none_or(|pause| self.at.elapsed() < pause)
+    }
+}
 
 pub(super) struct OpenKey {
     session: Session,
@@ -64,6 +103,23 @@ fn only<T>(mut found: Vec<T>, none: &str, several: &str) -> Result<T, KeyError> 
 }
 
 fn find_token(module: &Pkcs11, uri: &Uri) -> Result<(Slot, TokenInfo), KeyError> {
+    let library = module.get_library_info().map_err(failed)?;
+    let version = library.library_version();
+    let is_library = uri.admits("library-manufacturer", library.manufacturer_id())
+        && uri.admits("library-description", library.library_description())
+        && (uri.admits("library-version", &format!("{}.{}", version.major(), version.minor()))
+            || (version.minor() == 0 && uri.admits("library-version", &version.major().to_string())));
+    if !is_library {
+        return Err(KeyError::new(
+            "the token's library is not the one that the URI's `library-` attributes name",
+        ));
+    }
+    let is_slot = |slot: Slot| {
+        module.get_slot_info(slot).is_ok_and(|info| {
+            uri.admits("slot-manufacturer", info.manufacturer_id())
+                && uri.admits("slot-description", info.slot_description())
+        })
+    };
     let slots = module.get_slots_with_token().map_err(failed)?;
     let tokens = slots.into_iter().filter_map(|slot| Some((slot, module.get_token_info(slot).ok()?)));
     let is_meant = |(slot, token): &(Slot, TokenInfo)| {
@@ -73,12 +129,14 @@ fn find_token(module: &Pkcs11, uri: &Uri) -> Result<(Slot, TokenInfo), KeyError>
             && uri.admits("serial", token.serial_number())
             && uri.admits("manufacturer", token.manufacturer_id())
             && uri.admits("model", token.model())
+            && is_slot(*slot)
     };
     only(tokens.filter(is_meant).collect(), ABSENT, "several tokens fit the URI; add `token` or `serial`")
 }
 
-/// A token locks after a few wrong PINs, so none is tried twice, and the last try is never spent.
+/// A token locks after a few wrong PINs, so none is tried twice, nor any where the token tells that it is the last try.
 fn log_in(
+    module: &Pkcs11,
     session: &Session,
     token: &TokenInfo,
     uri: &Uri,
@@ -95,14 +153,11 @@ fn log_in(
     let pin = text.trim_end_matches(['\r', '\n']);
     let attempt =
         Sha256::new().chain_update(token.serial_number()).chain_update([0]).chain_update(pin).finalize();
-    let wrong = |code: RvError| {
-        KeyError::new(format!(
-            "the token has rejected the PIN in {} with {code:?}; it is not tried again before a restart",
-            path.display()
-        ))
-    };
+    let earlier = rejected.get(&attempt.0);
     match token {
-        _ if let Some(code) = rejected.get(&attempt.0) => return Err(wrong(*code)),
+        _ if let Some(rejection) = earlier.filter(|rejection| rejection.holds()) => {
+            return Err(rejection.error(path));
+        }
         _ if pin.is_empty() => return Err(KeyError::new(format!("{} holds no PIN", path.display()))),
         token if token.user_pin_locked() => return Err(KeyError::new("the token is locked")),
         token if token.user_pin_final_try() => {
@@ -112,12 +167,29 @@ fn log_in(
         }
         _ => {}
     }
+    MAY_BE_LOCKED_OUT.store(false, Ordering::Relaxed);
+    let is_tpm =
+        module.get_library_info().is_ok_and(|library| library.manufacturer_id().starts_with(TPM_LIBRARY));
+    let last_pause = earlier.and_then(|rejection| rejection.pause);
     match session.login(UserType::User, Some(&AuthPin::from(pin))) {
-        Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(()),
-        Err(Error::Pkcs11(code, _)) if MAY_HAVE_COST_A_TRY.contains(&code) => {
-            rejected.insert(attempt.0, code);
-            HAS_REJECTED_PIN.store(true, Ordering::Relaxed);
-            Err(wrong(code))
+        Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => {
+            rejected.remove(&attempt.0);
+            Ok(())
+        }
+        Err(Error::Pkcs11(code, _))
+            if MAY_HAVE_COST_A_TRY.contains(&code) || (is_tpm && code == RvError::PinLocked) =>
+        {
+            let mut rejection = Rejection { code, at: Instant::now(), pause: None };
+            if is_tpm {
+                rejection.pause =
+                    Some(last_pause.map_or(FIRST_TPM_PAUSE, |pause| LONGEST_TPM_PAUSE.min(4 * pause)));
+                MAY_BE_LOCKED_OUT.store(true, Ordering::Relaxed);
+            } else {
+                HAS_REJECTED_PIN.store(true, Ordering::Relaxed);
+            }
+            let error = rejection.error(path);
+            rejected.insert(attempt.0, rejection);
+            Err(error)
         }
         Err(error) => Err(failed(error)),
     }
@@ -153,7 +225,7 @@ impl OpenKey {
     pub(super) fn find(module: &Pkcs11, uri: &Uri, rejected: &mut RejectedPins) -> Result<Self, KeyError> {
         let (slot, token) = find_token(module, uri)?;
         let session = module.open_ro_session(slot).map_err(failed)?;
-        log_in(&session, &token, uri, rejected)?;
+        log_in(module, &session, &token, uri, rejected)?;
         let named = [
             uri.get("object").map(|label| Attribute::Label(label.into())),
             uri.get("id").map(|id| Attribute::Id(id.into())),
@@ -166,6 +238,12 @@ impl OpenKey {
             "the token has no private key that fits the URI's `object` and `id`",
             "several keys in the token fit the URI; add `object` or `id`",
         )?;
+        let guards = session.get_attributes(object, &[AttributeType::AlwaysAuthenticate]).unwrap_or_default();
+        if matches!(guards[..], [Attribute::AlwaysAuthenticate(true)]) {
+            return Err(KeyError::new(
+                "the key wants its PIN for every signature (CKA_ALWAYS_AUTHENTICATE); make one without that, as in slot 9a of a YubiKey",
+            ));
+        }
         let names =
             session.get_attributes(object, &[AttributeType::Id, AttributeType::Label]).map_err(failed)?;
         let twins = [&names[..], names.get(..1).unwrap_or_default()]

@@ -6,6 +6,21 @@ use std::path::{Path, PathBuf};
 use crate::KeyError;
 
 const SCHEME: &str = "pkcs11:";
+const PATH_ATTRIBUTES: &[&str] = &[
+    "token",
+    "serial",
+    "manufacturer",
+    "model",
+    "slot-id",
+    "slot-description",
+    "slot-manufacturer",
+    "library-description",
+    "library-manufacturer",
+    "library-version",
+    "object",
+    "id",
+    "type",
+];
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Uri {
@@ -17,7 +32,10 @@ pub(super) struct Uri {
 
 /// Also one whose scheme is mistyped, since an error would quote it as a file's name.
 pub(crate) fn is_uri(text: &str) -> bool {
-    has_scheme(text) || ["pin-value=", "pin-source=", "module-path="].iter().any(|part| text.contains(part))
+    has_scheme(text)
+        || ["pin-value=", "pin-source=", "module-path=", "module-name="]
+            .iter()
+            .any(|part| text.contains(part))
 }
 
 fn has_scheme(text: &str) -> bool {
@@ -54,6 +72,29 @@ fn attributes(text: &str, separator: char, known: &[&str]) -> Result<BTreeMap<St
     Ok(found)
 }
 
+/// The path in a `file:` URI of this host.
+fn without_file_scheme(source: &str) -> &str {
+    let path = source.strip_prefix("file://localhost").filter(|path| path.starts_with('/'));
+    path.or(source.strip_prefix("file://")).or(source.strip_prefix("file:")).unwrap_or(source)
+}
+
+/// Finds a library by its name, in the folders where distributions put them.
+fn find_module(name: &str) -> Result<PathBuf, KeyError> {
+    let own = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
+    for root in [&own, "/usr/lib64", "/usr/lib", "/usr/local/lib"] {
+        for folder in ["pkcs11", "softhsm", ""] {
+            let files = [format!("{name}.so"), format!("lib{name}.so"), format!("lib{name}.so.1")];
+            let mut paths = files.into_iter().map(|file| Path::new(root).join(folder).join(file));
+            if let Some(path) = paths.find(|path| path.is_file() && !name.contains('/')) {
+                return Ok(path);
+            }
+        }
+    }
+    Err(KeyError::new(
+        "no library in the usual folders has the URI's `module-name`; give its file with module-path=",
+    ))
+}
+
 impl Uri {
     pub(super) fn parse(text: &str, folder: &Path) -> Result<Self, KeyError> {
         let text = text.trim().get(SCHEME.len()..).filter(|_| has_scheme(text));
@@ -64,20 +105,17 @@ impl Uri {
             ));
         }
         let (path, query) = text.split_once('?').unwrap_or((text, ""));
-        let wanted = attributes(
-            path,
-            ';',
-            &["token", "serial", "manufacturer", "model", "slot-id", "object", "id", "type"],
-        )?;
-        let query = attributes(query, '&', &["module-path", "pin-source"])?;
+        let wanted = attributes(path, ';', PATH_ATTRIBUTES)?;
+        let query = attributes(query, '&', &["module-path", "module-name", "pin-source"])?;
         let text_of = |name| query.get(name).map(|bytes| String::from_utf8_lossy(bytes).into_owned());
-        let module = text_of("module-path")
-            .ok_or_else(|| KeyError::new("the URI needs ?module-path=, the token's library"))?;
-        let pin_file = text_of("pin-source").map(|source| {
-            folder.join(source.strip_prefix("file://").or(source.strip_prefix("file:")).unwrap_or(&source))
-        });
-        // A bare name would be looked for along the loader's path.
-        Ok(Self { module: Path::new(".").join(folder).join(module), pin_file, wanted })
+        let module = match (text_of("module-path"), text_of("module-name")) {
+            // A bare name would be looked for along the loader's path.
+            (Some(path), _) => Path::new(".").join(folder).join(path),
+            (None, Some(name)) => find_module(&name)?,
+            (None, None) => return Err(KeyError::new("the URI needs ?module-path=, the token's library")),
+        };
+        let pin_file = text_of("pin-source").map(|source| folder.join(without_file_scheme(&source)));
+        Ok(Self { module, pin_file, wanted })
     }
 
     pub(super) fn get(&self, attribute: &str) -> Option<&[u8]> {

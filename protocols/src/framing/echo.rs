@@ -110,6 +110,11 @@ impl EchoFilter {
         self.line != Line::Clean && !self.due.is_empty()
     }
 
+    /// Whether the echo of this frame may still come.
+    pub fn is_due(&self, frame: &[u8]) -> bool {
+        self.line != Line::Clean && self.due.iter().any(|due| due.frame == frame)
+    }
+
     /// Whether a copy could be neither believed nor dismissed, unless a telling frame is sent first.
     pub fn needs_probe(&self) -> bool {
         self.line == Line::Unknown || self.is_echo_due()

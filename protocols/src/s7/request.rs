@@ -76,11 +76,7 @@ fn job(variant: &Variant, pdu: &Pdu<'_>) -> Result<Account, Malformed> {
             let items = parse_items(variant, &mut fields, count)?;
             fields.finish()?;
             require(code == WRITE_VARIABLES || pdu.data.is_empty(), "a read carries data")?;
-            return if code == READ_VARIABLES {
-                Ok(reads(&items))
-            } else {
-                writes(variant, &items, pdu.data)
-            };
+            return if code == READ_VARIABLES { Ok(reads(&items)) } else { writes(&items, pdu.data) };
         }
         0x1a..=0x1c => DOWNLOAD,
         0x1d..=0x1f => UPLOAD,
@@ -109,12 +105,12 @@ fn reads(items: &[Item]) -> Account {
     Account { complete: items.iter().all(|item| item.regions().is_some()), ..Account::of(READ, accesses) }
 }
 
-fn writes(variant: &Variant, items: &[Item], data: &[u8]) -> Result<Account, Malformed> {
+fn writes(items: &[Item], data: &[u8]) -> Result<Account, Malformed> {
     let mut account = Account::of(WRITE, Vec::new());
     for (index, (item, datum)) in items.iter().zip(parse_data(data, items.len())?).enumerate() {
         let is_last = index + 1 == items.len();
         account.complete &= datum.is_exact;
-        account.complete &= is_last || item.agrees_on_end(&datum) || variant.trusts_size_codes;
+        account.complete &= is_last || item.agrees_on_end(&datum);
         match item.written(&datum)? {
             Some((region, values)) => account.accesses.push(Access::write(region, values)),
             None => account.complete = false,

@@ -200,6 +200,12 @@ impl Session for LinkSession {
             Input::Data(bytes) => self.link.receive(bytes),
             Input::Done(done) => {
                 self.link.take_signature(done);
+                for reply in self.link.take_unsigned() {
+                    if reply.tid == Tid::NONE {
+                        return Err(Ending::Other("what the device sent could not be signed".to_owned()));
+                    }
+                    self.link.send_control(reply.tid, host.now(), Control::Outcome(Some(Refusal::NoReply)));
+                }
                 return Ok(());
             }
             Input::Ended(cause) => return Err(self.link.lost(cause)),

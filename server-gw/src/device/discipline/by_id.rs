@@ -50,7 +50,11 @@ impl ById {
         for _ in 0..=u8::MAX {
             self.last_serial = self.last_serial.checked_add(1).unwrap_or(1);
             tag = context.wire.decoder.codec.reply_tag(self.last_serial, unit, pdu);
-            if tag.is_none_or(|tag| !self.flights.contains_key(&tag) && !self.abandoned.contains(&tag)) {
+            // Requests that want no reply go out with the default tag, and a device may answer them all the same.
+            let is_free = |tag| {
+                tag != Tag::default() && !self.flights.contains_key(&tag) && !self.abandoned.contains(&tag)
+            };
+            if tag.is_none_or(is_free) {
                 break;
             }
         }

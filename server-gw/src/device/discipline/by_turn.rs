@@ -136,7 +136,8 @@ impl ByTurn {
 
     fn take_reply(&mut self, context: &mut Context<'_>, reply: Message) {
         // The framing may forgive damage that kept the filter from knowing an echo.
-        if self.echo.is_echo_due() && self.flight.as_ref().is_some_and(|flight| flight.job.pdu() == reply.pdu)
+        if self.echo.is_due(&context.wire.frame)
+            && self.flight.as_ref().is_some_and(|flight| flight.job.pdu() == reply.pdu)
         {
             self.has_dropped_copy = true;
             return;

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::ops::Range;
 use std::time::Duration;
 
-use protocols::{Decoder, Malformed, Message, Misfit, Refusal, Tag, UnitId};
+use protocols::{Decoder, Malformed, Message, Misfit, Refusal, Tag, Transport, UnitId};
 use shared::conversation::Answer;
 use shared::event::{Event, Kind};
 use shared::host::{Handle, Host};
@@ -39,6 +39,8 @@ pub(in crate::device) struct Wire {
     pub(in crate::device) requests_sent: u64,
     pub(in crate::device) requests_answered: u64,
     pub(in crate::device) requests_given_up: u64,
+    /// A command that has timed out may still be in the send buffer, from where it must not reach the device.
+    pub(in crate::device) holds_stale_command: bool,
     /// Whether the device has answered a command, which may have been a login.
     pub(in crate::device) has_taken_command: bool,
     /// It is sent one request at a time until it has answered two, since the device may close after each.
@@ -61,6 +63,7 @@ impl Wire {
             requests_sent: 0,
             requests_answered: 0,
             requests_given_up: 0,
+            holds_stale_command: false,
             has_taken_command: false,
             is_on_trial: false,
             next_sharing_advice: now,
@@ -256,6 +259,10 @@ impl Context<'_> {
         };
         let advice = if self.wire.decoder.is_mid_message() { self.framing_advice() } else { String::new() };
         let is_cut_short = self.now < flight.reply_due;
+        if !is_cut_short && !flight.job.is_read() && self.device.protocol.transport() == Transport::Tcp {
+            let is_silent = self.wire.last_message.is_none_or(|heard| heard <= flight.sent);
+            self.wire.holds_stale_command |= is_silent && !self.host.is_acknowledged(self.wire.connection);
+        }
         let limit = if is_cut_short {
             *self.unfinished = Some(flight.unfinished());
             format!("before the HMI gave up, which waits less than the device's {timeout:?}")

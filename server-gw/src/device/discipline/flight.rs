@@ -11,6 +11,9 @@ use crate::request::Asker;
 /// The device has at least this long for a request, however soon its HMI gives up.
 const SHORTEST_TURN: Duration = Duration::from_millis(250);
 
+/// News of an HMI's old connection may come this long after the first request on its new one.
+const REORDERING: Duration = Duration::from_millis(20);
+
 pub(in crate::device) struct Flight {
     pub(in crate::device) job: Job,
     /// Identical reads that get the same answer.
@@ -40,8 +43,8 @@ impl Unfinished {
     /// cable would have done the same to the HMI that gave up, but another HMI's command must wait.
     /// One that came after the HMI had left may be that HMI's, on its next connection.
     pub(in crate::device) fn admits(self, job: &Job, now: Duration) -> bool {
-        let may_be_its_own =
-            job.asker() == self.hmi || self.left_at.is_some_and(|left| job.ticket().arrived >= left);
+        let may_be_its_own = job.asker() == self.hmi
+            || self.left_at.is_some_and(|left| job.ticket().arrived + REORDERING >= left);
         job.is_read() || may_be_its_own || now >= self.until
     }
 }

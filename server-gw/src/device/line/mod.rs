@@ -306,7 +306,10 @@ impl Line {
 
     fn handle_timeouts(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>) {
         let silences = self.addresses.experience.silences;
-        let handled = self.on_wire(host, reports, |discipline, context| discipline.handle_timeout(context));
+        let handled = self.on_wire(host, reports, |discipline, context| {
+            discipline.handle_timeout(context)?;
+            if context.wire.holds_stale_command { Err(Reset) } else { Ok(()) }
+        });
         if self.addresses.experience.silences > silences {
             self.mark_mute();
         }
