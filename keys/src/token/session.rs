@@ -97,6 +97,11 @@ pub(super) fn failed(error: Error) -> KeyError {
     })
 }
 
+/// Whether a library is tpm2-pkcs11.
+pub(super) fn is_tpm(module: &Pkcs11) -> bool {
+    module.get_library_info().is_ok_and(|library| library.manufacturer_id().starts_with(TPM_LIBRARY))
+}
+
 fn only<T>(mut found: Vec<T>, none: &str, several: &str) -> Result<T, KeyError> {
     let one = found.pop().ok_or_else(|| KeyError::new(none))?;
     if found.is_empty() { Ok(one) } else { Err(KeyError::new(several)) }
@@ -168,8 +173,7 @@ fn log_in(
         _ => {}
     }
     MAY_BE_LOCKED_OUT.store(false, Ordering::Relaxed);
-    let is_tpm =
-        module.get_library_info().is_ok_and(|library| library.manufacturer_id().starts_with(TPM_LIBRARY));
+    let is_tpm = is_tpm(module);
     let last_pause = earlier.and_then(|rejection| rejection.pause);
     match session.login(UserType::User, Some(&AuthPin::from(pin))) {
         Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => {

@@ -103,7 +103,8 @@ impl Tokens {
     /// Many libraries look for tokens only when they are initialised.
     fn start_afresh(&mut self, uri: &Uri) {
         self.keys.retain(|other, _| other.module != uri.module);
-        if let Some(module) = self.modules.get(&uri.module) {
+        // A TPM is not plugged in later, and tpm2-pkcs11 1.9 forgets PKCS11_SQL_LOCK once it has read it.
+        if let Some(module) = self.modules.get(&uri.module).filter(|module| !super::session::is_tpm(module)) {
             drop(module.clone().finalize());
         }
     }

@@ -131,6 +131,9 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
     let link_tls = handshake::server_config(&key, whitelist.keys().map(|(_, key)| key));
     let link_tls = link_tls.map_err(|error| source.error(&text.key, error))?;
     let devices = device_text::load_all(source, text.device)?;
+    if cfg!(windows) {
+        expect_own_ports(source, &devices)?;
+    }
     whitelist.policy.check_limited_devices(devices.keys())?;
     let listen = config::listen_address(&text.listen);
     let mut tls_ports = BTreeMap::new();
@@ -175,4 +178,21 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
     };
     warnings.extend(settings.warnings());
     Ok(Loaded { summary: settings.summary(), warnings, settings, outputs })
+}
+
+/// Fails if two devices send from one port. Windows gives all replies for a port to one socket.
+fn expect_own_ports(source: &Source, devices: &BTreeMap<Name, Arc<Device>>) -> Result<(), FileError> {
+    let mut owners = BTreeMap::new();
+    for device in devices.values() {
+        if let Some(address) = device.tuning.source.filter(|address| address.port() != 0)
+            && let Some(other) = owners.insert(address, &device.name)
+        {
+            let cause = format!(
+                "on Windows, devices {other} and {} cannot both have `bind` = {address}",
+                device.name
+            );
+            return Err(FileError::new(source.path(), cause));
+        }
+    }
+    Ok(())
 }
