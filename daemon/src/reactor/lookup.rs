@@ -68,7 +68,8 @@ mod tests {
 
     #[test]
     fn the_first_address_stays_first_until_it_fails() {
-        let (mut lookup, now) = (Lookup::default(), Instant::now());
+        let mut lookup = Lookup::default();
+        let now = Instant::now();
         assert_eq!(lookup.finish(now, addresses(&[1, 2, 3])), addresses(&[1, 2, 3]));
         assert_eq!(lookup.finish(now, addresses(&[3, 2, 1])), addresses(&[1, 2, 3]));
         for _ in 0..2 {
@@ -80,7 +81,8 @@ mod tests {
 
     #[test]
     fn only_a_slow_result_is_kept_and_not_for_ever() {
-        let (mut lookup, start) = (Lookup::default(), Instant::now());
+        let mut lookup = Lookup::default();
+        let start = Instant::now();
         let after = |seconds| start + Duration::from_secs(seconds);
         assert!(lookup.begin(start) && !lookup.begin(after(1)));
         lookup.finish(after(3), addresses(&[1]));
