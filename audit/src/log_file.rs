@@ -76,6 +76,11 @@ impl LogFile {
         length_of(&self.file) == Some(self.length)
     }
 
+    /// Whether neither the log nor its head is at its path any more.
+    pub(crate) fn is_moved(&self) -> bool {
+        !self.path.exists() && !head_path(&self.path).exists()
+    }
+
     /// After a failure the log must be opened anew.
     pub(crate) fn append(&mut self, lines: &[u8]) -> io::Result<()> {
         let bytes = [if std::mem::take(&mut self.is_open_ended) { &b"\n"[..] } else { &[] }, lines].concat();
@@ -89,6 +94,9 @@ impl LogFile {
 
     /// Writes the chain's end beside the log. While a command `is_awaited`, it does not wait for the disk.
     pub(crate) fn note_head(&self, head: Head, is_awaited: bool) -> io::Result<()> {
+        if self.is_moved() {
+            return Ok(());
+        }
         // It is overwritten in place, with padding, because truncating would cost a second wait for the disk.
         let head = format!("{:<120}\n", serde_json::to_string(&head)?);
         let mut beside =

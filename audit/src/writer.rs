@@ -180,7 +180,13 @@ impl Writer {
         self.trace.take_if(|trace| trace.was_cut().is_none());
         self.owed.altered |= self.trace.as_ref().and_then(Trace::was_cut) == Some(true);
         let is_awaited = entries.iter().any(|entry| matches!(entry, Entry::Request(..)));
-        let kept = self.log.take().filter(|_| !reopen && !self.owed.altered);
+        // A log that was moved with its head is not being rotated. Until new settings name its place, it stays open.
+        let has_new_settings = entries.iter().any(|entry| matches!(entry, Entry::Rules(..)));
+        let is_on_the_move = !has_new_settings
+            && reopen
+            && self.log.as_ref().is_some_and(|log| log.path == settings.path && log.is_moved());
+        let must_open = (reopen && !is_on_the_move) || self.owed.altered;
+        let kept = self.log.take().filter(|_| !must_open);
         let (mut log, mut draft, mut recorded_rules) = match kept {
             Some(log) => (log, Draft { after: self.head, records: Vec::new() }, self.in_force.clone()),
             None => self.open(&settings, matches!(entries.first(), Some(Entry::Rules(..))))?,

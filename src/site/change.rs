@@ -117,10 +117,10 @@ impl<'a> Change<'a> {
             && (matches!(unconfirmed, Unconfirmed::Keep) || self.is_still_written())
         {
             let idle =
-                self.gateways.iter().zip(outcomes).filter(|(_, outcome)| **outcome == Outcome::NotRunning);
+                self.gateways.iter().zip(outcomes).filter(|(_, outcome)| **outcome != Outcome::InForce);
             return Ok(Applied::Confirmed {
                 idle: idle.map(|(config, _)| config.path.clone()).collect(),
-                is_anywhere_in_force: outcomes.contains(&Outcome::InForce),
+                is_anywhere_in_force: outcomes.iter().any(|outcome| *outcome != Outcome::NotRunning),
             });
         }
         // Left in the files, it would come into force unawares at some later reload.

@@ -29,6 +29,8 @@ pub struct Arguments {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Outcome {
     NotRunning,
+    /// None runs with the configuration, but one that shares its policy has loaded that.
+    InForceElsewhere,
     InForce,
     Refused,
 }
@@ -55,7 +57,7 @@ pub fn run(Arguments { path, location }: &Arguments) -> crate::Verdict {
                     return Ok(Outcome::Refused);
                 }
             }
-            Outcome::InForce | Outcome::Refused => {}
+            Outcome::InForceElsewhere | Outcome::InForce | Outcome::Refused => {}
         }
         Ok(outcome)
     };
@@ -69,29 +71,28 @@ pub fn run(Arguments { path, location }: &Arguments) -> crate::Verdict {
     }
     ensure!(failures.is_empty(), "{}", failures.join("; "));
     ensure!(worst != Outcome::NotRunning, "no gateway on this host runs with that configuration");
-    Ok(worst == Outcome::InForce)
+    Ok(worst != Outcome::Refused)
 }
 
 /// Reloads the gateway of a configuration, and every other on this host that uses its policy.
-///
-/// `NotRunning` means that none runs with this configuration, and that no other has refused.
 pub(super) fn with_all_that_share(config: &Config, proof: Proof) -> anyhow::Result<Outcome> {
     // One that cannot be asked must not keep the others on their old files.
     let own = config.reload(proof);
-    let mut has_refused = false;
+    let mut others = Outcome::NotRunning;
     let mut failure = None;
     for other in config
         .others_with_its_policy()
         .or_else(|error| if own.is_err() { Ok(Vec::new()) } else { Err(error) })?
     {
         match other.reload(proof) {
-            Ok(outcome) => has_refused |= outcome == Outcome::Refused,
+            Ok(outcome) => others = others.max(outcome),
             Err(error) => failure = Some(error),
         }
     }
     match (own?, failure) {
         (_, Some(error)) => Err(error),
-        _ if has_refused => Ok(Outcome::Refused),
+        _ if others == Outcome::Refused => Ok(Outcome::Refused),
+        (Outcome::NotRunning, None) if others == Outcome::InForce => Ok(Outcome::InForceElsewhere),
         (own, None) => Ok(own),
     }
 }

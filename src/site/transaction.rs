@@ -190,6 +190,9 @@ fn write_like(model: &Path, path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     #[cfg(unix)]
     {
         use std::os::unix::fs::{MetadataExt, fchown};
+        if old.nlink() > 1 {
+            crate::warn(format_args!("{} has other hard links, which keep the old text", model.display()));
+        }
         fchown(&file, Some(old.uid()), Some(old.gid())).or_else(|_| fchown(&file, None, Some(old.gid())))?;
     }
     file.set_permissions(old.permissions())?;

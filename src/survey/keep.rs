@@ -97,9 +97,14 @@ fn rename_role(document: &mut DocumentMut, client: &Name, old: &Name, new: &str)
         Value::InlineTable(timed) => timed.get_mut("role"),
         name => Some(name),
     });
-    let name = names.find(|name| name.as_str().map(str::trim) == Some(old))?;
+    let name = names.find(|name| spelling(name) == **old)?;
     let comments = name.decor().clone();
     *name = new.into();
     *name.decor_mut() = comments;
     Some(())
+}
+
+/// A role's name as a policy has it. One of digits may be written as a number.
+fn spelling(name: &Value) -> String {
+    name.as_str().map_or_else(|| name.clone().decorated("", "").to_string(), |text| text.trim().to_owned())
 }

@@ -16,10 +16,14 @@ fn an_audit_log_that_is_moved_goes_on_in_its_new_place() {
     wait_until("the outcome", || pair.site.read("audit.jsonl").contains("\"outcome\""));
     pair.site.shell("mkdir moved; mv audit.jsonl audit.jsonl.head moved").ok();
     pair.site.edit("server.toml", "audit.jsonl", "moved/audit.jsonl");
+    pair.site.edit("policy.toml", "level", "levle");
+    pair.site.run(MODBUS_S, "reload server.toml").expect(1, "levle");
+    pair.hmi().ask(&write(10, 3));
+    pair.site.edit("policy.toml", "levle", "level");
     pair.site.run(MODBUS_S, "reload server.toml").ok();
     pair.hmi().ask(&write(10, 2));
     pair.server.stop();
-    verify(&pair.site, "moved/audit.jsonl").expect(0, "2 request(s) are exactly");
+    verify(&pair.site, "moved/audit.jsonl").expect(0, "3 request(s) are exactly");
     assert!(!pair.site.path("audit.jsonl").exists());
 }
 

@@ -85,7 +85,14 @@ fn every_gateway_that_shares_the_policy_is_reloaded_and_the_last_line_says_where
     );
     site.shell("mkdir other").ok();
     site.write("other/b.toml", format!("{second}[device.plc]\naddress = \"{}\"", site.port()));
-    let gateways = [start(&site, SERVER_GW, SERVER), start(&site, SERVER_GW, "other/b.toml")];
+    site.shell(
+        "cd server; mv policy.toml first.toml; cp first.toml second.toml; ln -s first.toml policy.toml",
+    )
+    .ok();
+    let other = start(&site, SERVER_GW, "other/b.toml");
+    site.run(MODBUS_S, "add role idle").expect(0, "Not all is in force yet");
+    let gateways = [start(&site, SERVER_GW, SERVER), other];
+    site.shell("ln -sfn second.toml server/policy.toml").ok();
     site.run(MODBUS_S, "revoke control-room").expect(0, "other/b.toml is in force");
     for gateway in gateways {
         gateway.saying("0 client(s)");

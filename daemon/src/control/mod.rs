@@ -48,9 +48,10 @@ fn name_for(config: &Path) -> io::Result<String> {
     Ok(format!("modbus-s-{}", hex::encode(hash.first_chunk::<16>().copied().unwrap_or_default())))
 }
 
-/// The name of a file that gateways may share, by whatever links they reach it.
-fn shared_name_for(file: &Path) -> io::Result<String> {
-    Ok(name_for(&file.canonicalize()?)?.replacen("modbus-s-", "modbus-s-file-", 1))
+/// The names of a file that gateways may share: as it is named, and where its links lead.
+fn shared_names_for(file: &Path) -> BTreeSet<String> {
+    let paths = file.canonicalize().into_iter().chain([file.to_owned()]);
+    paths.filter_map(|path| Some(name_for(&path).ok()?.replacen("modbus-s-", "modbus-s-file-", 1))).collect()
 }
 
 /// Identifies the text of a file.
@@ -75,7 +76,7 @@ impl InForce {
         Self {
             config: path.to_string_lossy().into_owned(),
             digests: named.iter().chain([config]).map(digest).collect(),
-            shared_names: named.iter().filter_map(|source| shared_name_for(source.path()).ok()).collect(),
+            shared_names: named.iter().flat_map(|source| shared_names_for(source.path())).collect(),
         }
     }
 }
@@ -175,8 +176,11 @@ pub fn in_force(config: &Path) -> io::Result<Vec<InForce>> {
 
 /// The configurations of the running gateways that use `file`, which `config` names too.
 pub fn sharing(file: &Path, config: &Path) -> io::Result<Vec<PathBuf>> {
-    let name = shared_name_for(file)?;
-    let mut gateways: Vec<InForce> = ask(&name, config, FILES)?;
-    gateways.retain(|gateway| gateway.shared_names.contains(&name));
-    Ok(gateways.into_iter().map(|gateway| gateway.config.into()).collect())
+    let mut configs = Vec::new();
+    for name in shared_names_for(file) {
+        let mut gateways: Vec<InForce> = ask(&name, config, FILES)?;
+        gateways.retain(|gateway| gateway.shared_names.contains(&name));
+        configs.extend(gateways.into_iter().map(|gateway| PathBuf::from(gateway.config)));
+    }
+    Ok(configs)
 }
