@@ -140,9 +140,9 @@ pub trait Host {
     /// The MAC address that the neighbour table has for `address`.
     fn neighbour(&mut self, address: IpAddr) -> Option<String>;
 
-    /// Whether the peer is known to have acknowledged all that was sent on a TCP connection.
-    fn is_acknowledged(&mut self, _connection: Handle) -> bool {
-        false
+    /// How many of the bytes sent on a TCP connection the peer has not acknowledged, if that can be known.
+    fn unacknowledged(&mut self, _connection: Handle) -> Option<u64> {
+        None
     }
 
     /// How many descriptors the process may open.

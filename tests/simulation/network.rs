@@ -337,9 +337,11 @@ impl Host for View<'_> {
         self.network.events.push(event);
     }
 
-    fn is_acknowledged(&mut self, connection: Handle) -> bool {
+    /// Only a connection that was harmed holds bytes for longer than they take on their way.
+    fn unacknowledged(&mut self, connection: Handle) -> Option<u64> {
         let end = &self.network.ends[&connection];
-        !end.is_silenced && end.busy_until <= self.network.now
+        let is_stuck = end.is_silenced || end.busy_until > self.network.now + Duration::from_millis(3);
+        Some(if is_stuck { u64::MAX } else { 0 })
     }
 
     fn neighbour(&mut self, _: IpAddr) -> Option<String> {

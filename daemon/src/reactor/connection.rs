@@ -88,9 +88,10 @@ impl Connection {
     }
 
     /// TCP's own probes would cost bytes, and end a connection that only stalls.
-    /// Whether neither the gateway nor the kernel holds bytes that the peer has not acknowledged.
-    pub(super) fn is_acknowledged(&self) -> bool {
-        matches!(&self.wire, Wire::Tcp(stream) if self.unsent.is_empty() && send_queue(stream) == Some(0))
+    /// How many bytes the gateway and the kernel hold that the peer has not acknowledged.
+    pub(super) fn unacknowledged(&self) -> Option<u64> {
+        let Wire::Tcp(stream) = &self.wire else { return None };
+        Some(send_queue(stream)? + self.unsent.len() as u64)
     }
 
     pub(super) fn allow_silence(&self, length: Duration) {

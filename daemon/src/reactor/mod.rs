@@ -314,8 +314,9 @@ impl Host for Reactor {
         self.reporter.report(event, self.now());
     }
 
-    fn is_acknowledged(&mut self, connection: Handle) -> bool {
-        matches!(self.slots.get(&connection), Some(Slot::Open(connection)) if connection.is_acknowledged())
+    fn unacknowledged(&mut self, connection: Handle) -> Option<u64> {
+        let Slot::Open(connection) = self.slots.get(&connection)? else { return None };
+        connection.unacknowledged()
     }
 
     fn neighbour(&mut self, address: IpAddr) -> Option<String> {

@@ -36,6 +36,7 @@ pub(in crate::device) struct Wire {
     pub(in crate::device) not_before: Duration,
     pub(in crate::device) last_byte: Duration,
     pub(in crate::device) last_message: Option<Duration>,
+    bytes_sent: u64,
     pub(in crate::device) requests_sent: u64,
     pub(in crate::device) requests_answered: u64,
     pub(in crate::device) requests_given_up: u64,
@@ -60,6 +61,7 @@ impl Wire {
             not_before: now + device.connect_delay,
             last_byte: now,
             last_message: None,
+            bytes_sent: 0,
             requests_sent: 0,
             requests_answered: 0,
             requests_given_up: 0,
@@ -115,6 +117,7 @@ impl Context<'_> {
         self.host.send(wire.connection, &wire.frame);
         let sent = self.now + self.device.time_to_send(wire.frame.len());
         wire.not_before = sent + self.device.gap;
+        wire.bytes_sent += wire.frame.len() as u64;
         wire.requests_sent += 1;
         sent
     }
@@ -129,7 +132,16 @@ impl Context<'_> {
             self.addresses.asked(self.now);
         }
         let followers = sharing::take_followers(self, &job);
-        Flight { job, followers, unit, sent: self.now, deadline, reply_due: deadline, hmi_left_at: None }
+        Flight {
+            job,
+            followers,
+            unit,
+            sent: self.now,
+            deadline,
+            reply_due: deadline,
+            bytes_through: self.wire.bytes_sent,
+            hmi_left_at: None,
+        }
     }
 
     /// Sends a request to which no reply comes.
@@ -260,8 +272,11 @@ impl Context<'_> {
         let advice = if self.wire.decoder.is_mid_message() { self.framing_advice() } else { String::new() };
         let is_cut_short = self.now < flight.reply_due;
         if !is_cut_short && !flight.job.is_read() && self.device.protocol.transport() == Transport::Tcp {
-            let is_silent = self.wire.last_message.is_none_or(|heard| heard <= flight.sent);
-            self.wire.holds_stale_command |= is_silent && !self.host.is_acknowledged(self.wire.connection);
+            let sent_since = self.wire.bytes_sent - flight.bytes_through;
+            self.wire.holds_stale_command |= match self.host.unacknowledged(self.wire.connection) {
+                Some(count) => count > sent_since,
+                None => self.wire.last_message.is_none_or(|heard| heard <= flight.sent),
+            };
         }
         let limit = if is_cut_short {
             *self.unfinished = Some(flight.unfinished());

@@ -21,6 +21,8 @@ pub(in crate::device) struct Flight {
     /// As the device knows it.
     pub(super) unit: UnitId,
     pub(in crate::device) sent: Duration,
+    /// How many bytes the connection had been given with the last of this request.
+    pub(super) bytes_through: u64,
     /// When the gateway stops waiting.
     pub(super) deadline: Duration,
     /// When the device's `timeout` ends. That is after the deadline if the flight was cut short.
