@@ -21,6 +21,8 @@ pub(crate) struct Bus {
     dropped: Option<Vec<u8>>,
     /// The master has sent again what was dropped in doubt.
     has_retried: bool,
+    /// The last frame that was sent is the answer to one that was dropped in doubt.
+    pub(crate) is_testing: bool,
     /// The answer to a frame that was dropped in doubt, until the line is free for it.
     busy_answer: Option<Vec<u8>>,
     last_byte: Duration,
@@ -39,6 +41,7 @@ impl Bus {
             last_reply: Duration::ZERO,
             dropped: None,
             has_retried: false,
+            is_testing: false,
             busy_answer: None,
             last_byte: Duration::ZERO,
             burst_ends: None,
@@ -100,7 +103,12 @@ impl Bus {
 
     /// Takes the answer to a frame that was dropped in doubt, which is to be sent now.
     pub(crate) fn take_busy_answer(&mut self, now: Duration) -> Option<Vec<u8>> {
+        // If the frame was an echo after all, the master's next request may be right behind it.
+        if self.burst_ends.is_some() {
+            return None;
+        }
         let frame = self.busy_answer.take()?;
+        self.is_testing = true;
         self.last_reply = now + self.pace.time_to_send(frame.len());
         self.has_retried = false;
         self.dropped = None;
@@ -127,6 +135,7 @@ impl Bus {
 
     pub(crate) fn sent(&mut self, frame: &[u8], now: Duration) {
         self.last_reply = now + self.pace.time_to_send(frame.len());
+        self.is_testing = false;
         self.has_retried = self.dropped.take().is_some_and(|dropped| dropped == frame);
         self.echo.sent(frame, self.is_telling(frame));
     }

@@ -104,6 +104,12 @@ impl Hmi {
                 return self.take(host, route, traffic, received);
             }
             Piece::FirstEcho => {
+                // A request that has crossed the "busy" takes that for its answer, and must get no second.
+                if bus.is_testing {
+                    for request in self.conversation.unanswered() {
+                        request.forsake();
+                    }
+                }
                 "the adapter echoes what is sent; the echo is stripped from now on, and echo = true says so from the start"
             }
             Piece::Doubt(frame) => {

@@ -13,8 +13,8 @@ use crate::config::Device;
 /// Long enough to bridge a reconnection, short enough to be a prompt refusal.
 const WAIT_FOR_CONNECTION: Duration = Duration::from_secs(1);
 
-/// Many HMIs give up after twice this.
-const LONG_WAIT: Duration = Duration::from_millis(250);
+/// This is a good part of the time that the least patient HMIs wait.
+const LONG_WAIT: Duration = Duration::from_millis(150);
 
 /// Lets a lost SYN be sent once more.
 const CONNECT_TIME: Duration = Duration::from_secs(2);
@@ -26,8 +26,8 @@ pub(super) fn time_to_connect(device: &Device) -> Duration {
 
 /// A wait in the queue that is worth an event. On a serial line, and with a long `timeout`, more is normal.
 fn long_wait(device: &Device) -> Duration {
-    let wait = LONG_WAIT.max(device.timeout / 12);
-    if device.can_pipeline() { wait } else { 4 * wait }
+    let wait = LONG_WAIT.max(device.timeout / 20);
+    if device.can_pipeline() { wait } else { 6 * wait }
 }
 
 /// A time without a connection.
