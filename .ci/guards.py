@@ -115,7 +115,7 @@ GUARDS = [
     (STATION, "self.own_units.contains(&unit)", "false", "looks_like_a_reply"),
     (CONVERSATION, "self.judge_overtaken(now, &message);", "", "the_panel_has_given_up_on"),
     (CONVERSATION, "_ if is_given_up || (", "_ if (", CABLE),
-    (CONVERSATION, "!*answered && *interest != Interest::Awaited", "false", CABLE),
+    (CONVERSATION, "!*answered && *interest != Interest::Awaited", "false", "an_hmi_that_has_moved_on"),
     (PAIRING, "self.has_given_up || self.repeats_id", "false", "no_late_refusal_waiting"),
     (PAIRING, "if may_be_polling && ", "if false && ", "polls_during_its_write"),
     (SENDING, "flight.cut_short(context.now);", "", CABLE),
