@@ -185,9 +185,10 @@ impl Writer {
         let is_on_the_move = !has_new_settings
             && reopen
             && self.log.as_ref().is_some_and(|log| log.path == settings.path && log.is_moved());
-        let must_open = (reopen && !is_on_the_move) || self.owed.altered;
-        let kept = self.log.take().filter(|_| !must_open);
-        let (mut log, mut draft, mut recorded_rules) = match kept {
+        if (reopen && !is_on_the_move) || self.owed.altered {
+            self.log = None;
+        }
+        let (mut log, mut draft, mut recorded_rules) = match self.log.take() {
             Some(log) => (log, Draft { after: self.head, records: Vec::new() }, self.in_force.clone()),
             None => self.open(&settings, matches!(entries.first(), Some(Entry::Rules(..))))?,
         };

@@ -7,6 +7,7 @@
 
 use std::collections::VecDeque;
 
+use super::rtu::MAX_STRAYS;
 use crate::modbus::crc::{self, ENVELOPE};
 use crate::modbus::limits::MAX_PDU;
 use crate::protocol::Protocol;
@@ -17,8 +18,6 @@ const MAX_DUE: usize = 64;
 const MAX_OVERDUE: usize = 4;
 /// This much noise, or a frame of this length, may hide a damaged echo.
 const MAX_OTHERS: usize = 1024;
-/// A line without bias adds a byte or so to a frame.
-const MAX_STRAYS: usize = 3;
 /// A line that was clean may begin to echo, so only this many copies in a row are believed.
 const FIRST_RUN: u32 = 4;
 /// Each test that does not come back lets the next run be longer by this factor.

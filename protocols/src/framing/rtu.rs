@@ -11,6 +11,9 @@ use crate::modbus::limits::{EXCEPTION, MAX_VENDOR_PDU};
 use crate::modbus::reply;
 use crate::variant::Variant;
 
+/// A line without bias adds a byte or so to a frame.
+pub(super) const MAX_STRAYS: usize = 3;
+
 pub(super) const BAD_CRC: Malformed = Malformed("the CRC is wrong; check baud rate, parity and wiring");
 const UNCLEAR_END: Malformed = Malformed(
     "a zero byte at its end may be its own or noise; check the line's termination and bias, or poll a register so that the line shows which",
@@ -87,7 +90,7 @@ impl Strays {
         burst: &'a [u8],
         fits: impl Fn(&[u8]) -> bool,
     ) -> Option<Result<(UnitId, &'a [u8]), Malformed>> {
-        let zeros = burst.iter().rev().take(3).take_while(|byte| **byte == 0).count();
+        let zeros = burst.iter().rev().take(MAX_STRAYS).take_while(|byte| **byte == 0).count();
         let lengths = burst.len() - zeros..=burst.len();
         let mut frames: Vec<_> = lengths.filter_map(|length| crc::frame(burst, length)).collect();
         if frames.iter().any(|(_, pdu)| fits(pdu)) {

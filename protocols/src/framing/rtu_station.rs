@@ -6,14 +6,11 @@
 use std::collections::BTreeSet;
 
 use super::codec::Codec;
-use super::rtu::{BAD_CRC, Strays, counted_length, limit};
+use super::rtu::{BAD_CRC, MAX_STRAYS, Strays, counted_length, limit};
 use crate::message::{Malformed, Message, Tag, UnitId};
 use crate::modbus::crc::{self, ENVELOPE};
 use crate::modbus::length::{self, Length};
 use crate::modbus::limits::{EXCEPTION, MAX_PDU, MAX_VENDOR_PDU};
-
-/// A line without bias adds a byte or so to a frame.
-const MAX_STRAYS: usize = 3;
 
 #[derive(Default)]
 pub(crate) struct RtuStation {
