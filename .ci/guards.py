@@ -12,12 +12,13 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 COPY = ROOT / "target" / "guards"
-FRAME, CHECKS, DECIDE = "shared/src/frame.rs", "server-gw/src/checks.rs", "policy/src/decide.rs"
+FRAME, CHECKS, DECIDE = "shared/src/wire/frame.rs", "server-gw/src/checks.rs", "policy/src/decide.rs"
 SENDING, BUS = "server-gw/src/device/sending.rs", "server-gw/src/device/discipline/by_turn.rs"
-BATCH, SIMULATION = "shared/src/batch.rs", "simulation:nothing_is_let_through"
+BATCH, SIMULATION = "shared/src/wire/batch.rs", "simulation:nothing_is_let_through"
 DEVICE, CABLE = "server-gw/src/device/", "simulation:right_on_a_cable"
 ECHO, STATION = "protocols/src/framing/echo.rs", "protocols/src/framing/rtu_station.rs"
-CONVERSATION, PAIRING, LINE = "shared/src/conversation.rs", "shared/src/pairing.rs", DEVICE + "line/mod.rs"
+CONVERSATION, PAIRING = "shared/src/hmi/conversation.rs", "shared/src/hmi/pairing.rs"
+LINE, SERVER_KEYS = DEVICE + "line/mod.rs", "audit/src/server_keys.rs"
 
 # The file, the guard, what stands in for it, and part of the test's name: after its program's, if that is not `plant`.
 GUARDS = [
@@ -31,18 +32,18 @@ GUARDS = [
     (CHECKS, "header.pid != dialect.pid()", "false", "a_sound_seal"),
     (DECIDE, "client.roles.get(&level)", "client.roles.values().next()", "cannot_claim_another_level"),
     (DECIDE, "network.contains(origin.address)", "true", "the_papers_eight_rows"),
-    (DECIDE, "self.macs.as_ref().is_some_and", "false && self.macs.as_ref().is_some_and", "a_mac_binding"),
+    (DECIDE, "origin.mac.is_none_or(|mac| !macs.contains(&mac))", "macs.is_empty()", "a_mac_binding"),
     (DECIDE, "if units.contains(unit.0)", "if true", "whitelist_refusals"),
-    (DECIDE, "if self.monitored {", "if true {", "a_read_only_role"),
+    (DECIDE, "Err(denial) if self.monitored", "Err(denial) if true", "a_read_only_role"),
     (DECIDE, "end >= rest.last", "true", "area_rules_hold"),
     (DECIDE, "(_) if account.complete", "(_) if true", "area_rules_hold"),
-    (DECIDE, ".and_then(|()| self.check_limits(account))", "", "no_way_round"),
-    (DECIDE, "self.check_rate(account, &mut meter)", "Ok(())", "write_rate_is_capped"),
+    (DECIDE, "self.check_limits(account)?;", "", "no_way_round"),
+    (DECIDE, "self.check_rate(account, rates, now)?;", "", "write_rate_is_capped"),
     ("policy/src/rule.rs", "self.nodes.contains(to.node)", "true", "as_a_relay"),
     ("policy/src/selector.rs", "!operation.is_opaque()", "true", "needs_its_own_grant"),
     ("protocols/src/modbus/request.rs", "fields.finish()?;", "", "hidden_inside_a_reads_length"),
     (SENDING, "if now < request.deadline", "if true", "expires_in_the_queue"),
-    ("server-gw/src/device/job.rs", "record > cleared", "false", "cannot_be_written"),
+    ("server-gw/src/device/job.rs", "record > cleared", "false", "that_meets_a_full_disk"),
     (
         "server-gw/src/dispatch.rs",
         "job.approved.check_again(&mut checks)",
@@ -50,7 +51,7 @@ GUARDS = [
         "applies_to_queued",
     ),
     ("shared/src/handshake/hello.rs", "self.id == other.id", "false", "on_a_replaced_link"),
-    ("protocols/src/modbus/request.rs", "(data.len() == 2)", "true", "an_echo_request"),
+    ("protocols/src/modbus/request.rs", "if data.len() == 2 {", "if true {", "an_echo_request"),
     ("protocols/src/s7/mod.rs", "request::subscribes(request)", "false", "ends_with_its_grant"),
     (
         "server-gw/src/session/link.rs",
@@ -70,8 +71,8 @@ GUARDS = [
     (BATCH, ".chain_update(blinding).chain_update(message)", ".chain_update(blinding)", "batch:a_path_serves_no"),
     ("keys/src/public.rs", " && its_signature == signature", "", "batch:no_bit_of_a_batched"),
     ("audit/src/chain.rs", "if content == Hash::of_content(line)", "if true", "tampering:without_a_key"),
-    ("audit/src/chain.rs", "self.link_keys.contains(fingerprint)", "true", "tampering:key"),
-    ("audit/src/proof.rs", "(&hmi, &time) != (&request.hmi, &request.client_time)", "false", "tampering:puts_words"),
+    (SERVER_KEYS, "self.link_keys.contains(fingerprint)", "true", "tampering:key"),
+    ("audit/src/proof.rs", "hmi != request.hmi || time != request.client_time", "false", "tampering:puts_words"),
     ("audit/src/writer.rs", "altered: self.owed.altered", "altered: false", "never_vouches"),
     # By way of `Instant`, since the test's false clock reaches only what goes through libc.
     (
@@ -97,7 +98,7 @@ GUARDS = [
     (ECHO, "self.due.len() >= MAX_DUE", "true", "the_masters_next_request_has_crossed"),
     (ECHO, "self.run > self.longest_run", "false", "echo:not_obeyed_in_a_loop"),
     (ECHO, "MAX_OVERDUE: usize = 4", "MAX_OVERDUE: usize = 0", "stalls_until_the_retry"),
-    ("client-gw/src/bus.rs", "self.busy_answer = Some(frame);", "", "repeats_one_write"),
+    ("client-gw/src/bus.rs", "self.test.busy_answer = Some(frame);", "", "repeats_one_write"),
     ("client-gw/src/bus.rs", "self.echo.sent(frame, self.is_telling(frame));", "", CABLE),
     (
         BUS,
@@ -107,7 +108,7 @@ GUARDS = [
     ),
     (
         BUS,
-        'Some(_) => context.complain("stray", "a frame of another unit was dropped", None),',
+        'Some(_) => context.warn(Code::Stray, "a frame of another unit was dropped", None),',
         "Some(_) => context.give_up(self.flight.take().unwrap()),",
         SIMULATION,
     ),
@@ -131,14 +132,14 @@ GUARDS = [
     (DEVICE + "line/connection.rs", "reports.push(Report::Disconnected(owner));", "", CABLE),
     (DEVICE + "line/connection.rs", "context.now + wait_for_close", "context.now", CABLE),
     (DEVICE + "line/connection.rs", "self.pacing.fruitless();", "", "simulation:dialled_less_and_less"),
-    (DEVICE + "sending.rs", 'context.complain("backlog", reason, None);', "", CABLE),
+    (DEVICE + "sending.rs", 'context.warn(Code::Backlog, reason, None);', "", CABLE),
     (DEVICE + "queue.rs", "is_leading && is_wanted(job)", "is_wanted(job)", "stays_behind_its_own"),
     (DEVICE + "discipline/by_id.rs", "if self.abandoned.contains(&tag) {", "if false {", "a_kept_id_is_not_used_again"),
     (DEVICE + "discipline/context.rs", "self.device.may_broadcast && ", "", "unit_0_is_not_overlapped"),
     ("protocols/src/s7/request.rs", "item.agrees_on_end(&datum)", "true", "can_be_read_in_two_ways"),
     ("audit/src/verify.rs", "!is_pinned && ", "", "tampering:a_recorded_key_does_not_give"),
     ("audit/src/proof.rs", "format == 1 && ", "format > 0 && ", "tampering:cannot_leave_out_what"),
-    ("audit/src/chain.rs", "reign.first <= *after", "reign.first > 0", "tampering:cannot_be_used_twice"),
+    (SERVER_KEYS, "span.first <= *after", "span.first > 0", "tampering:cannot_be_used_twice"),
     ("src/site/reload.rs", "gateway.digests == *digests", "true", "has_loaded_other_bytes"),
 ]
 

@@ -9,13 +9,13 @@ use crate::{audit, bench, demo, keygen, policy, sim, site, status, survey};
 #[command(
     after_help = "Exit status: 0 for yes, 1 for no (denied, tampered with, unhealthy), 2 if the command could not do its job."
 )]
-pub struct Cli {
+pub(crate) struct Cli {
     #[command(subcommand)]
     pub command: Command,
 }
 
 #[derive(Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Run both gateways and a simulated PLC on loopback, and play the paper's experiment
     Demo(demo::Arguments),
     /// Write a site's keys, policy and configurations, for named PLCs or from captures
@@ -58,7 +58,7 @@ pub enum Command {
 }
 
 #[derive(Subcommand)]
-pub enum PolicyCommand {
+pub(crate) enum PolicyCommand {
     /// Find mistakes, dead rules and duplicates
     Check(policy::CheckArguments),
     /// Give the gateway's verdict on a request, with the rule's file and line
@@ -72,7 +72,7 @@ pub enum PolicyCommand {
 }
 
 #[derive(Subcommand)]
-pub enum AuditCommand {
+pub(crate) enum AuditCommand {
     /// Prove who commanded what, and find records that were tampered with
     Verify(audit::VerifyArguments),
     /// List commands, with who gave them, what they overwrote and how they ended

@@ -7,7 +7,7 @@ use files::Name;
 use keys::{KeyType, PrivateKey};
 
 #[derive(clap::Args)]
-pub struct Arguments {
+pub(crate) struct Arguments {
     /// Writes NAME.key and NAME.pub; never overwrites
     name: Name,
     /// rsa2048, rsa3072, rsa4096, ed25519 or p256
@@ -21,11 +21,13 @@ pub struct Arguments {
     dir: PathBuf,
 }
 
-pub fn run(Arguments { name, key_type, from, dir }: &Arguments) -> crate::Verdict {
+pub(crate) fn run(Arguments { name, key_type, from, dir }: &Arguments) -> crate::Verdict {
     std::fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
     let public = dir.join(format!("{name}.pub"));
-    let key =
-        from.as_ref().map_or_else(|| key_type.generate(), |uri| PrivateKey::in_token(uri, Path::new("")))?;
+    let key = match from {
+        Some(uri) => PrivateKey::in_token(uri, Path::new(""))?,
+        None => key_type.generate()?,
+    };
     if key.is_in_token() {
         key.public().save(&public)?;
     } else {

@@ -37,11 +37,11 @@ fn warn(warning: impl std::fmt::Display) {
     drop(writeln!(std::io::stderr(), "warning: {warning}"));
 }
 
-/// In a terminal, each call overwrites the last.
+/// Tells on standard error how far a long job has come. In a terminal, each call overwrites the last.
 fn progress(text: &str) {
     let mut terminal = std::io::stderr();
     drop(if terminal.is_terminal() {
-        // Spaces, since the console of Windows may take no escape sequence.
+        // The line is cleared with spaces, since the console of Windows may take no escape sequence.
         write!(terminal, "\r{:60}\r{text}", "")
     } else {
         writeln!(terminal, "{}", text.trim())
@@ -77,10 +77,9 @@ fn main() -> ExitCode {
     match verdict {
         Ok(yes) => ExitCode::from(u8::from(!yes)),
         Err(error) => {
-            if error
-                .downcast_ref::<std::io::Error>()
-                .is_none_or(|error| error.kind() != ErrorKind::BrokenPipe)
-            {
+            let io_error = error.downcast_ref::<std::io::Error>();
+            let has_reader_gone = io_error.is_some_and(|error| error.kind() == ErrorKind::BrokenPipe);
+            if !has_reader_gone {
                 drop(writeln!(std::io::stderr(), "modbus-s: {}", files::printable(&format!("{error:#}"))));
             }
             ExitCode::from(2)

@@ -6,7 +6,7 @@ use std::path::Path;
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-pub fn write(dir: &Path) -> crate::Verdict {
+pub(crate) fn write(dir: &Path) -> crate::Verdict {
     let daemons =
         [daemon::command::<server_gw::ServerGateway>(), daemon::command::<client_gw::ClientGateway>()];
     let pages = dir.join("man/man1");

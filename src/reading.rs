@@ -12,10 +12,10 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const MEGABYTE: u64 = 1_000_000;
 const BUFFER: usize = 64 * 1024;
 
-pub type Input = BufReader<Box<dyn Read + Send>>;
+pub(crate) type Input = BufReader<Box<dyn Read + Send>>;
 
-/// `-` is standard input, and gzip is unpacked. The first `fill_buf` gives enough to tell the format.
-pub fn open(path: &Path) -> Result<Input, FileError> {
+/// Opens a file, or standard input for `-`, and unpacks gzip. The first `fill_buf` gives enough to tell the format.
+pub(crate) fn open(path: &Path) -> Result<Input, FileError> {
     let (file, size): (Box<dyn Read + Send>, _) = if path == "-" {
         (Box::new(io::stdin()), 0)
     } else {
@@ -35,16 +35,17 @@ pub fn open(path: &Path) -> Result<Input, FileError> {
     unpack().map_err(|error: io::Error| FileError::new(path, format!("cannot read: {error}")))
 }
 
-/// A pipe may bring its first bytes one by one.
+/// Buffers a source so that its first read has four bytes. A pipe may bring them one by one.
 fn with_start(mut source: impl Read + Send + 'static) -> io::Result<Input> {
     let mut start = Vec::new();
     (&mut source).take(4).read_to_end(&mut start)?;
     Ok(BufReader::with_capacity(BUFFER, Box::new(io::Cursor::new(start).chain(source))))
 }
 
+/// A reader that tells how far it has come.
 struct Progress {
     file: Box<dyn Read + Send>,
-    /// 0 for a pipe.
+    /// The file's size, or 0 for a pipe.
     size: u64,
     read: u64,
     next: Instant,
@@ -56,7 +57,8 @@ impl Read for Progress {
         let count = self.file.read(buffer)?;
         self.read += count as u64;
         if Instant::now() >= self.next {
-            (self.next, self.has_spoken) = (Instant::now() + INTERVAL, true);
+            self.next = Instant::now() + INTERVAL;
+            self.has_spoken = true;
             let share = (self.read * 100).checked_div(self.size).map(|share| format!(", {share}%"));
             crate::progress(&format!("read {} MB{}", self.read / MEGABYTE, share.unwrap_or_default()));
         }

@@ -12,7 +12,7 @@ use hyper::{Request, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use shared::config::{HostPort, read_token};
 use shared::frame::SignMode;
-use shared::status::AccessStatus;
+use shared::status::{AccessStatus, DeviceState, Status};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
@@ -23,11 +23,14 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_RESPONSE: usize = 32 * 1024 * 1024;
 const ALERTS_SHOWN: usize = 10;
 
+/// A table, with its heading first.
+type Rows = Vec<Vec<String>>;
+
 #[derive(clap::Args)]
 #[command(
     after_help = "Exit status: 0 if all is well, 1 if something needs attention, 2 if the gateway does not answer."
 )]
-pub struct Arguments {
+pub(crate) struct Arguments {
     /// The gateway's `console`
     #[arg(value_name = "HOST:PORT", default_value = "127.0.0.1:9501", value_parser = console_address)]
     console: HostPort,
@@ -46,7 +49,7 @@ fn console_address(text: &str) -> Result<HostPort, &'static str> {
     text.trim_start_matches("http://").trim_end_matches('/').parse()
 }
 
-pub fn run(arguments: &Arguments) -> crate::Verdict {
+pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
     let overviews = match &arguments.config {
         Some(config) => ask_locally(&Location { config: Some(config.clone()) })?,
         None => {
@@ -69,7 +72,8 @@ pub fn run(arguments: &Arguments) -> crate::Verdict {
 }
 
 fn ask_locally(location: &Location) -> anyhow::Result<Vec<Overview>> {
-    let (mut overviews, mut absent) = (Vec::new(), Vec::new());
+    let mut overviews = Vec::new();
+    let mut absent = Vec::new();
     for config in location.configs()? {
         let found = config.overviews()?;
         if found.is_empty() {
@@ -136,63 +140,90 @@ fn print(
     if let Some(mean) = status.latency.sum_micros.checked_div(status.latency.buckets.iter().sum()) {
         say!("Mean time to reply: {:.2} ms", mean as f64 / 1000.0);
     }
-    let state = |up: Option<bool>| up.map_or("unknown", |up| if up { "up" } else { "DOWN" });
-    let mut devices = vec![row!["Device", "State", "Address", "Protocol", "Queued", "In flight"]];
-    devices.extend(status.devices.iter().map(|device| {
-        row![device.name, state(device.up), device.address, device.protocol, device.queued, device.in_flight]
-    }));
-    let mut links = vec![row!["Link", "State", "Peer", "Device", "Waiting"]];
-    links.extend(
-        status
-            .links
-            .iter()
-            .map(|link| row![link.name, state(Some(link.up)), link.peer, link.device, link.outstanding]),
-    );
-    for client in status.clients.iter().filter(|client| client.links == 0) {
-        let state =
-            client.gone_since.as_ref().map_or("not seen yet".to_owned(), |time| format!("GONE since {time}"));
-        links.push(row![client.name, state, "", "", ""]);
-    }
-    let mut access = vec![row!["Timed access", "Role", "Left", "Until", "Reason"]];
-    access.extend(status.access.iter().map(|AccessStatus { client, term, seconds_left }| {
-        row![
-            client,
-            term.role,
-            humantime::format_duration(Duration::from_secs(*seconds_left)),
-            term.until,
-            term.purpose
-        ]
-    }));
-    let mut hmis = vec![row!["HMI", "Route", "Device", "Connections"]];
-    hmis.extend(status.hmis.iter().map(|hmi| row![hmi.address, hmi.route, hmi.device, hmi.connections]));
-    let mut refusals = vec![row!["Latest refusals", "Times", "HMI", "Device", "Request"]];
-    refusals.extend(
-        status
-            .refusals
-            .iter()
-            .take(ALERTS_SHOWN)
-            .map(|last| row![last.time, last.count, last.hmi, last.device, last.request]),
-    );
-    let text = |event: &serde_json::Value, field: &str| {
-        event.get(field).and_then(|value| value.as_str()).unwrap_or_default().to_owned()
-    };
-    let of_kind = |kind| events.iter().filter(move |event| text(event, "event") == kind).take(ALERTS_SHOWN);
-    let latest = of_kind("device_down").filter(|_| !problems.is_empty()).chain(of_kind("alert"));
-    let mut alerts = vec![row!["Latest alerts", "Times", "Stage", "Client", "Peer", "Reason"]];
-    alerts.extend(latest.map(|alert| {
-        let [time, stage, client, peer, reason] =
-            ["time", "stage", "client", "peer", "reason"].map(|field| text(alert, field));
-        row![
-            time,
-            alert.get("count").and_then(|count| count.as_u64()).unwrap_or(1),
-            stage,
-            client,
-            peer,
-            reason
-        ]
-    }));
-    for rows in [access, devices, links, hmis, refusals, alerts].iter().filter(|rows| rows.len() > 1) {
+    let tables = [
+        access(status),
+        devices(status),
+        links(status),
+        hmis(status),
+        refusals(status),
+        alerts(events, !problems.is_empty()),
+    ];
+    for rows in tables.iter().filter(|rows| rows.len() > 1) {
         say!("\n{}", table::render(rows));
     }
     Ok(())
+}
+
+fn state(state: DeviceState) -> &'static str {
+    match state {
+        DeviceState::Unknown => "unknown",
+        DeviceState::Down => "DOWN",
+        DeviceState::Up => "up",
+    }
+}
+
+fn access(status: &Status) -> Rows {
+    let mut rows = vec![row!["Timed access", "Role", "Left", "Until", "Reason"]];
+    for AccessStatus { client, term, seconds_left } in &status.access {
+        let left = humantime::format_duration(Duration::from_secs(*seconds_left));
+        rows.push(row![client, term.role, left, term.until, term.purpose]);
+    }
+    rows
+}
+
+fn devices(status: &Status) -> Rows {
+    let mut rows = vec![row!["Device", "State", "Address", "Protocol", "Queued", "In flight"]];
+    for device in &status.devices {
+        let state = state(DeviceState::from_flag(device.up));
+        rows.push(row![device.name, state, device.address, device.protocol, device.queued, device.in_flight]);
+    }
+    rows
+}
+
+fn links(status: &Status) -> Rows {
+    let mut rows = vec![row!["Link", "State", "Peer", "Device", "Waiting"]];
+    for link in &status.links {
+        let state = if link.up { "up" } else { "DOWN" };
+        rows.push(row![link.name, state, link.peer, link.device, link.outstanding]);
+    }
+    for client in status.clients.iter().filter(|client| client.links == 0) {
+        let state =
+            client.gone_since.as_ref().map_or("not seen yet".to_owned(), |time| format!("GONE since {time}"));
+        rows.push(row![client.name, state, "", "", ""]);
+    }
+    rows
+}
+
+fn hmis(status: &Status) -> Rows {
+    let mut rows = vec![row!["HMI", "Route", "Device", "Connections"]];
+    for hmi in &status.hmis {
+        rows.push(row![hmi.address, hmi.route, hmi.device, hmi.connections]);
+    }
+    rows
+}
+
+fn refusals(status: &Status) -> Rows {
+    let mut rows = vec![row!["Latest refusals", "Times", "HMI", "Device", "Request"]];
+    for last in status.refusals.iter().take(ALERTS_SHOWN) {
+        rows.push(row![last.time, last.count, last.hmi, last.device, last.request]);
+    }
+    rows
+}
+
+/// Lists the latest alerts. While there are problems, the devices that went down stand before them.
+fn alerts(events: &[serde_json::Value], has_problems: bool) -> Rows {
+    let text = |event: &serde_json::Value, field: &str| {
+        event.get(field).and_then(|value| value.as_str()).unwrap_or_default().to_owned()
+    };
+    let kinds: &[&str] = if has_problems { &["device_down", "alert"] } else { &["alert"] };
+    let mut rows = vec![row!["Latest alerts", "Times", "Stage", "Client", "Peer", "Reason"]];
+    for kind in kinds {
+        for alert in events.iter().filter(|event| text(event, "event") == *kind).take(ALERTS_SHOWN) {
+            let count = alert.get("count").and_then(|count| count.as_u64()).unwrap_or(1);
+            let [time, stage, client, peer, reason] =
+                ["time", "stage", "client", "peer", "reason"].map(|field| text(alert, field));
+            rows.push(row![time, count, stage, client, peer, reason]);
+        }
+    }
+    rows
 }

@@ -1,7 +1,7 @@
 //! Text in columns.
 
-/// The first row is the heading. Columns that hold only numbers are set flush right.
-pub fn render(rows: &[Vec<String>]) -> String {
+/// Sets rows in columns. The first row is the heading. Columns that hold only numbers are set flush right.
+pub(crate) fn render(rows: &[Vec<String>]) -> String {
     let columns = rows.first().map_or(0, Vec::len);
     let cells = |column: usize| rows.iter().filter_map(move |row| row.get(column));
     let is_number =
@@ -23,7 +23,7 @@ pub fn render(rows: &[Vec<String>]) -> String {
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
-/// A row, from anything that can be displayed.
+/// Makes a row from anything that can be displayed.
 macro_rules! row {
     ($($cell:expr),* $(,)?) => { vec![$(files::printable(&$cell.to_string())),*] };
 }

@@ -9,59 +9,88 @@ use serde::Serialize;
 use crate::record::{Body, Open, Outcome, Record};
 use crate::request::{AccessRecord, RequestRecord};
 
-/// More commands than a gateway can have outstanding. Past this the oldest is shown without an outcome.
+/// At most this many commands wait for their outcome, which is more than a gateway can have outstanding. Past this,
+/// the oldest is shown without one.
 const MAX_WAITING: usize = 16 * 1024;
-/// About 30 MB. Past this, addresses that were not written before show no earlier value.
+/// At most this many values are remembered, in about 30 MB. Past this, addresses that were not written before show no
+/// earlier value.
 const MAX_CELLS: usize = 500_000;
 
 /// One write of a command, or a command that names none.
 #[derive(Serialize)]
 #[non_exhaustive]
 pub struct Row {
+    /// The number of the command's record.
     pub seq: u64,
+    /// When the server recorded the command.
     pub time: String,
+    /// The time that the client signed, if it did.
     pub client_time: Option<String>,
+    /// The client that sent the command.
     pub client: Name,
+    /// The HMI's address, as its client gateway tells it.
     pub hmi: Option<String>,
+    /// The Level that the command acted in.
     pub level: u8,
+    /// The device that it was for.
     pub device: Name,
+    /// The unit that it was for.
     pub unit: u8,
+    /// Its function, as a policy spells it.
     pub function: String,
-    /// `write`, `mask` or `fill`.
+    /// The kind of write: `write`, `mask` or `fill`.
     pub action: Option<String>,
+    /// The addresses that were written.
     #[serde(skip)]
     pub region: Option<Region>,
+    /// The first bit that was written, if single bits were.
     pub first_bit: Option<u8>,
+    /// The values that were written.
     pub values: Vec<u32>,
     /// For each of `values`, what the log last wrote there, if that is known.
     pub previous: Vec<Option<u32>>,
+    /// What became of the command, if that was recorded.
     pub outcome: Option<Outcome>,
+    /// The device's error code, if it rejected the command.
     pub code: Option<u16>,
     /// The device refused one of the command's items, and may have carried out this one.
     pub partly: bool,
+    /// Whether only monitor mode let the command through.
     pub monitored: bool,
+    /// Whether the signatures of its records were checked, and hold.
     pub verified: bool,
 }
 
+/// A command whose rows have not been handed out yet.
 struct Waiting {
     seq: u64,
     time: String,
     request: Box<RequestRecord>,
-    outcome: Option<(Outcome, Option<u16>)>,
+    outcome: Option<Outcome>,
+    code: Option<u16>,
     /// It overtook a write to the same memory, or was overtaken by one.
     has_raced: bool,
     is_verified: bool,
 }
 
-/// Device, network and node, memory, address and unit.
-type Cell = (usize, [Option<u8>; 2], Space, u32, u8);
+/// One address of one unit. The order of the fields keeps a run of addresses together.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Cell {
+    /// The device's number in `History::devices`.
+    device: usize,
+    network: Option<u8>,
+    node: Option<u8>,
+    space: Space,
+    address: u32,
+    unit: u8,
+}
 
-/// The name under which a value is remembered. Only an instance block is certain to be its data block.
+/// Returns the name under which a value is remembered. Only an instance block is certain to be its data block.
 fn exact_name(space: Space) -> Space {
     if let Space::S7Instance(_) = space { space.memory() } else { space }
 }
 
-/// Every name under which the memory of `space` may have been remembered.
+/// Returns every name under which the memory of `space` may have been remembered.
 fn aliases(space: Space) -> Vec<Space> {
     let mut names = vec![space.memory(), Space::S7Peripheral];
     if space.memory() == Space::FinsCurrentBank {
@@ -71,21 +100,24 @@ fn aliases(space: Space) -> Vec<Space> {
     names
 }
 
+/// Turns a log's records into rows. It remembers what was written, so that a row can show what it overwrote.
 #[derive(Default)]
 pub struct History {
     waiting: VecDeque<Waiting>,
+    /// The commands that have no outcome yet, by their records' numbers.
     unsettled: BTreeSet<u64>,
-    /// The first so many will get no outcome.
+    /// This many of the oldest waiting commands will get no outcome.
     orphans: usize,
     devices: BTreeMap<Name, usize>,
     cells: BTreeMap<Cell, u32>,
-    /// Commands that went unrecorded may have written anything.
+    /// The numbers of `gap` records. Commands that went unrecorded there may have written anything.
     gaps: VecDeque<u64>,
-    /// A log that fails may have lost any record.
+    /// Whether the log has failed its check, and so may have lost any record.
     is_broken: bool,
 }
 
 impl History {
+    /// Takes the next record of the log.
     pub fn take(&mut self, Record { seq, time, body, is_verified, .. }: Record) {
         match body {
             Body::Request(mut request) => {
@@ -95,14 +127,13 @@ impl History {
                     time,
                     request,
                     outcome: None,
+                    code: None,
                     has_raced: false,
                     is_verified,
                 });
                 self.unsettled.insert(seq);
             }
-            Body::Outcome { request, outcome, code } => {
-                _ = self.settle(request, (outcome, code), is_verified)
-            }
+            Body::Outcome { request, outcome, code } => self.settle(request, outcome, code, is_verified),
             Body::Open(Open { start: true, .. }) => self.end(),
             Body::Gap { unrecorded_requests: 1.. } if self.waiting.is_empty() => self.cells.clear(),
             Body::Gap { unrecorded_requests: 1.. } => self.gaps.push_back(seq),
@@ -110,37 +141,49 @@ impl History {
         }
     }
 
-    fn settle(&mut self, request: u64, outcome: (Outcome, Option<u16>), is_verified: bool) -> Option<()> {
-        let index_of =
-            |waiting: &VecDeque<Waiting>, seq| waiting.binary_search_by_key(&seq, |waiting| waiting.seq).ok();
-        let (index, mut has_raced) = (index_of(&self.waiting, request)?, false);
+    /// Gives a waiting command its outcome.
+    fn settle(&mut self, request: u64, outcome: Outcome, code: Option<u16>, is_verified: bool) {
+        let Some(index) = self.index_of(request) else { return };
         self.unsettled.remove(&request);
-        let is_unsent = outcome.0 == Outcome::NotSent;
-        for &earlier in self.unsettled.range(..request).filter(|_| !is_unsent) {
-            let Some(earlier) = index_of(&self.waiting, earlier) else { continue };
-            if self.waiting.get(earlier)?.request.overlaps(&self.waiting.get(index)?.request) {
-                (self.waiting.get_mut(earlier)?.has_raced, has_raced) = (true, true);
+        let overtaken = if outcome == Outcome::NotSent { Vec::new() } else { self.overtaken_by(index) };
+        for earlier in &overtaken {
+            if let Some(earlier) = self.waiting.get_mut(*earlier) {
+                earlier.has_raced = true;
             }
         }
-        let waiting = self.waiting.get_mut(index)?;
-        waiting.outcome = Some(outcome);
-        waiting.has_raced |= has_raced;
-        waiting.is_verified &= is_verified;
-        Some(())
+        if let Some(command) = self.waiting.get_mut(index) {
+            command.outcome = Some(outcome);
+            command.code = code;
+            command.has_raced |= !overtaken.is_empty();
+            command.is_verified &= is_verified;
+        }
     }
 
-    /// From here on no earlier value is shown.
+    fn index_of(&self, seq: u64) -> Option<usize> {
+        self.waiting.binary_search_by_key(&seq, |waiting| waiting.seq).ok()
+    }
+
+    /// Returns the indices of the earlier commands to the same memory that still have no outcome.
+    fn overtaken_by(&self, index: usize) -> Vec<usize> {
+        let Some(command) = self.waiting.get(index) else { return Vec::new() };
+        let overlaps = |earlier: &usize| {
+            self.waiting.get(*earlier).is_some_and(|earlier| earlier.request.overlaps(&command.request))
+        };
+        self.unsettled.range(..command.seq).filter_map(|seq| self.index_of(*seq)).filter(overlaps).collect()
+    }
+
+    /// Stops showing earlier values, because the log has failed its check.
     pub fn distrust(&mut self) {
         self.is_broken = true;
     }
 
-    /// No more outcomes will come for what has been taken.
+    /// Notes that no more outcomes will come for the commands that were taken.
     pub fn end(&mut self) {
         self.orphans = self.waiting.len();
         self.unsettled.clear();
     }
 
-    /// The rows of the next command, once its outcome is settled.
+    /// Returns the rows of the next command, once its outcome is settled.
     pub fn next_rows(&mut self) -> Option<Vec<Row>> {
         let must_go = self.orphans > 0 || self.waiting.len() > MAX_WAITING;
         let command = self.waiting.pop_front_if(|first| first.outcome.is_some() || must_go)?;
@@ -158,51 +201,41 @@ impl History {
         Some(vec![command.row()])
     }
 
-    /// A command that names no address, such as a vendor's or a restart, may have written anything.
+    /// Forgets a device's values after a command that names no address. Such a command, a vendor's or a restart, may
+    /// have written anything.
     fn forget_device(&mut self, command: &Waiting) {
-        let may_have_run = !matches!(command.outcome, Some((Outcome::NotSent | Outcome::Rejected, _)));
+        let may_have_run = !matches!(command.outcome, Some(Outcome::NotSent | Outcome::Rejected));
         if may_have_run && let Some(&number) = self.devices.get(&command.request.device) {
-            self.cells.retain(|(device, ..), _| *device != number);
+            self.cells.retain(|cell, _| cell.device != number);
         }
     }
 
+    /// Returns the row of one write, and remembers what it left in the device.
     fn overwrite(&mut self, command: &Waiting, write: &AccessRecord) -> Row {
-        let (mut row, request) = (command.row(), &command.request);
+        let mut row = command.row();
         let count = u32::try_from(write.count).unwrap_or_default();
         row.region = write.area.parse().ok().and_then(|space| Region::counted(space, write.address, count));
-        (row.action, row.first_bit, row.values) =
-            (Some(write.action.clone()), write.first_bit, write.values.clone());
-        let Some(Region { space, first, last }) = row.region else { return row };
-        let next_number = self.devices.len();
-        let device = *self.devices.entry(request.device.clone()).or_insert(next_number);
-        let named = |space, address, unit| {
-            (device, [request.command.network, request.command.node], space, address, unit)
-        };
-        let cell = |address, unit| named(exact_name(space), address, unit);
+        row.action = Some(write.action.clone());
+        row.first_bit = write.first_bit;
+        row.values = write.values.clone();
+        let Some(region) = row.region else { return row };
+        let start = self.first_cell(&command.request, region);
+        let cells = (region.first..=region.last).map(|address| Cell { address, ..start });
+
         let is_plain =
             write.action == "write" && write.first_bit.is_none() && write.values.len() == write.count;
-        let shown = if is_plain {
-            write.values.len()
-        } else {
-            usize::from(first == last && write.first_bit.is_none())
-        };
-        row.previous = (first..=last)
-            .take(shown)
-            .map(|address| self.cells.get(&cell(address, row.unit)).copied())
-            .collect();
+        let is_one_whole_cell = region.count() == 1 && write.first_bit.is_none();
+        let shown = if is_plain { write.values.len() } else { usize::from(is_one_whole_cell) };
         let is_uncertain = command.has_raced || self.is_broken;
+        row.previous = cells.clone().take(shown).map(|cell| self.cells.get(&cell).copied()).collect();
         if is_uncertain {
             row.previous.fill(None);
         }
         if matches!(row.outcome, Some(Outcome::NotSent | Outcome::Rejected)) && !row.partly {
             return row;
         }
-        // A broadcast reaches every unit.
-        let is_broadcast = row.unit == 0 && Space::MODBUS.contains(&space);
-        for name in aliases(space) {
-            let range = named(name, first, 0)..=named(name, last, u8::MAX);
-            self.cells.extract_if(range, |(.., unit), _| is_broadcast || *unit == row.unit).for_each(drop);
-        }
+
+        self.forget_region(start, region);
         let values = match (write.action.as_str(), write.values.first()) {
             _ if is_uncertain || row.outcome != Some(Outcome::Done) => Vec::new(),
             ("fill", Some(value)) => vec![*value; write.count.min(MAX_CELLS)],
@@ -210,8 +243,33 @@ impl History {
             _ => Vec::new(),
         };
         let room = MAX_CELLS.saturating_sub(self.cells.len());
-        self.cells.extend((first..=last).map(|address| cell(address, row.unit)).zip(values).take(room));
+        self.cells.extend(cells.zip(values).take(room));
         row
+    }
+
+    fn first_cell(&mut self, request: &RequestRecord, region: Region) -> Cell {
+        let next_number = self.devices.len();
+        Cell {
+            device: *self.devices.entry(request.device.clone()).or_insert(next_number),
+            network: request.command.network,
+            node: request.command.node,
+            space: exact_name(region.space),
+            address: region.first,
+            unit: request.command.unit,
+        }
+    }
+
+    /// Forgets the values of a region that begins at `start`, under every name that its memory has.
+    fn forget_region(&mut self, start: Cell, region: Region) {
+        // A broadcast reaches every unit.
+        let is_broadcast = start.unit == 0 && Space::MODBUS.contains(&region.space);
+        for space in aliases(region.space) {
+            let first = Cell { space, unit: 0, ..start };
+            let last = Cell { space, address: region.last, unit: u8::MAX, ..start };
+            self.cells
+                .extract_if(first..=last, |cell, _| is_broadcast || cell.unit == start.unit)
+                .for_each(drop);
+        }
     }
 }
 
@@ -246,9 +304,9 @@ impl Waiting {
             first_bit: None,
             values: Vec::new(),
             previous: Vec::new(),
-            outcome: self.outcome.map(|(outcome, _)| outcome),
-            code: self.outcome.and_then(|(_, code)| code),
-            partly: matches!(self.outcome, Some((Outcome::Rejected, _)))
+            outcome: self.outcome,
+            code: self.code,
+            partly: self.outcome == Some(Outcome::Rejected)
                 && command.accesses.iter().filter(|access| access.action != "read").count() > 1,
             monitored: *monitored,
             verified: self.is_verified,

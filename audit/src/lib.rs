@@ -4,12 +4,15 @@
 //! signature never extends to anything that the gateway merely found in the file.
 
 mod chain;
+mod compat;
 mod history;
 mod lines;
 mod log_file;
 mod proof;
 mod record;
+mod remarks;
 mod request;
+mod server_keys;
 mod succession;
 mod verify;
 mod witness;

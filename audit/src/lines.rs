@@ -12,7 +12,7 @@ pub(crate) fn is_unfinished(bytes: &[u8]) -> bool {
         && serde_json::from_slice::<IgnoredAny>(written).is_err_and(|error| error.is_eof())
 }
 
-/// After a power cut a file may end in zeros.
+/// Returns `bytes` without the zeros that a power cut may leave at a file's end.
 pub(crate) fn without_zeros(bytes: &[u8]) -> &[u8] {
     bytes.iter().rposition(|byte| *byte != 0).and_then(|last| bytes.get(..=last)).unwrap_or_default()
 }

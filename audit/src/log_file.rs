@@ -18,11 +18,12 @@ pub(crate) struct Head {
     pub(crate) hash: Hash,
 }
 
+/// A log that is open and locked.
 pub(crate) struct LogFile {
     pub(crate) path: PathBuf,
     file: Arc<File>,
     length: u64,
-    /// Its last line lacks the line feed.
+    /// Whether its last line lacks the line feed.
     is_open_ended: bool,
 }
 
@@ -34,44 +35,57 @@ pub(crate) struct Trace {
 
 /// What a file was found to end with.
 pub(crate) struct Tail {
+    /// The last whole record.
     pub(crate) last: Option<Head>,
-    /// An unfinished line, which has been cut off.
+    /// The length of an unfinished line, which has been cut off.
     pub(crate) dropped_bytes: u64,
-    /// Something that no gateway wrote. It stays, as evidence.
+    /// Whether it ends in something that no gateway wrote. That stays, as evidence.
     pub(crate) is_foreign: bool,
 }
 
+/// What has become of a file since its last good write.
+#[derive(PartialEq)]
+pub(crate) enum Fate {
+    Kept,
+    Cut,
+    Deleted,
+}
+
 impl LogFile {
+    /// Opens and locks a log, and cuts off a line that a crash left unfinished.
     pub(crate) fn open(path: &Path) -> io::Result<(Self, Tail)> {
         let mut file = open_log(path)?;
         file.try_lock().map_err(|_| io::Error::other("another gateway writes to this file"))?;
         if !file.metadata()?.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
-        let (mut length, mut end) = (file.metadata()?.len(), Vec::new());
+        let mut length = file.metadata()?.len();
+        let mut end = Vec::new();
         let start = file.seek(SeekFrom::Start(length.saturating_sub(2 * MAX_LINE as u64)))?;
         (&mut file).take(length - start).read_to_end(&mut end)?;
         let (last, after) = last_record(without_zeros(&end));
         let is_torn = is_unfinished(after) && (last.is_some() || start == 0);
         let kept = if is_torn { without_zeros(&end).len() - after.len() } else { end.len() };
-        let (dropped_bytes, is_foreign) = ((end.len() - kept) as u64, !is_torn);
+        let dropped_bytes = (end.len() - kept) as u64;
         if dropped_bytes > 0 {
             length -= dropped_bytes;
             file.set_len(length)?;
             end.truncate(kept);
         }
         // A new file is not on the disk until its folder is.
-        drop(path.parent().map(|folder| File::open(folder.join(".")).and_then(|folder| folder.sync_all())));
+        if let Some(folder) = path.parent() {
+            drop(File::open(folder.join(".")).and_then(|folder| folder.sync_all()));
+        }
         let is_open_ended = end.last().is_some_and(|last| *last != b'\n');
         let log = Self { path: path.to_owned(), file: Arc::new(file), length, is_open_ended };
-        Ok((log, Tail { last, dropped_bytes, is_foreign }))
+        Ok((log, Tail { last, dropped_bytes, is_foreign: !is_torn }))
     }
 
     pub(crate) fn trace(&self) -> Trace {
         Trace { file: self.file.clone(), length: self.length }
     }
 
-    /// False once something else has changed the file's length, or deleted it.
+    /// Whether the file still exists, with the length that the last write left.
     pub(crate) fn is_intact(&self) -> bool {
         length_of(&self.file) == Some(self.length)
     }
@@ -81,13 +95,14 @@ impl LogFile {
         !self.path.exists() && !head_path(&self.path).exists()
     }
 
-    /// After a failure the log must be opened anew.
+    /// Appends lines, and waits until they are on the disk. After a failure the log must be opened anew.
     pub(crate) fn append(&mut self, lines: &[u8]) -> io::Result<()> {
-        let bytes = [if std::mem::take(&mut self.is_open_ended) { &b"\n"[..] } else { &[] }, lines].concat();
-        self.file
-            .write_all(&bytes)
-            .and_then(|()| self.file.sync_data())
-            .inspect_err(|_| drop(self.file.set_len(self.length)))?;
+        let line_feed: &[u8] = if std::mem::take(&mut self.is_open_ended) { b"\n" } else { b"" };
+        let bytes = [line_feed, lines].concat();
+        if let Err(error) = self.file.write_all(&bytes).and_then(|()| self.file.sync_data()) {
+            drop(self.file.set_len(self.length));
+            return Err(error);
+        }
         self.length += bytes.len() as u64;
         Ok(())
     }
@@ -105,6 +120,7 @@ impl LogFile {
         if is_awaited { Ok(()) } else { beside.sync_data() }
     }
 
+    /// Reads the chain's end from the file beside the log.
     pub(crate) fn head_beside(&self) -> Option<Head> {
         let beside = File::open(head_path(&self.path)).ok()?;
         serde_json::from_reader(io::BufReader::new(beside.take(1024))).ok()
@@ -113,18 +129,22 @@ impl LogFile {
 
 impl Drop for LogFile {
     fn drop(&mut self) {
-        // A trace keeps the file open.
+        // A trace keeps the file open, so closing would not release the lock.
         drop(self.file.unlock());
     }
 }
 
 impl Trace {
-    /// `None` if the file has been deleted.
-    pub(crate) fn was_cut(&self) -> Option<bool> {
-        length_of(&self.file).map(|length| length < self.length)
+    pub(crate) fn fate(&self) -> Fate {
+        match length_of(&self.file) {
+            None => Fate::Deleted,
+            Some(length) if length < self.length => Fate::Cut,
+            Some(_) => Fate::Kept,
+        }
     }
 }
 
+/// Returns a file's length, or `None` if it has been deleted.
 fn length_of(file: &File) -> Option<u64> {
     let metadata = file.metadata().ok()?;
     #[cfg(unix)]
@@ -138,7 +158,7 @@ fn head_path(log: &Path) -> PathBuf {
     log.with_added_extension("head")
 }
 
-/// The last whole record, and the bytes after it.
+/// Returns the last whole record, and the bytes after it.
 fn last_record(end: &[u8]) -> (Option<Head>, &[u8]) {
     let mut after = end.len();
     for line in end.split_inclusive(|byte| *byte == b'\n').rev() {

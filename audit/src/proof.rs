@@ -3,27 +3,35 @@
 use keys::PublicKey;
 use protocols::{Protocol, Variant};
 use shared::chain::FrameKey;
-use shared::frame::{Context, Direction, SignMode, Synced, measure};
+use shared::frame::{Context, Direction, SignMode, Synced};
 use shared::provenance::Provenance;
 
 use crate::request::{Command, Proof, RequestRecord, origin_fields};
 
-/// Returns the frame's Syn, which no other frame has.
+/// What a frame that holds has shown.
+pub(crate) struct Proven {
+    /// The frame's Syn, which no other frame has.
+    pub(crate) syn: [u8; 16],
+    /// Whether it was signed in a batch.
+    pub(crate) is_batched: bool,
+}
+
+/// Checks that the client with `key` signed the proof's frame, and that the frame says what the record says.
 pub(crate) fn check(
     request: &RequestRecord,
     proof: &Proof,
     key: &PublicKey,
     server: &PublicKey,
     format: u32,
-) -> Result<[u8; 16], String> {
+) -> Result<Proven, String> {
     let RequestRecord { client, device, command, .. } = request;
-    let (context, frame_key) =
-        (Context::new(key, server, device, Direction::ToServer), FrameKey::disclosed(proof.frame_key));
+    let context = Context::new(key, server, device, Direction::ToServer);
+    let frame_key = FrameKey::disclosed(proof.frame_key);
     let syn = frame_key.syn();
     let unsigned = |fault| format!("client {client} did not sign this frame for device {device}: {fault}");
-    let opened = Synced::whole(&proof.frame, frame_key, key.signature_len())
-        .and_then(|frame| frame.verify(key, &context, SignMode::All)?.open())
-        .map_err(unsigned)?;
+    let synced = Synced::whole(&proof.frame, frame_key, key.signature_len()).map_err(unsigned)?;
+    let is_batched = synced.is_batched();
+    let opened = synced.verify(key, &context, SignMode::All).map_err(unsigned)?.open().map_err(unsigned)?;
     let (header, provenance, pdu) = Provenance::detach(opened.header(), opened.pdu()).map_err(unsigned)?;
     let reads_as_recorded = |variant: &Variant| {
         let dialect = Protocol::from_pid(header.pid).map(Protocol::dialect);
@@ -37,12 +45,8 @@ pub(crate) fn check(
         return Err(format!("the readable command is not the one that client {client} signed"));
     }
     let (hmi, time) = origin_fields(provenance);
-    if (&hmi, &time) != (&request.hmi, &request.client_time) {
+    if hmi != request.hmi || time != request.client_time {
         return Err(format!("the HMI or the time is not the one that client {client} signed"));
     }
-    Ok(syn.0)
-}
-
-pub(crate) fn has_path(proof: &Proof, key: &PublicKey) -> bool {
-    measure(&proof.frame, FrameKey::disclosed(proof.frame_key).syn(), key.signature_len()).is_err()
+    Ok(Proven { syn: syn.0, is_batched })
 }

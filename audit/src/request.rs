@@ -11,30 +11,42 @@ use shared::provenance::Provenance;
 
 /// A command as the gateway knows it.
 pub struct Asked<'a> {
+    /// The client that sent it.
     pub client: &'a Name,
+    /// The address of the client's gateway.
     pub peer: SocketAddr,
+    /// The device that it is for.
     pub device: &'a Name,
+    /// The header of its frame.
     pub header: Header,
+    /// The HMI and the time, as the client tells them.
     pub provenance: Option<Provenance>,
+    /// What it does.
     pub account: &'a Account,
+    /// Whether only monitor mode let it through.
     pub is_monitored: bool,
+    /// The frame that proves who sent it.
     pub signed: Option<Signed<'a>>,
-    /// For a TLS client, in place of a signature.
+    /// A description of a TLS client's certificate, in place of a signature.
     pub certificate: Option<String>,
 }
 
 /// A frame, and the fingerprints of the keys that made its link.
 pub struct Signed<'a> {
+    /// The fingerprint of the client's key.
     pub client_key: &'a str,
+    /// The fingerprint of the server's key.
     pub server_key: &'a str,
+    /// The frame, and the key that opens it.
     pub evidence: Evidence,
 }
 
+/// A command as the log holds it.
 #[derive(Serialize, Deserialize)]
 pub struct RequestRecord {
     pub(crate) client: Name,
     pub(crate) peer: String,
-    /// The client's word, under its signature.
+    /// The HMI's address. It is the client's word, under the client's signature.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) hmi: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -53,6 +65,7 @@ pub struct RequestRecord {
     pub(crate) proof: Option<Proof>,
 }
 
+/// A signed frame, with all that a reader needs to open and verify it.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Proof {
     pub(crate) client_key: String,
@@ -63,6 +76,7 @@ pub(crate) struct Proof {
     pub(crate) frame_key: [u8; 32],
 }
 
+/// What a command does, in readable fields.
 #[derive(PartialEq, Serialize, Deserialize)]
 pub(crate) struct Command {
     pub(crate) unit: u8,
@@ -76,6 +90,7 @@ pub(crate) struct Command {
     pub(crate) accesses: Vec<AccessRecord>,
 }
 
+/// One read or write of a command.
 #[derive(PartialEq, Serialize, Deserialize)]
 pub(crate) struct AccessRecord {
     pub(crate) action: String,
@@ -91,12 +106,11 @@ pub(crate) struct AccessRecord {
     pub(crate) wide: bool,
 }
 
-/// As a record's `hmi` and `client_time`.
+/// Returns the `hmi` and `client_time` fields of a record.
 pub(crate) fn origin_fields(provenance: Option<Provenance>) -> (Option<String>, Option<String>) {
-    (
-        provenance.and_then(|origin| origin.hmi).map(|hmi| hmi.to_string()),
-        provenance.map(|origin| origin.time()),
-    )
+    let hmi = provenance.and_then(|origin| origin.hmi).map(|hmi| hmi.to_string());
+    let client_time = provenance.map(|origin| origin.time());
+    (hmi, client_time)
 }
 
 impl From<Asked<'_>> for RequestRecord {
@@ -133,18 +147,15 @@ impl RequestRecord {
                 && u64::from(one.address) < end(other)
                 && u64::from(other.address) < end(one)
         };
+        let others = &other.command.accesses;
         self.device == other.device
-            && self
-                .command
-                .accesses
-                .iter()
-                .any(|one| other.command.accesses.iter().any(|other| meet(one, other)))
+            && self.command.accesses.iter().any(|one| others.iter().any(|other| meet(one, other)))
     }
 }
 
 impl Command {
-    /// The variant in which it reads as recorded. A request has one reading in all that take it,
-    /// since its byte counts tell the registers' width.
+    /// Returns the variant in which the command reads as recorded. A request has one reading in all variants that
+    /// take it, since its byte counts tell the registers' width.
     pub(crate) fn variant(&self) -> Variant {
         let mut variant = Variant::STRICT;
         variant.takes_any_request = true;
@@ -157,13 +168,12 @@ impl Command {
 
     pub(crate) fn new(unit: UnitId, account: &Account) -> Self {
         let (function, sub_function) = FunctionField::of(account.function);
-        let (network, node) = account.destination.map(|to| (to.network, to.node)).unzip();
         Self {
             unit: unit.0,
             function,
             sub_function,
-            network,
-            node,
+            network: account.destination.map(|to| to.network),
+            node: account.destination.map(|to| to.node),
             accesses: account.accesses.iter().map(AccessRecord::new).collect(),
         }
     }

@@ -4,7 +4,7 @@ use keys::{PrivateKey, PublicKey};
 
 use crate::record::Handover;
 
-/// How the key in force came to be that.
+/// The evidence of how the key in force took over from the one before.
 #[derive(Default)]
 pub(crate) struct Succession {
     /// The fingerprint of the key that the rest is about.
@@ -43,12 +43,12 @@ impl Succession {
         }
     }
 
-    /// The handover to a key, if there was one.
+    /// Returns the handover to a key, if there was one.
     pub(crate) fn handover_to(&self, key: &str) -> Option<Handover> {
         if self.key == key { self.handover.clone() } else { None }
     }
 
-    /// The key before this one, if it could not hand over.
+    /// Returns the key before this one, if it could not hand over.
     pub(crate) fn lost_before(&self, key: &str) -> Option<String> {
         if self.key == key { self.lost_key.clone() } else { None }
     }

@@ -8,65 +8,88 @@ use std::time::Duration;
 use files::{FileError, Name};
 use keys::PublicKey;
 
-use crate::chain::{Chain, Reign};
+use crate::chain::Chain;
 use crate::lines::{is_unfinished, without_zeros};
 use crate::proof;
 use crate::record::{Body, Hash, MAX_LINE, Open, Record};
 use crate::request::{Proof, RequestRecord};
+use crate::server_keys::KeySpan;
 use crate::witness::Witness;
 
-/// Clocks that nobody sets drift by this in a few weeks.
+/// A client's clock may differ from the server's by this without a remark. Clocks that nobody sets drift so far in a
+/// few weeks.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(300);
 
 /// The keys, current and retired, that records may be signed with.
 pub struct Trust {
+    /// The server's keys.
     pub servers: Vec<PublicKey>,
+    /// The clients' keys, each with its owner's name.
     pub clients: Vec<(Name, PublicKey)>,
 }
 
+/// What a log that has passed was found to hold.
 #[derive(Default)]
 pub struct Summary {
+    /// How many records were checked.
     pub records: u64,
-    /// Requests whose client signed exactly the readable command.
+    /// How many requests have a client's signature for exactly the readable command.
     pub signed_requests: u64,
     /// What is no sign of tampering, but limits what the log proves.
     pub remarks: Vec<String>,
 }
 
+/// A key, and a client that it has belonged to.
 struct ClientKey {
     client: Name,
     key: PublicKey,
-    /// `Some` if only the log says whose it is: how many requests rest on that.
+    /// How many requests rest on the log's word for whose key it is. It is `None` for a key that the reader has
+    /// pinned.
     unpinned_uses: Option<u64>,
 }
 
+/// The requests whose two times differ by more than the tolerance.
+#[derive(Default)]
+struct Mistimed {
+    count: u64,
+    first_seq: u64,
+}
+
+/// The lines since the last record that a crash may have left unfinished.
+#[derive(Default)]
+struct Torn {
+    bytes: Vec<u8>,
+    first_line: usize,
+}
+
+/// Checks the files of one log, oldest first. `Verifier::default()` checks only the chain, and no signature.
 #[derive(Default)]
 pub struct Verifier {
     chain: Chain,
-    /// By fingerprint. A key may have belonged to several clients in turn.
+    /// The clients' keys by fingerprint. A key may have belonged to several clients in turn.
     client_keys: BTreeMap<String, Vec<ClientKey>>,
     believes_recorded_keys: bool,
     witness: Witness,
     summary: Summary,
     certified_requests: u64,
-    /// Requests whose two times differ, and the first of them.
-    mistimed: Option<(u64, u64)>,
+    mistimed: Mistimed,
     without_outcome: BTreeSet<u64>,
+    /// The Syn of every frame so far, so that none is recorded twice.
     frames: HashSet<[u8; 16]>,
     /// Records of format 1 wait here for their checkpoint.
     held: Vec<Record>,
     last_passed: u64,
-    /// It may be sound itself, and fail for what is missing before it.
+    /// The line that failed. It may be sound itself, and have failed for what is missing before it.
     failed_line: Vec<u8>,
-    /// The witness saw another record of this number. After a crash, a later file may yet bring it.
+    /// The number under which the witness saw another record. After a crash, a later file may yet bring that record.
     disputed: Option<u64>,
 }
 
 impl Verifier {
-    /// The default checks only the chain, and no signature.
+    /// Makes a verifier that checks signatures against these keys.
     pub fn new(Trust { servers, clients }: Trust) -> Self {
         let mut verifier = Self::default();
-        verifier.chain.keys = Some(servers);
+        verifier.chain.keys.given = Some(servers);
         for (client, key) in clients {
             verifier.client_keys.entry(key.fingerprint()).or_default().push(ClientKey {
                 client,
@@ -82,28 +105,25 @@ impl Verifier {
         self.believes_recorded_keys = true;
     }
 
-    /// Must come before `read`.
+    /// Reads the checkpoints in a copy of the gateway's events. Call it before the first file of the log.
     pub fn hear_witness(&mut self, path: &Path, file: impl BufRead) -> Result<(), FileError> {
-        let keys: Vec<_> = self.chain.keys.iter().flatten().map(PublicKey::fingerprint).collect();
+        let keys: Vec<_> = self.chain.keys.given.iter().flatten().map(PublicKey::fingerprint).collect();
         match self.witness.read(file, &keys).map_err(|error| FileError::new(path, error))? {
             0 => Err(FileError::new(path, "it holds no `checkpoint` event of these server keys")),
             _ => Ok(()),
         }
     }
 
-    /// Files of one log are read oldest first.
-    pub fn read(&mut self, path: &Path, file: impl BufRead) -> Result<(), FileError> {
-        self.read_each(path, file, |_| true)
-    }
-
-    /// As `read`, handing over each record that has passed, for as long as `take` says yes.
+    /// Checks the next file of the log. It hands each record that has passed to `take`, until that returns false.
     pub fn read_each(
         &mut self,
         path: &Path,
         mut file: impl BufRead,
         mut take: impl FnMut(Record) -> bool,
     ) -> Result<(), FileError> {
-        let (mut line, mut torn, mut torn_from, mut is_first) = (Vec::new(), Vec::new(), 0, true);
+        let mut line = Vec::new();
+        let mut torn = Torn::default();
+        let mut is_first = true;
         for number in 1.. {
             line.clear();
             (&mut file)
@@ -117,55 +137,69 @@ impl Verifier {
             let text =
                 line.strip_suffix(b"\n").unwrap_or(if is_at_end { without_zeros(&line) } else { &line });
             let Some(mut record) = Record::parse(text) else {
-                torn_from = if torn.is_empty() { number } else { torn_from };
-                torn.extend(&line);
-                if !is_unfinished(text) || torn.len() >= MAX_LINE {
+                if torn.bytes.is_empty() {
+                    torn.first_line = number;
+                }
+                torn.bytes.extend(&line);
+                if !is_unfinished(text) || torn.bytes.len() >= MAX_LINE {
                     return Err(not_a_record(path, number));
                 }
                 continue;
             };
-            // Format 1 left a torn line in the file, and named it in the next record.
-            let admitted =
-                if let Body::Open(Open { torn, format: 1, .. }) = record.body { torn } else { None };
-            match (admitted, torn.is_empty()) {
-                (None, true) => {}
-                (Some(hash), false) if hash == Hash::of(&torn) => self.remark_torn(path, torn_from),
-                (Some(_), true) => {
-                    return Err(FileError::at(path, number, "a torn line before this one was removed"));
-                }
-                (_, false) => return Err(not_a_record(path, torn_from)),
+            self.check_torn(path, number, &record, std::mem::take(&mut torn))?;
+            if let Err(cause) = self.check(&mut record, text, is_first) {
+                self.failed_line = [text, b"\n"].concat();
+                return Err(FileError::at(path, number, cause));
             }
-            torn.clear();
-            self.check(&mut record, text, std::mem::take(&mut is_first))
-                .inspect_err(|_| self.failed_line = [text, b"\n"].concat())
-                .map_err(|cause| FileError::at(path, number, cause))?;
+            is_first = false;
             record.is_verified = self.disputed.is_none();
             self.held.push(record);
             if self.chain.unsigned == 0 && !self.release().all(&mut take) {
                 return Ok(());
             }
         }
-        match torn.as_slice() {
+        match torn.bytes.as_slice() {
             [] if is_first => Err(FileError::new(path, "the file holds no record")),
             [] => Ok(()),
-            rest if is_first || rest.contains(&b'\n') => Err(not_a_record(path, torn_from)),
+            rest if is_first || rest.contains(&b'\n') => Err(not_a_record(path, torn.first_line)),
             _ => {
-                self.remark_torn(path, torn_from);
+                self.remark_torn(path, torn.first_line);
                 Ok(())
             }
         }
     }
 
-    /// The records that `read_each` has held back. Call it after the last file.
+    /// Checks the torn lines that stand before a record. Format 1 left such a line in the file, and named its hash
+    /// in the next record.
+    fn check_torn(&mut self, path: &Path, line: usize, record: &Record, torn: Torn) -> Result<(), FileError> {
+        let admitted = match record.body {
+            Body::Open(Open { torn, format: 1, .. }) => torn,
+            _ => None,
+        };
+        match admitted {
+            None if torn.bytes.is_empty() => Ok(()),
+            Some(_) if torn.bytes.is_empty() => {
+                Err(FileError::at(path, line, "a torn line before this one was removed"))
+            }
+            Some(hash) if hash == Hash::of(&torn.bytes) => {
+                self.remark_torn(path, torn.first_line);
+                Ok(())
+            }
+            _ => Err(not_a_record(path, torn.first_line)),
+        }
+    }
+
+    /// Returns the records that `read_each` has held back. Call it after the last file.
     pub fn release(&mut self) -> impl Iterator<Item = Record> {
         let chain = &self.chain;
         self.held.drain(..).map(|record| Record {
-            is_verified: record.is_verified && chain.vouches_for(record.seq),
+            is_verified: record.is_verified && chain.keys.vouches_for(record.seq),
             ..record
         })
     }
 
-    /// After a finding, for the rest of the log: hands over each later record that bears the server's signature.
+    /// Reads the rest of the log after a finding. It hands each later record that bears the server's signature to
+    /// `take`.
     pub fn read_on(
         &mut self,
         file: impl BufRead,
@@ -174,7 +208,8 @@ impl Verifier {
         if !self.release().all(&mut take) {
             return Ok(());
         }
-        let (failed_line, mut line) = (std::mem::take(&mut self.failed_line), Vec::new());
+        let failed_line = std::mem::take(&mut self.failed_line);
+        let mut line = Vec::new();
         let mut file = failed_line.as_slice().chain(file);
         while (&mut file).take(MAX_LINE as u64).read_until(b'\n', &mut line)? > 0 {
             let text = line.strip_suffix(b"\n").unwrap_or(&line);
@@ -192,13 +227,13 @@ impl Verifier {
     }
 
     fn remark_torn(&mut self, path: &Path, line: usize) {
-        self.chain.remark(
+        self.chain.remarks.add(
             FileError::at(path, line, "a torn line, as a crash leaves it; nothing before it is lost")
                 .to_string(),
         );
     }
 
-    /// After the last file: fails if a witness saw more. Else says up to which record one saw it.
+    /// Compares the log's end with the witness, after the last file. Returns the last record that the witness saw.
     pub fn check_end(&self) -> Result<Option<u64>, String> {
         let end = self.chain.head.map_or(0, |(seq, _)| seq);
         if let Some(disputed) = self.disputed {
@@ -215,24 +250,29 @@ impl Verifier {
         }
     }
 
-    /// Which of the server's keys vouches for which records, and which for none.
+    /// Returns a line for each span of records that a key vouches for, and for each key that vouches for none.
     pub fn vouchers(&self) -> Vec<String> {
-        let reigns = &self.chain.reigns;
-        let idle = self.chain.keys.iter().flatten().map(PublicKey::fingerprint);
-        let idle = idle.filter(|key| reigns.iter().all(|reign| reign.key != *key));
-        let reigns = reigns.iter().map(|Reign { key, first, last }| {
-            format!("server key {key} vouches for records {first} to {last}")
-        });
-        reigns.chain(idle.map(|key| format!("server key {key} vouches for NO record; if it is the current one, later records are missing"))).collect()
+        let spans = &self.chain.keys.spans;
+        let mut lines = Vec::new();
+        for KeySpan { key, first, last } in spans {
+            lines.push(format!("server key {key} vouches for records {first} to {last}"));
+        }
+        for key in self.chain.keys.given.iter().flatten().map(PublicKey::fingerprint) {
+            if spans.iter().all(|span| span.key != key) {
+                lines.push(format!("server key {key} vouches for NO record; if it is the current one, later records are missing"));
+            }
+        }
+        lines
     }
 
+    /// Ends the check, and returns the counts and remarks.
     pub fn finish(mut self) -> Summary {
         if self.witness.first().is_some_and(|seen| seen < self.chain.first_seq) {
-            self.chain.remark(
+            self.chain.remarks.add(
                 "the witness saw earlier records, which are MISSING unless older files hold them".to_owned(),
             );
         }
-        let (mistimed, first_mistimed) = self.mistimed.unwrap_or_default();
+        let Mistimed { count: mistimed, first_seq: first_mistimed } = self.mistimed;
         let counts = [
             (
                 self.chain.unsigned as u64,
@@ -251,13 +291,19 @@ impl Verifier {
                 ),
             ),
         ];
-        let counts =
-            counts.into_iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} {what}"));
-        let unpinned = self.client_keys.values().flatten().filter_map(|ClientKey { client, key, unpinned_uses }| {
-            let (count, key) = (unpinned_uses.filter(|count| *count > 0)?, key.fingerprint());
-            Some(format!("{count} request(s) rest on the server's word that key {key} was client {client}'s; to pin it, give --client-key {client}=FILE"))
-        });
-        self.summary.remarks = self.chain.remarks.into_iter().chain(counts).chain(unpinned).collect();
+        let mut remarks = self.chain.remarks.0;
+        for (count, what) in counts {
+            if count > 0 {
+                remarks.push(format!("{count} {what}"));
+            }
+        }
+        for ClientKey { client, key, unpinned_uses } in self.client_keys.values().flatten() {
+            if let Some(count @ 1..) = unpinned_uses {
+                let key = key.fingerprint();
+                remarks.push(format!("{count} request(s) rest on the server's word that key {key} was client {client}'s; to pin it, give --client-key {client}=FILE"));
+            }
+        }
+        self.summary.remarks = remarks;
         self.summary
     }
 
@@ -282,13 +328,14 @@ impl Verifier {
                     return Err(format!("record {request} is no request that awaits an outcome: the log was edited"));
                 }
             }
-            Body::Gap { unrecorded_requests: count } => self.chain.remark(format!(
+            Body::Gap { unrecorded_requests: count } => self.chain.remarks.add(format!(
                 "a GAP before record {seq}: the log could not be written, and {count} request(s) went on unrecorded"
             )),
             Body::ClientKey { client, key } if self.believes_recorded_keys => self.learn_key(client, key)?,
             Body::Open(_) | Body::Checkpoint { .. } | Body::Policy { .. } | Body::ClientKey { .. } | Body::Access { .. } => {}
         }
-        (self.summary.records, self.last_passed) = (self.summary.records + 1, seq);
+        self.summary.records += 1;
+        self.last_passed = seq;
         Ok(())
     }
 
@@ -311,7 +358,10 @@ impl Verifier {
             _ => Duration::MAX,
         };
         if apart > CLOCK_TOLERANCE {
-            self.mistimed.get_or_insert((0, seq)).0 += 1;
+            if self.mistimed.count == 0 {
+                self.mistimed.first_seq = seq;
+            }
+            self.mistimed.count += 1;
         }
     }
 
@@ -327,17 +377,18 @@ impl Verifier {
     }
 
     fn check_proof(&mut self, request: &RequestRecord, proof: &Proof) -> Result<(), String> {
-        let Some(server) = self.chain.key(&proof.server_key)? else { return Ok(()) };
-        let (client, fingerprint) = (&request.client, &proof.client_key);
+        let Some(server) = self.chain.keys.find(&proof.server_key)? else { return Ok(()) };
+        let client = &request.client;
+        let fingerprint = &proof.client_key;
         let owner =
             self.client_keys.get_mut(fingerprint).into_iter().flatten().find(|owner| owner.client == *client);
         let owner = owner.ok_or_else(|| {
             format!("key {fingerprint} is not client {client}'s; if it once was, name it with --client-key {client}=FILE")
         })?;
-        let syn = proof::check(request, proof, &owner.key, server, self.chain.format)?;
-        let is_extended = request.client_time.is_some() || proof::has_path(proof, &owner.key);
+        let proven = proof::check(request, proof, &owner.key, server, self.chain.format)?;
+        let is_extended = request.client_time.is_some() || proven.is_batched;
         self.chain.check_link_key(&proof.server_key, is_extended, request.client_time.as_deref())?;
-        if !self.frames.insert(syn) {
+        if !self.frames.insert(proven.syn) {
             return Err("the same signed frame is recorded twice".to_owned());
         }
         owner.unpinned_uses = owner.unpinned_uses.map(|count| count + 1);

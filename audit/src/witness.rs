@@ -9,14 +9,16 @@ use crate::record::{Hash, MAX_LINE};
 /// A `checkpoint` event is shorter than this.
 const MAX_EVENT: usize = 4096;
 
-/// The hashes that records were seen to have, sorted by `seq`. A log that was begun anew gives some two.
+/// The hashes that records were seen to have, sorted by `seq`. A log that was begun anew gives some numbers two
+/// hashes.
 #[derive(Default)]
 pub(crate) struct Witness(Vec<(u64, Hash)>);
 
 impl Witness {
     /// Takes the checkpoints of these keys, and says how many there were.
     pub(crate) fn read(&mut self, mut file: impl BufRead, keys: &[String]) -> io::Result<usize> {
-        let (mut line, mut count) = (Vec::new(), 0);
+        let mut line = Vec::new();
+        let mut count = 0;
         while (&mut file).take(MAX_LINE as u64).read_until(b'\n', &mut line)? > 0 {
             let text = String::from_utf8_lossy(&line);
             // A collector puts its own words first, and a raw TCP stream has no line ends.
@@ -39,6 +41,7 @@ impl Witness {
         Ok(count)
     }
 
+    /// Whether a record of this number was seen with another hash.
     pub(crate) fn disputes(&self, seq: u64, hash: Hash) -> bool {
         let from = self.0.get(self.0.partition_point(|(seen, _)| *seen < seq)..).unwrap_or_default();
         from.iter().take_while(|(seen, _)| *seen == seq).any(|(_, seen)| *seen != hash)
@@ -50,5 +53,21 @@ impl Witness {
 
     pub(crate) fn last(&self) -> Option<u64> {
         self.0.last().map(|(seq, _)| *seq)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_checkpoint_that_the_limit_on_lines_cuts_in_two_is_found() {
+        let event = format!(r#"{{"time":"t","seq":7,"hash":"{}","server_key":"k"}}"#, "00".repeat(32));
+        for before_limit in [1, 8, event.len() - 1] {
+            let stream = " ".repeat(MAX_LINE - before_limit) + &event;
+            let mut witness = Witness::default();
+            witness.read(stream.as_bytes(), &["k".to_owned()]).unwrap();
+            assert_eq!(witness.last(), Some(7));
+        }
     }
 }

@@ -7,21 +7,25 @@ use std::sync::Arc;
 
 use files::Name;
 use keys::{PrivateKey, PublicKey};
-use shared::event::{Checkpoint, Term, wall_clock};
+use shared::event::{Checkpoint, TimedRole, wall_clock};
 
-use crate::log_file::{Head, LogFile, Tail, Trace};
+use crate::log_file::{Fate, Head, LogFile, Tail, Trace};
 use crate::record::{Body, FORMAT, Hash, MAX_LINE, MAX_UNSIGNED, Open, Outcome, Record};
 use crate::request::RequestRecord;
 use crate::succession::Succession;
 
-/// More than can be outstanding, in case outcomes were lost to a stalled disk.
+/// At most this many requests await their outcome. More than can be outstanding fit, in case outcomes were lost to a
+/// stalled disk.
 const MAX_OPEN_REQUESTS: usize = 65_536;
-/// Escaping makes a byte six at most.
+/// A policy is recorded in parts of this many bytes. Escaping makes a byte six at most, so each part fits in a line.
 const POLICY_PART: usize = MAX_LINE / 8;
 
+/// Where the log is, and which key signs it.
 #[derive(Clone)]
 pub struct Settings {
+    /// The log's file.
     pub path: PathBuf,
+    /// The server's key.
     pub key: PrivateKey,
     /// The key that `key` has replaced in the running gateway. Links that it made may still bring commands.
     pub predecessor: Option<PrivateKey>,
@@ -30,49 +34,64 @@ pub struct Settings {
 /// A policy as it is in force.
 #[derive(PartialEq)]
 pub struct Rules {
+    /// The text of the policy's file.
     pub text: String,
+    /// The clients' keys, each with its owner's name.
     pub clients: Vec<(Name, PublicKey)>,
 }
 
-/// Each has its time, and a request's number with the gateway.
+/// Something that is to be recorded. Each `String` is its time, and each `u64` of a request its number with the
+/// gateway.
 pub enum Entry {
+    /// A command is about to be sent.
     Request(u64, String, Box<RequestRecord>),
+    /// A command has ended, with the device's error code if there is one.
     Outcome(u64, String, Outcome, Option<u16>),
+    /// A policy has come into force.
     Rules(String, Arc<Rules>),
-    Access(String, &'static str, Name, Box<Term>),
+    /// A client's timed role was `granted`, has `expired`, or was `revoked`.
+    Access(String, &'static str, Name, Box<TimedRole>),
     /// Entries were lost here, and so many requests went on without a record.
     Gap(u64),
 }
 
+/// All that one write takes to the disk.
 pub struct Batch {
+    /// The settings in force.
     pub settings: Settings,
+    /// What is to be recorded, in order.
     pub entries: Vec<Entry>,
-    /// `Some` if entries were lost: how many requests went on without a record.
+    /// How many requests went on without a record, if entries were lost before these.
     pub gap: Option<u64>,
+    /// Whether the file is to be opened anew first, as after a rotation.
     pub reopen: bool,
+    /// Whether the log is to end with this write.
     pub close: bool,
 }
 
+/// The result of one write.
 pub struct Written {
     /// The log's end. After an error, none of the batch counts as written.
     pub result: io::Result<Checkpoint>,
-    /// The log was found other than it was left.
+    /// Whether the log was found other than it was left.
     pub found_altered: bool,
 }
 
+/// Writes a log. Its calls wait for the disk, so a gateway makes them on another thread.
 #[derive(Default)]
 pub struct Writer {
     log: Option<LogFile>,
     trace: Option<Trace>,
-    /// The last record that reached the disk, and in which log.
+    /// The last record that reached the disk.
     head: Head,
+    /// The log that holds that record.
     path: Option<PathBuf>,
     /// Records of a failed write, which may be in the file or not.
     unconfirmed: Vec<Head>,
     /// The `seq` of each request that has no outcome yet.
     open_requests: BTreeMap<u64, u64>,
     in_force: Option<Arc<Rules>>,
-    /// False after a failed write, which may have held new rules.
+    /// Whether the rules in force are on the disk. A failed write may have held new ones.
     is_rules_on_disk: bool,
     succession: Succession,
     /// What went wrong without failing a write, until it is taken.
@@ -82,6 +101,7 @@ pub struct Writer {
     owed: Findings,
 }
 
+/// What was found amiss in the file.
 #[derive(Default)]
 struct Findings {
     altered: bool,
@@ -90,12 +110,13 @@ struct Findings {
 
 /// The records of one write.
 struct Draft {
+    /// The record that the first of them follows.
     after: Head,
     records: Vec<Record>,
 }
 
 impl Draft {
-    /// Returns the record's `seq`.
+    /// Adds a record, and returns its `seq`.
     fn add(&mut self, time: String, body: Body) -> u64 {
         let seq = self.after.seq.saturating_add(self.records.len() as u64 + 1);
         self.records.push(Record {
@@ -111,8 +132,9 @@ impl Draft {
     }
 
     fn add_rules(&mut self, time: &str, rules: &Rules) {
-        let (sha256, mut rest, mut texts) =
-            (Hash::of(rules.text.as_bytes()), rules.text.as_str(), Vec::new());
+        let sha256 = Hash::of(rules.text.as_bytes());
+        let mut rest = rules.text.as_str();
+        let mut texts = Vec::new();
         while !rest.is_empty() {
             let (text, after) = rest.split_at(rest.floor_char_boundary(POLICY_PART));
             texts.push(text.to_owned());
@@ -127,10 +149,13 @@ impl Draft {
         }
     }
 
-    /// The lines, and the head after each. The signature comes first, so that whatever part of a
-    /// write reaches the disk is vouched for.
+    /// Signs the records. Returns their lines, and the head after each.
+    ///
+    /// The signature comes first, so that whatever part of a write reaches the disk is vouched for.
     fn sign(mut self, key: &PrivateKey) -> io::Result<(Vec<u8>, Vec<Head>)> {
-        let (mut lines, mut heads, mut head) = (Vec::new(), Vec::new(), self.after);
+        let mut lines = Vec::new();
+        let mut heads = Vec::new();
+        let mut head = self.after;
         for group in self.records.chunks_mut(MAX_UNSIGNED + 1) {
             let Some((first, rest)) = group.split_first_mut() else { continue };
             first.prev = head.hash;
@@ -141,19 +166,30 @@ impl Draft {
                 let line = record.line();
                 head = Head { seq: record.seq, hash: Hash::of(&line) };
                 heads.push(head);
-                lines.extend(line.into_iter().chain([b'\n']));
+                lines.extend(line);
+                lines.push(b'\n');
             }
         }
         Ok((lines, heads))
     }
 }
 
+/// A log that is ready for a write.
+struct Prepared {
+    log: LogFile,
+    draft: Draft,
+    /// The rules that the file holds, with the draft.
+    rules: Option<Arc<Rules>>,
+}
+
 impl Writer {
-    /// All of the batch is on the disk afterwards, or none of it.
+    /// Writes a batch. Afterwards all of it is on the disk, or none of it.
     pub fn write(&mut self, batch: Batch) -> Written {
-        let is_rules =
-            |entry: &Entry| if let Entry::Rules(_, rules) = entry { Some(rules.clone()) } else { None };
-        let (latest, was_owed) = (batch.entries.iter().rev().find_map(is_rules), self.owed.altered);
+        let latest_rules = batch.entries.iter().rev().find_map(|entry| match entry {
+            Entry::Rules(_, rules) => Some(rules.clone()),
+            _ => None,
+        });
+        let was_owed = self.owed.altered;
         let server_key = batch.settings.key.public().fingerprint();
         let key = batch.settings.key.clone();
         if let Some(old) = &batch.settings.predecessor {
@@ -163,7 +199,7 @@ impl Writer {
         if result.is_ok() {
             self.succession.prepare_way_back(&key, self.head.seq);
         }
-        self.in_force = latest.or(self.in_force.take());
+        self.in_force = latest_rules.or(self.in_force.take());
         self.is_rules_on_disk = result.is_ok();
         let found_altered = self.owed.altered && !was_owed;
         if result.is_ok() {
@@ -175,10 +211,7 @@ impl Writer {
     }
 
     fn try_write(&mut self, Batch { settings, entries, gap, reopen, close }: Batch) -> io::Result<()> {
-        self.owed.altered |= self.log.as_ref().is_some_and(|log| !log.is_intact());
-        // A deleted file is let go of, or it would keep the disk full.
-        self.trace.take_if(|trace| trace.was_cut().is_none());
-        self.owed.altered |= self.trace.as_ref().and_then(Trace::was_cut) == Some(true);
+        self.look_for_alterations();
         let is_awaited = entries.iter().any(|entry| matches!(entry, Entry::Request(..)));
         // A log that was moved with its head is not being rotated. Until new settings name its place, it stays open.
         let has_new_settings = entries.iter().any(|entry| matches!(entry, Entry::Rules(..)));
@@ -188,11 +221,15 @@ impl Writer {
         if (reopen && !is_on_the_move) || self.owed.altered {
             self.log = None;
         }
-        let (mut log, mut draft, mut recorded_rules) = match self.log.take() {
-            Some(log) => (log, Draft { after: self.head, records: Vec::new() }, self.in_force.clone()),
+        let Prepared { mut log, mut draft, rules } = match self.log.take() {
+            Some(log) => {
+                let draft = Draft { after: self.head, records: Vec::new() };
+                Prepared { log, draft, rules: self.in_force.clone() }
+            }
             None => self.open(&settings, matches!(entries.first(), Some(Entry::Rules(..))))?,
         };
-        // So a crash can strand an `open` record or a command beyond the head, but never both.
+        // The `open` record is written by itself, so that a crash can strand it or a command beyond the head, but
+        // never both.
         if is_awaited && !draft.records.is_empty() {
             self.append(&mut log, draft, &settings.key, false)?;
             self.path = Some(log.path.clone());
@@ -201,6 +238,46 @@ impl Writer {
         if let Some(unrecorded_requests) = gap {
             draft.add(wall_clock(), Body::Gap { unrecorded_requests });
         }
+        let requests = self.add_entries(&mut draft, entries, rules);
+        if close {
+            draft.add(
+                wall_clock(),
+                Body::Checkpoint { stop: true, server_key: settings.key.public().fingerprint() },
+            );
+        }
+        self.append(&mut log, draft, &settings.key, is_awaited)?;
+        self.open_requests.extend(requests);
+        while self.open_requests.len() > MAX_OPEN_REQUESTS {
+            self.open_requests.pop_first();
+        }
+        self.path = Some(log.path.clone());
+        if close {
+            self.trace = None;
+        } else {
+            self.trace = Some(log.trace());
+            self.log = Some(log);
+        }
+        Ok(())
+    }
+
+    /// Notes whether something else has changed the file since the last write.
+    fn look_for_alterations(&mut self) {
+        self.owed.altered |= self.log.as_ref().is_some_and(|log| !log.is_intact());
+        match self.trace.as_ref().map(Trace::fate) {
+            // A deleted file is let go of, or it would keep the disk full.
+            Some(Fate::Deleted) => self.trace = None,
+            Some(Fate::Cut) => self.owed.altered = true,
+            Some(Fate::Kept) | None => {}
+        }
+    }
+
+    /// Adds a record for each entry. Returns the `seq` of each new request that has no outcome yet.
+    fn add_entries(
+        &mut self,
+        draft: &mut Draft,
+        entries: Vec<Entry>,
+        mut recorded_rules: Option<Arc<Rules>>,
+    ) -> BTreeMap<u64, u64> {
         let mut requests = BTreeMap::new();
         for entry in entries {
             match entry {
@@ -214,31 +291,21 @@ impl Writer {
                         draft.add(time, Body::Outcome { request, outcome, code });
                     }
                 }
-                Entry::Access(time, change, client, term) => {
-                    let Term { role, until, purpose } = *term;
+                Entry::Access(time, change, client, timed_role) => {
+                    let TimedRole { role, until, purpose } = *timed_role;
                     draft.add(time, Body::Access { change: change.to_owned(), client, role, until, purpose });
                 }
                 Entry::Gap(unrecorded_requests) => {
-                    _ = draft.add(wall_clock(), Body::Gap { unrecorded_requests })
+                    draft.add(wall_clock(), Body::Gap { unrecorded_requests });
                 }
                 Entry::Rules(_, rules) if recorded_rules.as_ref() == Some(&rules) => {}
-                Entry::Rules(time, rules) => draft.add_rules(&time, recorded_rules.insert(rules)),
+                Entry::Rules(time, rules) => {
+                    draft.add_rules(&time, &rules);
+                    recorded_rules = Some(rules);
+                }
             }
         }
-        if close {
-            draft.add(
-                wall_clock(),
-                Body::Checkpoint { stop: true, server_key: settings.key.public().fingerprint() },
-            );
-        }
-        self.append(&mut log, draft, &settings.key, is_awaited)?;
-        self.open_requests.extend(requests);
-        while self.open_requests.len() > MAX_OPEN_REQUESTS {
-            self.open_requests.pop_first();
-        }
-        self.trace = (!close).then(|| log.trace());
-        (self.path, self.log) = (Some(log.path.clone()), (!close).then_some(log));
-        Ok(())
+        requests
     }
 
     fn append(
@@ -253,24 +320,24 @@ impl Writer {
             self.unconfirmed = heads;
             log.append(&lines)?;
             let noted = log.note_head(head, is_awaited);
-            if let (Err(error), false) = (&noted, self.has_head_failed) {
+            if let Err(error) = &noted
+                && !self.has_head_failed
+            {
                 self.warning = Some(format!(
                     "the .head file beside the audit log cannot be written: {error}; until it can, do not rotate the log while the gateway is stopped"
                 ));
             }
             self.has_head_failed = noted.is_err();
             self.unconfirmed.clear();
-            (self.head, self.trace) = (head, Some(log.trace()));
+            self.head = head;
+            self.trace = Some(log.trace());
         }
         Ok(())
     }
 
-    /// Also gives the rules that the file will hold so far. Each file has them, so that it can be read alone.
-    fn open(
-        &mut self,
-        settings: &Settings,
-        rules_follow: bool,
-    ) -> io::Result<(LogFile, Draft, Option<Arc<Rules>>)> {
+    /// Opens the log, and drafts its `open` record. The rules follow that unless `rules_follow` anyway, so that each
+    /// file can be read alone.
+    fn open(&mut self, settings: &Settings, rules_follow: bool) -> io::Result<Prepared> {
         let (log, Tail { last, dropped_bytes, is_foreign }) = LogFile::open(&settings.path)?;
         let is_same_path = self.path.as_ref() == Some(&settings.path);
         // A write that failed, and could not be taken back, leaves some of its lines or a piece of one.
@@ -279,7 +346,8 @@ impl Writer {
         // The furthest wins: if records were cut off meanwhile, the chain is to show it.
         let found = [log.head_beside(), last].into_iter().flatten().max_by_key(|head| head.seq);
         let found = found.filter(|found| !is_same_path && found.seq > self.head.seq);
-        let (after, start) = (found.unwrap_or(self.head), self.path.is_none() || found.is_some());
+        let after = found.unwrap_or(self.head);
+        let start = self.path.is_none() || found.is_some();
         if start {
             self.open_requests.clear();
         } else if last.is_some_and(|last| last != after) {
@@ -304,12 +372,14 @@ impl Writer {
         };
         let mut draft = Draft { after, records: Vec::new() };
         draft.add(wall_clock(), Body::Open(open));
-        let is_recorded = last.is_some() && !start && self.is_rules_on_disk;
-        let rules = self.in_force.clone().filter(|_| is_recorded || !rules_follow);
-        if let Some(rules) = rules.as_ref().filter(|_| !is_recorded) {
+        let has_rules = last.is_some() && !start && self.is_rules_on_disk;
+        if !has_rules && rules_follow {
+            return Ok(Prepared { log, draft, rules: None });
+        }
+        if !has_rules && let Some(rules) = &self.in_force {
             draft.add_rules(&wall_clock(), rules);
         }
-        Ok((log, draft, rules))
+        Ok(Prepared { log, draft, rules: self.in_force.clone() })
     }
 
     /// Returns what has gone wrong since the last call without failing a write.

@@ -2,60 +2,90 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::time::SystemTime;
 
 use files::Name;
 use protocols::Account;
-use shared::event::{Event, Kind, wall_clock};
+use shared::event::{Code, Event, Kind, rfc3339};
 use shared::status::RefusalStatus;
 
-/// Beyond this many different ones, the one that was last refused longest ago makes room.
+/// This many different refusals are kept. Beyond that, the one that was last refused longest ago makes room.
 const MAX_REFUSALS: usize = 100;
-/// An S7 request may name hundreds of areas.
+/// A refusal names this many of its request's areas. An S7 request may have hundreds.
 const MAX_AREAS: usize = 4;
 
+/// The devices that are down, and the requests that were refused.
 #[derive(Default)]
-pub(crate) struct Board {
-    /// Every link to a device is told, and the event is to come once.
+pub(crate) struct StatusBoard {
+    /// The devices that are down. Every link to a device is told, and the event is to come only once.
     down: BTreeSet<Name>,
-    /// By HMI, device and request: the time of the last, and the count.
-    refusals: BTreeMap<(Option<IpAddr>, Name, String), (String, u64)>,
+    refusals: BTreeMap<Refused, Repeats>,
 }
 
-impl Board {
+/// A request that was refused, in words, and who sent it.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Refused {
+    hmi: Option<IpAddr>,
+    device: Name,
+    request: String,
+}
+
+/// How often a request was refused, and when last.
+struct Repeats {
+    last: SystemTime,
+    count: u64,
+}
+
+impl StatusBoard {
+    /// Notes a device's state. Returns an event if that is news.
     pub(crate) fn device_event(&mut self, device: &Name, is_up: bool) -> Option<Event> {
-        if is_up {
-            self.down
-                .remove(device)
-                .then(|| Event::new(Kind::DeviceUp, "", "the server gateway reaches the device again"))
-        } else {
-            self.down
-                .insert(device.clone())
-                .then(|| Event::new(Kind::DeviceDown, "", "the server gateway cannot reach the device"))
+        if is_up && self.down.remove(device) {
+            return Some(Event::new(
+                Kind::DeviceUp,
+                Code::None,
+                "the server gateway reaches the device again",
+            ));
         }
+        if !is_up && self.down.insert(device.clone()) {
+            return Some(Event::new(
+                Kind::DeviceDown,
+                Code::None,
+                "the server gateway cannot reach the device",
+            ));
+        }
+        None
     }
 
-    /// `account` is `None` for a malformed request. Values are left out: one could be a password.
-    pub(crate) fn refused(&mut self, hmi: Option<IpAddr>, device: &Name, account: Option<&Account>) {
+    /// Notes a refused request. `account` is `None` for a malformed one. Values are left out, because one could be a password.
+    pub(crate) fn refused(
+        &mut self,
+        time: SystemTime,
+        hmi: Option<IpAddr>,
+        device: &Name,
+        account: Option<&Account>,
+    ) {
         let request = account.map_or("a malformed request".to_owned(), |account| {
             let areas = account.accesses.iter().take(MAX_AREAS).map(|access| format!(" {:#}", access.region));
             format!("{} ({}){}", account.function.describe(), account.function, areas.collect::<String>())
         });
-        let (time, count) = self.refusals.entry((hmi, device.clone(), request)).or_default();
-        (*time, *count) = (wall_clock(), *count + 1);
+        let refused = Refused { hmi, device: device.clone(), request };
+        let repeats = self.refusals.entry(refused).or_insert(Repeats { last: time, count: 0 });
+        repeats.last = time;
+        repeats.count += 1;
         if self.refusals.len() > MAX_REFUSALS
-            && let Some(oldest) =
-                self.refusals.iter().min_by_key(|(_, (time, _))| time).map(|(key, _)| key.clone())
+            && let Some((oldest, _)) = self.refusals.iter().min_by_key(|(_, repeats)| repeats.last)
         {
+            let oldest = oldest.clone();
             self.refusals.remove(&oldest);
         }
     }
 
-    /// Newest first.
+    /// Returns the refusals, newest first.
     pub(crate) fn refusals(&self) -> Vec<RefusalStatus> {
         let mut refusals = Vec::new();
-        for ((hmi, device, request), (time, count)) in &self.refusals {
+        for (Refused { hmi, device, request }, Repeats { last, count }) in &self.refusals {
             refusals.push(RefusalStatus {
-                time: time.clone(),
+                time: rfc3339(*last),
                 hmi: hmi_name(*hmi),
                 device: device.to_string(),
                 request: request.clone(),

@@ -11,25 +11,40 @@ use crate::config::Route;
 /// Nearly every echo is back this soon after its frame has left.
 const PROMPT_ECHO: Duration = Duration::from_millis(150);
 
+/// The state of the serial line that an HMI is on.
 pub(crate) struct Bus {
     pace: Pace,
     protocol: Protocol,
     pub(crate) echo: EchoFilter,
     /// When the last reply had left.
     last_reply: Duration,
-    /// The frame that was last dropped in doubt, until the next reply.
-    dropped: Option<Vec<u8>>,
-    /// The master has sent again what was dropped in doubt.
-    has_retried: bool,
-    /// The last frame that was sent is the answer to one that was dropped in doubt.
-    pub(crate) is_testing: bool,
-    /// The answer to a frame that was dropped in doubt, until the line is free for it.
-    busy_answer: Option<Vec<u8>>,
+    test: EchoTest,
     last_byte: Duration,
     /// When the bytes heard last will have been followed by silence.
     burst_ends: Option<Duration>,
-    /// `None` until the settings or a server have told.
+    /// The units that the gateway answers for, or `None` until the settings or a server have told.
     own_units: Option<BTreeSet<UnitId>>,
+}
+
+/// The test of whether the line echoes, which a frame that was dropped in doubt sets off.
+#[derive(Default)]
+struct EchoTest {
+    /// The frame that was last dropped in doubt, until the next reply.
+    dropped: Option<Vec<u8>>,
+    /// The "busy" that answers that frame, until the line is free for it.
+    busy_answer: Option<Vec<u8>>,
+    last_sent: LastSent,
+}
+
+/// What the gateway's last frame was.
+#[derive(Default, PartialEq)]
+enum LastSent {
+    #[default]
+    Reply,
+    /// It was the reply to a frame that had been dropped in doubt, and that the master then sent again.
+    ReplyToRetry,
+    /// It was a "busy", whose coming back would show an echo.
+    Busy,
 }
 
 impl Bus {
@@ -39,18 +54,15 @@ impl Bus {
             protocol: route.protocol,
             echo: EchoFilter::new(route.protocol, route.echo),
             last_reply: Duration::ZERO,
-            dropped: None,
-            has_retried: false,
-            is_testing: false,
-            busy_answer: None,
+            test: EchoTest::default(),
             last_byte: Duration::ZERO,
             burst_ends: None,
-
             own_units: None,
         }
     }
 
-    /// `reachable` is what the server last said. A master on TCP has the gateway to itself, as a rule.
+    /// Settles which units the gateway answers for. `reachable` is what the server last said. A master on TCP usually
+    /// has the gateway to itself.
     pub(crate) fn assign_units(&mut self, route: &Route, reachable: Option<&BTreeSet<UnitId>>) {
         self.own_units = match (&route.units, &route.serial_port) {
             (Some(named), _) => Some(named.clone()),
@@ -59,8 +71,14 @@ impl Bus {
         };
     }
 
-    pub(crate) fn owns(&self, unit: UnitId) -> Option<bool> {
-        self.own_units.as_ref().map(|units| units.contains(&unit))
+    /// Whether a unit is known to be another station's.
+    pub(crate) fn is_foreign(&self, unit: UnitId) -> bool {
+        self.own_units.as_ref().is_some_and(|units| !units.contains(&unit))
+    }
+
+    /// Whether the last frame that was sent is the answer to one that was dropped in doubt.
+    pub(crate) fn is_testing(&self) -> bool {
+        self.test.last_sent == LastSent::Busy
     }
 
     pub(crate) fn own_units(&self) -> Option<&BTreeSet<UnitId>> {
@@ -78,11 +96,11 @@ impl Bus {
     /// If it is probably the master's, it is answered "busy", which is true. Whether that answer
     /// comes back then settles what the line does.
     pub(crate) fn dropped_in_doubt(&mut self, frame: Vec<u8>, now: Duration) {
-        let is_likely_a_request =
-            self.echo.is_clean() || self.has_retried || now > self.last_reply + PROMPT_ECHO;
+        let has_retried = self.test.last_sent == LastSent::ReplyToRetry;
+        let is_likely_a_request = self.echo.is_clean() || has_retried || now > self.last_reply + PROMPT_ECHO;
         let mut decoder = self.protocol.station_decoder();
         decoder.push(&frame);
-        self.dropped = Some(frame);
+        self.test.dropped = Some(frame);
         if is_likely_a_request
             && !self.echo.echoes()
             && let Ok(Some(request)) = decoder.next_message()
@@ -90,14 +108,14 @@ impl Bus {
         {
             let mut frame = Vec::new();
             decoder.codec.encode(request.tag, request.unit, &busy, &mut frame);
-            self.busy_answer = Some(frame);
+            self.test.busy_answer = Some(frame);
         }
     }
 
     /// Notes bytes that others have sent. A master that has gone on takes no answer to an earlier frame.
     pub(crate) fn heard_others(&mut self, bytes: &[u8]) {
         if bytes.iter().any(|byte| !matches!(byte, 0 | 0xff)) {
-            self.busy_answer = None;
+            self.test.busy_answer = None;
         }
     }
 
@@ -107,11 +125,10 @@ impl Bus {
         if self.burst_ends.is_some() {
             return None;
         }
-        let frame = self.busy_answer.take()?;
-        self.is_testing = true;
+        let frame = self.test.busy_answer.take()?;
         self.last_reply = now + self.pace.time_to_send(frame.len());
-        self.has_retried = false;
-        self.dropped = None;
+        self.test.last_sent = LastSent::Busy;
+        self.test.dropped = None;
         self.echo.sent_test(&frame);
         Some(frame)
     }
@@ -120,12 +137,13 @@ impl Bus {
         self.burst_ends
     }
 
-    /// Says once that the line has fallen silent.
+    /// Whether the line has fallen silent. It says so once for each burst.
     pub(crate) fn has_fallen_silent(&mut self, now: Duration) -> bool {
         self.burst_ends.take_if(|time| *time <= now).is_some()
     }
 
-    /// The master needs a moment to let go of the line. And what it is sending may be its next request.
+    /// Returns when the gateway may send. The master needs a moment to let go of the line, and what it is sending may
+    /// be its next request.
     pub(crate) fn is_free_at(&self, is_mid_request: bool) -> Duration {
         match self.burst_ends {
             Some(end) if is_mid_request || self.echo.is_holding() => end,
@@ -133,10 +151,11 @@ impl Bus {
         }
     }
 
+    /// Notes a reply that is being sent.
     pub(crate) fn sent(&mut self, frame: &[u8], now: Duration) {
         self.last_reply = now + self.pace.time_to_send(frame.len());
-        self.is_testing = false;
-        self.has_retried = self.dropped.take().is_some_and(|dropped| dropped == frame);
+        let was_dropped = self.test.dropped.take().is_some_and(|dropped| dropped == frame);
+        self.test.last_sent = if was_dropped { LastSent::ReplyToRetry } else { LastSent::Reply };
         self.echo.sent(frame, self.is_telling(frame));
     }
 

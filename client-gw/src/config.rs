@@ -8,21 +8,22 @@ use std::time::Duration;
 
 use files::{FileError, Interval, List, Name, Network, Number, Place, Scalar, Source, Spanned, Text};
 use keys::{PrivateKey, PublicKey};
-use protocols::{Level, Protocol, Transport, UnitId};
+use protocols::{EchoSetting, Level, Protocol, Transport, UnitId};
 use serde::Deserialize;
 use shared::config::{self, HostPort, Listen, ListenText, Outputs, OutputsText, Syslog, forbid};
-use shared::conversation::OnFailure;
+use shared::conversation::{OnFailure, Pipelining};
 use shared::gateway::Loaded;
 use shared::host::{Endpoint, Parity, Tuning};
 use shared::listeners::Port;
 use shared::patience::Patience;
 use shared::serial::PortText;
 
-/// Longer than a device's default, so that the server's verdict comes first.
+/// A route's default `timeout` is longer than a device's, so that the server's verdict comes first.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
 type ServersText = Spanned<List<Text<HostPort>>>;
 
+/// `client.toml` as the file has it.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct ConfigText {
@@ -36,6 +37,7 @@ struct ConfigText {
     route: Spanned<Vec<RouteText>>,
 }
 
+/// A `[[route]]` table.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [[route]] table")]
 struct RouteText {
@@ -80,7 +82,7 @@ pub(crate) enum LevelChoice {
 }
 
 impl LevelChoice {
-    /// `held` is sorted.
+    /// Picks a Level from those that the client holds, which must be sorted.
     pub(crate) fn among(self, held: &[Level]) -> Level {
         match self {
             Self::Lowest => held.first().copied().unwrap_or_default(),
@@ -121,6 +123,7 @@ impl fmt::Display for Entrance {
     }
 }
 
+/// A port for HMIs, and the device that their requests go to.
 pub struct Route {
     pub(crate) listen: Entrance,
     pub(crate) serial_port: Option<(Endpoint, Tuning)>,
@@ -137,11 +140,10 @@ pub struct Route {
     pub(crate) on_failure: OnFailure,
     /// The port takes no connection while the site or the device is away.
     pub(crate) refuses_in_outage: bool,
-    /// Whether its HMIs pipeline, if the settings say.
-    pub(crate) pipelining: Option<bool>,
+    pub(crate) pipelining: Pipelining,
     /// The units that are the gateway's on a serial line, if the settings say.
     pub(crate) units: Option<BTreeSet<UnitId>>,
-    pub(crate) echo: Option<bool>,
+    pub(crate) echo: EchoSetting,
 }
 
 impl Route {
@@ -151,11 +153,14 @@ impl Route {
 
     /// Whether an HMI's connection can go on under `next`, which has the same entrance.
     pub(crate) fn is_continued_by(&self, next: &Self) -> bool {
-        (&self.device, self.protocol, &self.serial_port, self.echo)
-            == (&next.device, next.protocol, &next.serial_port, next.echo)
+        self.device == next.device
+            && self.protocol == next.protocol
+            && self.serial_port == next.serial_port
+            && self.echo == next.echo
     }
 
-    /// Without `allow_from` only loopback is let in, whatever a firewall rule redirects here.
+    /// Whether an HMI may connect from this address. Without `allow_from` only loopback may, whatever a firewall rule
+    /// redirects here.
     pub(crate) fn admits(&self, source: IpAddr) -> bool {
         match &self.allow_from {
             Some(networks) => networks.iter().any(|network| network.contains(source)),
@@ -211,9 +216,13 @@ impl Route {
                 Some(FailureText::Close | FailureText::Refuse) => OnFailure::Close,
             },
             refuses_in_outage: text.on_failure.is_some_and(|choice| *choice.get_ref() == FailureText::Refuse),
-            pipelining: text.pipelining.map(Spanned::into_inner),
+            pipelining: match text.pipelining.map(Spanned::into_inner) {
+                None => Pipelining::Detect,
+                Some(true) => Pipelining::Always,
+                Some(false) => Pipelining::Never,
+            },
             units: text.units.map(|text| units(source, &text)).transpose()?,
-            echo: text.echo.map(Spanned::into_inner),
+            echo: text.echo.map(Spanned::into_inner).into(),
         })
     }
 }
@@ -234,7 +243,8 @@ impl RouteText {
     }
 
     fn check_combination(&self, source: &Source, protocol: Protocol) -> Result<(), FileError> {
-        let (transport, only_lines) = (protocol.transport(), "this setting is for RTU and ASCII");
+        let transport = protocol.transport();
+        let only_lines = "this setting is for RTU and ASCII";
         if transport == Transport::Serial && self.listen.get_ref().parse::<Listen>().is_ok() {
             let cause = format!(
                 "protocol = \"{protocol}\" needs a serial port's path; on a network it is \"{protocol}-over-tcp\""
@@ -278,12 +288,14 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Vec<Arc<Route>>>, FileError
         return Err(source.error(&route, "there is no [[route]]"));
     }
     let key = PrivateKey::named(source, &key)?;
-    let (mut routes, mut ports, mut server_keys) = (Vec::new(), BTreeSet::new(), BTreeMap::new());
+    let mut routes = Vec::new();
+    let mut ports = BTreeSet::new();
+    let mut server_keys = BTreeMap::new();
     for mut text in route.into_inner() {
         text.server = text.server.or_else(|| server.clone());
         text.server_key = text.server_key.or_else(|| server_key.clone());
         let mut route = Route::new(source, &key, text)?;
-        // One copy of each key, so that a batch's signature is checked once for all its links.
+        // The routes share one copy of each key, so that a batch's signature is checked once for all its links.
         for key in &mut route.server_keys {
             *key = server_keys.entry(key.spki().to_vec()).or_insert(key.clone()).clone();
         }

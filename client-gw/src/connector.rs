@@ -5,29 +5,30 @@ use std::time::Duration;
 use keys::PublicKey;
 use protocols::Level;
 use shared::config::HostPort;
-use shared::event::{Event, Kind};
+use shared::event::{Code, Event, Kind};
 use shared::facts::Facts;
 use shared::frame::Direction;
 use shared::handshake::{
     self, Accepted, Agreed, Greeting, HandshakeError, Lineage, Notice, Offer, Opening, Welcome,
 };
-use shared::host::{Endpoint, Handle, Host, Input};
-use shared::link::{Link, SLOW_LINE, Terms};
+use shared::host::{Endpoint, Handle, Host, Input, Tuning};
+use shared::link::{Link, LinkSetup, SLOW_LINE};
 use shared::patience::Patience;
 
 use crate::config::Route;
 
-/// Well within the 2 s in which service must be back.
+/// The pause between rounds of attempts. It is well within the 2 s in which service must be back.
 const RETRY: Duration = Duration::from_millis(250);
-/// A refused key is not cured in a moment, and every attempt raises an alert.
+/// The pause after a server has refused the link. That is not cured in a moment, and every attempt raises an alert.
 const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(1);
-/// Spreads the handshakes of a gateway with many routes, so that its server is not flooded.
+/// Attempts are this far apart, so that a gateway with many routes does not flood its server with handshakes.
 const DIAL_SPACING: Duration = Duration::from_millis(1);
 
 /// Hands out moments to dial at, for a whole gateway.
 #[derive(Default)]
 pub(crate) struct Pacer(Duration);
 
+/// The attempts to get one link.
 pub(crate) struct Connector {
     state: State,
     lineage: u64,
@@ -37,12 +38,14 @@ pub(crate) struct Connector {
     reported: Vec<(usize, String)>,
 }
 
+/// How far the present attempt has come.
 enum State {
     Resting { until: Duration, has_turn: bool },
     Dialing { connection: Handle, until: Duration },
     Opening { connection: Handle, until: Duration, opening: Box<Opening> },
 }
 
+/// What the last step has achieved.
 pub(crate) enum Progress {
     Trying,
     /// Every server has failed once.
@@ -50,11 +53,12 @@ pub(crate) enum Progress {
     Up(Box<Established>),
 }
 
+/// A link that is up, with what its server has told.
 pub(crate) struct Established {
     pub(crate) connection: Handle,
     pub(crate) link: Link,
     pub(crate) server: HostPort,
-    /// Sorted.
+    /// The Levels that the client holds, sorted.
     pub(crate) levels: Vec<Level>,
     pub(crate) facts: Facts,
     pub(crate) takes_origin: bool,
@@ -109,7 +113,8 @@ impl Connector {
             }
             State::Resting { .. } => {
                 if let Some(address) = route.servers.get(self.server).cloned() {
-                    let connection = host.dial(&Endpoint::Tcp { address, bind: route.bind, patience: None });
+                    let endpoint = Endpoint::Tcp { address, bind: route.bind, patience: None };
+                    let connection = host.dial_tuned(&endpoint, Tuning::default());
                     self.state = State::Dialing { connection, until: now + route.patience().to_connect() };
                 }
             }
@@ -127,11 +132,12 @@ impl Connector {
                 opening.receive(host, bytes).map(|()| None)
             }
             (State::Opening { opening, .. }, Input::Ended(cause)) => opening.end(host, cause).map(|()| None),
-            (State::Opening { opening, connection, .. }, Input::Done(done)) => {
-                opening.resume(host, done).and_then(|agreed| {
+            (State::Opening { opening, connection, .. }, Input::Done(_)) => {
+                opening.finish_step(host).and_then(|agreed| {
                     let Some(agreed) = agreed else { return Ok(None) };
                     let established = establish(host, *connection, agreed, route, self.server)?;
-                    opening.still_connected().map(|()| Some(established))
+                    opening.still_connected()?;
+                    Ok(Some(established))
                 })
             }
             _ => Ok(None),
@@ -155,10 +161,16 @@ impl Connector {
             lineage: Lineage { id: self.lineage, attempt: host.now().as_micros() as u64 },
             device: route.device.clone(),
         };
-        let (patience, mut offer) = (route.patience(), Offer::default());
-        offer.patience = (patience != Patience::USUAL).then_some(patience);
-        (offer.wants_facts, offer.wants_units) = (true, route.serial_port.is_some());
-        (offer.takes_batches, offer.tells_origin, offer.wants_state) = (true, true, true);
+        let patience = route.patience();
+        let mut offer = Offer::default();
+        if patience != Patience::USUAL {
+            offer.patience = Some(patience);
+        }
+        offer.wants_facts = true;
+        offer.wants_units = route.serial_port.is_some();
+        offer.wants_state = true;
+        offer.takes_batches = true;
+        offer.tells_origin = true;
         let notice =
             offer.patience.map(|patience| Notice { mark: Notice::mark_of(route.key.public()), patience });
         let hello = [greeting.encode(), offer.encode()].concat();
@@ -190,7 +202,7 @@ impl Connector {
         if !self.reported.iter().any(|(server, reported)| *server == self.server && reported == cause) {
             self.reported.retain(|(server, _)| *server != self.server);
             self.reported.push((self.server, cause.to_owned()));
-            self.report(host, route, Event::new(Kind::LinkDown, "unreachable", cause));
+            self.report(host, route, Event::new(Kind::LinkDown, Code::Unreachable, cause));
         }
         self.next_server(host, route)
     }
@@ -227,14 +239,22 @@ fn establish(
     server: usize,
 ) -> Result<Established, HandshakeError> {
     let (Welcome { mode, clock, mut levels }, extensions) = Welcome::split(&agreed.hello)?;
-    let (accepted, now) = (Accepted::decode(extensions)?, host.now());
+    let accepted = Accepted::decode(extensions)?;
+    let now = host.now();
     let pinned = route.server_keys.iter().find(|key| key.spki() == agreed.peer_key());
     let (peer_key, server) = (pinned.cloned().zip(route.servers.get(server).cloned()))
         .ok_or_else(|| HandshakeError::UnknownKey(PublicKey::fingerprint_of(agreed.peer_key())))?;
     let (to_server, to_client) = agreed.chains()?;
-    let (own_key, device) = (route.key.clone(), route.device.to_string());
-    let terms = Terms { sends: Direction::ToServer, own_key, peer_key, device, mode, to_server, to_client };
-    let mut link = Link::new(connection, terms, now);
+    let setup = LinkSetup {
+        sends: Direction::ToServer,
+        own_key: route.key.clone(),
+        peer_key,
+        device: route.device.to_string(),
+        mode,
+        to_server,
+        to_client,
+    };
+    let mut link = Link::new(connection, setup, now);
     link.set_patience(host, accepted.patience.unwrap_or(Patience::USUAL));
     link.take_batches(accepted.takes_batches);
     link.receive(&agreed.rest);

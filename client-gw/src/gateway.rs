@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use files::{FileError, Source};
 use protocols::Transport;
-use shared::event::{Event, Kind, Stage};
+use shared::event::{Code, Event, Kind, Stage};
 use shared::frame::Tid;
 use shared::gateway::{Gateway, Loaded};
 use shared::host::{Handle, Host, Input};
@@ -22,7 +22,7 @@ use crate::uplink::{self, Totals, Uplink};
 const MAX_HMIS: usize = 4000;
 const MAX_HMIS_FROM_ONE_SOURCE: usize = 2000;
 const _: () = assert!(MAX_HMIS <= Tid::MAX_HMI as usize);
-/// Descriptors that HMIs must leave for logs, the resolver and the console.
+/// HMIs must leave this many descriptors for logs, the resolver and the console.
 const SPARE_DESCRIPTORS: usize = 32;
 
 /// The pause before a port that could not be opened again is tried once more.
@@ -30,6 +30,7 @@ const LISTEN_RETRY: Duration = Duration::from_secs(1);
 
 type UplinkId = u64;
 
+/// The state machine of `client-gw`.
 #[derive(Default)]
 pub struct ClientGateway {
     listeners: Listeners,
@@ -73,11 +74,11 @@ impl ClientGateway {
                     Some(peer.ip()).filter(|source| self.hmis.of(*source) >= MAX_HMIS_FROM_ONE_SOURCE);
                 self.with_uplink(host, id, |uplink, host, totals| uplink.evict_idle(host, totals, source));
             }
-            refusal(&self.hmis).map(|reason| Event::new(Kind::Limit, "connections", reason))
+            refusal(&self.hmis).map(|reason| Event::new(Kind::Limit, Code::Connections, reason))
         } else {
             Some(Event::alert(
                 Stage::Coarse,
-                "source",
+                Code::Source,
                 format!("the HMI is not in `allow_from` of route {}", route.listen),
             ))
         };
@@ -158,10 +159,10 @@ impl ClientGateway {
             if uplink.is_in_outage() {
                 if self.listeners.close(host, port) {
                     let reason = format!("route {} takes no connection until its device is back", port.0);
-                    host.emit(warning("refusing", reason));
+                    host.emit(warning(Code::Refusing, reason));
                 }
             } else if let Err(error) = self.listeners.open(host, port) {
-                host.emit(warning("listen", cannot_listen(port.0, &error)));
+                host.emit(warning(Code::Listen, cannot_listen(port.0, &error)));
                 retry = Some(host.now() + LISTEN_RETRY);
             }
         }
@@ -261,8 +262,9 @@ impl Gateway for ClientGateway {
     }
 
     fn status(&self) -> Status {
-        let (refusals, key_failure) = (self.totals.board.refusals(), self.totals.signer.failure());
-        let mut status = Status { refusals, key_failure, ..self.totals.traffic.status() };
+        let mut status = self.totals.traffic.status();
+        status.refusals = self.totals.board.refusals();
+        status.key_failure = self.totals.signer.failure();
         uplink::report(self.uplinks.values(), &mut status);
         status
     }

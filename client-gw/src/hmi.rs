@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use protocols::{Malformed, Piece, Refusal, Transport, UnitId};
-use shared::conversation::{Answer, Conversation, GivenUp, MAX_UNANSWERED, Request};
-use shared::event::{Event, Kind, Stage};
+use shared::conversation::{Answer, Conversation, GivenUp, MAX_UNANSWERED, Pipelining, Request};
+use shared::event::{Code, Event, Kind, Stage};
 use shared::host::{Handle, Host};
 use shared::status::{Traffic, Verdict};
 use shared::timers::earliest;
@@ -20,18 +20,20 @@ const UDP_IDLE: Duration = Duration::from_secs(60);
 /// Some HMIs give a request up soon after this.
 const LONG_HOLD: Duration = Duration::from_millis(400);
 
-/// An HMI that is not `Here` sends no more, and is closed when it has its answers.
+/// Whether an HMI still sends. One that is not `Here` is closed when it has its answers.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Presence {
+    /// It may send more.
     Here,
-    /// All that it asked is still carried.
+    /// It sends no more, and all that it asked is still carried.
     HalfClosed,
-    /// What has not reached the device is withdrawn.
+    /// It sends no more, and what has not reached the device is withdrawn.
     Leaving,
 }
 
+/// An HMI that is connected to a route.
 pub(crate) struct Hmi {
-    /// `None` on a serial port.
+    /// Its address, or `None` on a serial port.
     pub(crate) peer: Option<SocketAddr>,
     /// Its number in the link's TIDs.
     pub(crate) number: u16,
@@ -52,11 +54,11 @@ impl Hmi {
             presence: Presence::Here,
             known_to_server: false,
             last_heard: now,
-            bus: route.protocol.is_serial_line().then(|| Box::new(Bus::new(route))),
+            bus: if route.protocol.is_serial_line() { Some(Box::new(Bus::new(route))) } else { None },
         }
     }
 
-    /// `reachable` are the units that the server last said the route may ask.
+    /// Applies a route's settings. `reachable` are the units that the server last said the route may ask.
     pub(crate) fn configure(&mut self, route: &Route, reachable: Option<&BTreeSet<UnitId>>) {
         self.conversation.on_failure = route.on_failure;
         self.conversation.set_pipelining(route.pipelining);
@@ -73,6 +75,7 @@ impl Hmi {
         Event { peer: Some(peer), ..event.device(&route.device) }
     }
 
+    /// Takes bytes from the HMI.
     pub(crate) fn receive(
         &mut self,
         host: &mut dyn Host,
@@ -105,9 +108,9 @@ impl Hmi {
             }
             Piece::FirstEcho => {
                 // A request that has crossed the "busy" takes that for its answer, and must get no second.
-                if bus.is_testing {
+                if bus.is_testing() {
                     for request in self.conversation.unanswered() {
-                        request.forsake();
+                        request.suppress_reply();
                     }
                 }
                 "the adapter echoes what is sent; the echo is stripped from now on, and echo = true says so from the start"
@@ -121,9 +124,10 @@ impl Hmi {
             _ => return self.conversation.discard_partial(),
         };
         self.conversation.discard_partial();
-        host.emit(self.about(Event::new(Kind::Warning, "echo", reason), route));
+        host.emit(self.about(Event::new(Kind::Warning, Code::Echo, reason), route));
     }
 
+    /// Acts on what the conversation has made of some bytes.
     fn take(
         &mut self,
         host: &mut dyn Host,
@@ -134,9 +138,11 @@ impl Hmi {
         match received {
             Ok(0) => {}
             Ok(turned_away) => {
-                (0..turned_away).for_each(|_| traffic.count(Verdict::Busy, None));
+                for _ in 0..turned_away {
+                    traffic.count(Verdict::Busy, None);
+                }
                 let reason = format!("an HMI has more than {MAX_UNANSWERED} requests unanswered");
-                host.emit(self.about(Event::new(Kind::Limit, "pipeline", reason), route));
+                host.emit(self.about(Event::new(Kind::Limit, Code::Pipeline, reason), route));
             }
             Err(malformed) if self.conversation.is_forgiving() => self.drop_garbage(host, route, malformed),
             Err(malformed) => self.expel(host, route, Kind::Alert, malformed),
@@ -144,45 +150,47 @@ impl Hmi {
         self.pass_over_others();
     }
 
-    /// Noise on a serial line is nobody's fault.
+    /// Reports bytes that were dropped. Noise on a serial line is nobody's fault, so there it is no alert.
     fn drop_garbage(&mut self, host: &mut dyn Host, route: &Route, malformed: Malformed) {
         let kind = if self.bus.is_some() { Kind::Warning } else { Kind::Alert };
-        let event = Event::new(kind, "hmi", format!("dropped what an HMI sent: {malformed}"));
+        let event = Event::new(kind, Code::Hmi, format!("dropped what an HMI sent: {malformed}"));
         host.emit(self.about(event.stage(Stage::Frame), route));
     }
 
-    /// On a bus, requests for other stations are none of the gateway's business, and no broadcast is answered.
+    /// Drops the requests for other stations of a bus, and sees that no broadcast is answered.
     fn pass_over_others(&mut self) {
         let Some(bus) = &self.bus else { return };
         let mut foreign = Vec::new();
         for request in self.conversation.unanswered().filter(|request| !request.sent) {
-            if bus.owns(request.message.unit) == Some(false) {
+            if bus.is_foreign(request.message.unit) {
                 foreign.push(request.number);
             } else if request.message.unit == UnitId::BROADCAST {
-                request.forsake();
+                request.suppress_reply();
             }
         }
         for number in foreign {
-            self.conversation.answer(number, Answer::Silence);
+            self.conversation.answer_at(self.last_heard, number, Answer::Silence);
         }
     }
 
+    /// Ends the frame that silence ends, if the serial line has fallen silent by `now`.
     fn hear_silence(&mut self, host: &mut dyn Host, route: &Route, traffic: &mut Traffic, now: Duration) {
-        if self.bus.as_mut().is_some_and(|bus| bus.has_fallen_silent(now)) && self.presence == Presence::Here
-        {
-            if let Some(piece) = self.bus.as_mut().and_then(|bus| bus.echo.piece_at_silence()) {
-                self.take_piece(host, route, traffic, piece);
-            }
-            // What is held back may be the end of the frame, which would be cut short without it.
-            if self.bus.as_ref().is_some_and(|bus| bus.echo.is_holding()) {
-                return;
-            }
-            let received = self.conversation.receive_silence(host.now(), route.timeout);
-            self.take(host, route, traffic, received);
+        let Some(bus) = &mut self.bus else { return };
+        if !bus.has_fallen_silent(now) || self.presence != Presence::Here {
+            return;
         }
+        if let Some(piece) = bus.echo.piece_at_silence() {
+            self.take_piece(host, route, traffic, piece);
+        }
+        // What is held back may be the end of the frame, which would be cut short without it.
+        if self.bus.as_ref().is_some_and(|bus| bus.echo.is_holding()) {
+            return;
+        }
+        let received = self.conversation.receive_silence(host.now(), route.timeout);
+        self.take(host, route, traffic, received);
     }
 
-    /// The HMI has closed its connection, or its half of it.
+    /// Notes that the HMI has closed its connection, or its half of it.
     pub(crate) fn end(&mut self, host: &mut dyn Host, route: &Route, traffic: &mut Traffic) {
         let now = host.now();
         self.hear_silence(host, route, traffic, Duration::MAX);
@@ -205,21 +213,21 @@ impl Hmi {
         }
     }
 
-    /// Tells that the HMI has given a request up, and which settings bear on that.
+    /// Returns the event which tells that the HMI has given a request up, and which settings bear on that.
     pub(crate) fn given_up_event(&self, route: &Route, request: &GivenUp) -> Event {
         const TOO_SOON: &str = "it waits less than the device's `timeout`, and is not given that answer";
         let meaning = match route.pipelining {
             _ if request.is_doubtful => {
                 "it is still given the reply to that command; if it has given up, set pipelining = false for the route".to_owned()
             }
-            None if self.bus.is_none() => format!("{TOO_SOON}; if it does still wait, set pipelining = true for the route"),
+            Pipelining::Detect if self.bus.is_none() => format!("{TOO_SOON}; if it does still wait, set pipelining = true for the route"),
             _ => TOO_SOON.to_owned(),
         };
         let reason = format!(
             "an HMI asked again after {} ms without an answer: {meaning}",
             request.waited.as_millis()
         );
-        self.about(Event::new(Kind::Warning, "gave_up", reason), route)
+        self.about(Event::new(Kind::Warning, Code::GaveUp, reason), route)
     }
 
     /// Warns if later answers have waited long for a request's, which an HMI that goes by ids has no use for.
@@ -235,23 +243,26 @@ impl Hmi {
                 "an HMI's later answers waited behind a request that took {} ms; if it gives up sooner, lower the device's `timeout`",
                 waited.as_millis()
             );
-            host.emit(self.about(Event::new(Kind::Warning, "held_back", reason), route));
+            host.emit(self.about(Event::new(Kind::Warning, Code::HeldBack, reason), route));
         }
     }
 
     fn expel(&mut self, host: &mut dyn Host, route: &Route, kind: Kind, malformed: Malformed) {
         let reason = format!("closed an HMI's connection: {malformed}");
-        host.emit(self.about(Event::new(kind, "hmi", reason).stage(Stage::Frame), route));
+        host.emit(self.about(Event::new(kind, Code::Hmi, reason).stage(Stage::Frame), route));
         self.presence = Presence::Leaving;
     }
 
+    /// Gives a request its answer, and counts it.
     pub(crate) fn answer(&mut self, traffic: &mut Traffic, number: u64, answer: Answer, now: Duration) {
-        let (verdict, is_reply) = (Verdict::of(&answer), matches!(answer, Answer::Reply(_)));
-        if let Some((bus, request)) = self.bus.as_mut().zip(self.conversation.request(number)) {
-            // A refusal for a unit that turns out to be another station's would collide with its reply.
-            if !is_reply && bus.owns(request.message.unit).is_none() {
-                request.forsake();
-            }
+        let verdict = Verdict::of(&answer);
+        let is_reply = matches!(answer, Answer::Reply(_));
+        // A refusal for a unit that turns out to be another station's would collide with its reply.
+        if !is_reply
+            && self.bus.as_ref().is_some_and(|bus| bus.own_units().is_none())
+            && let Some(request) = self.conversation.request(number)
+        {
+            request.suppress_reply();
         }
         if let Some(arrived) = self.conversation.answer_at(now, number, answer) {
             traffic.count(verdict, None);
@@ -273,14 +284,12 @@ impl Hmi {
         now: Duration,
         chosen: impl Fn(&Request) -> bool,
     ) {
-        let given_up: Vec<(u64, bool)> = self
-            .conversation
-            .unanswered()
-            .filter(|request| chosen(request))
-            .map(|r| (r.number, r.sent))
-            .collect();
-        for (number, sent) in given_up {
-            let why = if sent { Refusal::NoReply } else { Refusal::Unreachable };
+        let mut refusals = Vec::new();
+        for request in self.conversation.unanswered().filter(|request| chosen(request)) {
+            let why = if request.sent { Refusal::NoReply } else { Refusal::Unreachable };
+            refusals.push((request.number, why));
+        }
+        for (number, why) in refusals {
             self.answer(traffic, number, Answer::Refused(why), now);
         }
     }
@@ -307,30 +316,31 @@ impl Hmi {
             (Err(malformed), Presence::Here) => self.expel(host, route, Kind::Warning, malformed),
             _ => {}
         }
-        let idle = (route.protocol.transport() == Transport::Udp)
-            .then(|| self.last_heard + route.timeout + UDP_IDLE);
-        if idle.is_some_and(|idle| idle <= now) {
-            self.presence = Presence::Leaving;
+        let mut idle = None;
+        if route.protocol.transport() == Transport::Udp {
+            match self.last_heard + route.timeout + UDP_IDLE {
+                limit if limit <= now => self.presence = Presence::Leaving,
+                limit => idle = Some(limit),
+            }
         }
         let next_request = self.conversation.unanswered().map(|request| deadline(request)).min();
         let silence = self.bus.as_ref().and_then(|bus| bus.burst_ends());
-        earliest([next_request, partial.unwrap_or_default(), idle.filter(|idle| *idle > now), silence])
+        earliest([next_request, partial.unwrap_or_default(), idle, silence])
     }
 
-    /// One write for each answer: some HMIs cannot join segments or split them. Says when to try
-    /// again if the line is not free yet.
+    /// Sends the answers that may go out. Returns when to try again if the line is not free yet.
+    ///
+    /// Each answer is one write, because some HMIs cannot join segments or split them.
     pub(crate) fn deliver(&mut self, host: &mut dyn Host, connection: Handle) -> Option<Duration> {
-        if let Some(time) = self
-            .bus
-            .as_ref()
-            .map(|bus| bus.is_free_at(self.conversation.is_mid_request()))
-            .filter(|time| *time > host.now())
-        {
-            return Some(time);
-        }
-        if let Some(busy) = self.bus.as_mut().and_then(|bus| bus.take_busy_answer(host.now())) {
-            host.send(connection, &busy);
-            host.flush(connection);
+        if let Some(bus) = &mut self.bus {
+            let free_at = bus.is_free_at(self.conversation.is_mid_request());
+            if free_at > host.now() {
+                return Some(free_at);
+            }
+            if let Some(busy) = bus.take_busy_answer(host.now()) {
+                host.send(connection, &busy);
+                host.flush(connection);
+            }
         }
         self.conversation.deliver(|wire| {
             host.send(connection, wire);

@@ -4,24 +4,27 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use shared::event::{Event, Kind};
+use shared::event::{Code, Event, Kind};
 use shared::host::{Handle, Host, Input};
 
 use crate::config::{Entrance, Route};
 
-/// Well within the 2 s in which service must be back.
+/// The pause before a port is tried again. It is well within the 2 s in which service must be back.
 const RETRY: Duration = Duration::from_millis(250);
 
+/// The serial ports of all routes.
 #[derive(Default)]
 pub(crate) struct SerialPorts(BTreeMap<Entrance, Port>);
 
+/// One serial port.
 struct Port {
-    /// `None` for a port that is only waiting to be closed.
+    /// Its route, or `None` for a port that is only waiting to be closed.
     route: Option<Arc<Route>>,
     state: State,
     has_failed: bool,
 }
 
+/// Whether a port is open.
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     Closed {
@@ -51,7 +54,7 @@ impl SerialPorts {
         }
     }
 
-    /// Returns the entrance of a port that has just opened.
+    /// Takes the result of opening a port. Returns the port's entrance if it is now open.
     pub(crate) fn handle(
         &mut self,
         host: &mut dyn Host,
@@ -63,7 +66,7 @@ impl SerialPorts {
         let Input::Ended(cause) = input else {
             if std::mem::take(&mut port.has_failed) {
                 host.emit(
-                    Event::new(Kind::LinkUp, "port", format!("{entrance} is open")).device(&route.device),
+                    Event::new(Kind::LinkUp, Code::Port, format!("{entrance} is open")).device(&route.device),
                 );
             }
             port.state = State::Open(handle);
@@ -71,14 +74,14 @@ impl SerialPorts {
         };
         if !std::mem::replace(&mut port.has_failed, true) {
             let reason = format!("cannot open {entrance}: {cause}");
-            host.emit(Event::new(Kind::LinkDown, "port", reason).device(&route.device));
+            host.emit(Event::new(Kind::LinkDown, Code::Port, reason).device(&route.device));
         }
         host.close(handle);
         port.state = State::Closed { until: host.now() + RETRY };
         None
     }
 
-    /// An uplink has closed a connection, which may have been a port.
+    /// Notes that a connection was closed, which may have been a port.
     pub(crate) fn closed(&mut self, handle: Handle, now: Duration) {
         if let Some(port) = self.0.values_mut().find(|port| port.state == State::Open(handle)) {
             port.state = State::Closed { until: now + RETRY };

@@ -5,7 +5,8 @@ use std::sync::LazyLock;
 
 use tokio::runtime::{Builder, Handle};
 
-/// It has one thread, and is never shut down: a write that hangs must not hold up the exit.
+/// Returns the runtime. It has one thread, and is never shut down, because a write that hangs must not hold up the
+/// exit.
 pub fn background() -> io::Result<&'static Handle> {
     static RUNTIME: LazyLock<io::Result<Handle>> = LazyLock::new(|| {
         let runtime = Builder::new_current_thread().enable_all().thread_name("blocking").build()?;

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use base64ct::{Base64, Encoding};
-use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
+use hyper::header::{self, HeaderMap, HeaderValue};
 use hyper::{Response, StatusCode};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
@@ -18,18 +18,8 @@ pub struct Request {
     secret: Option<Zeroizing<Vec<u8>>>,
 }
 
-/// Reads a request's head without a connection. `Ok(None)` means that more bytes are needed.
-pub fn parse_request(bytes: &[u8]) -> Result<Option<Request>, httparse::Error> {
-    let mut headers = [httparse::EMPTY_HEADER; 64];
-    let mut request = httparse::Request::new(&mut headers);
-    let is_whole = request.parse(bytes)?.is_complete();
-    let convert = |header: &httparse::Header<'_>| {
-        Some((header.name.parse::<HeaderName>().ok()?, HeaderValue::from_bytes(header.value).ok()?))
-    };
-    Ok(is_whole.then(|| Request::new(&request.headers.iter().filter_map(convert).collect())))
-}
-
-/// A bearer token, or the password that a browser asked for, with any user name.
+/// Returns the secret in an `Authorization` header: a bearer token, or the password that a browser asked for, with
+/// any user name.
 fn secret(authorization: &str) -> Option<Vec<u8>> {
     let (scheme, credentials) = authorization.split_once(' ')?;
     match scheme.to_ascii_lowercase().as_str() {
@@ -45,7 +35,10 @@ impl Request {
     pub(crate) fn new(headers: &HeaderMap) -> Self {
         let only = |name| {
             let mut found = headers.get_all(name).iter();
-            found.next().filter(|_| found.next().is_none()).and_then(|value| value.to_str().ok())
+            match (found.next(), found.next()) {
+                (Some(value), None) => value.to_str().ok(),
+                _ => None,
+            }
         };
         Self {
             host: only(header::HOST).map(str::to_ascii_lowercase),
@@ -53,18 +46,18 @@ impl Request {
         }
     }
 
-    /// A foreign page can make a browser come here under the page's own name, but not under an
-    /// address, and not with the token. So a name needs the token.
+    /// Returns the response that turns the request away, unless it may be answered.
+    ///
+    /// A foreign page can make a browser come here under the page's own name, but not under an address, and not with
+    /// the token. So a name needs the token.
     pub(crate) fn refusal(&self, token: Option<&str>) -> Option<Response<String>> {
         let Some(host) = &self.host else {
             return Some(text(StatusCode::BAD_REQUEST, "one Host header is needed"));
         };
+        let has_token =
+            |token: &str| self.secret.as_ref().is_some_and(|secret| secret.ct_eq(token.as_bytes()).into());
         match token {
-            Some(token)
-                if self.secret.as_ref().is_some_and(|secret| secret.ct_eq(token.as_bytes()).into()) =>
-            {
-                None
-            }
+            Some(token) if has_token(token) => None,
             Some(_) => Some(text(
                 StatusCode::UNAUTHORIZED,
                 "give the console's token, as a bearer token or as the password",
@@ -92,7 +85,9 @@ pub(crate) fn text(status: StatusCode, line: &str) -> Response<String> {
         StatusCode::METHOD_NOT_ALLOWED => Some((header::ALLOW, "GET, HEAD")),
         _ => None,
     };
-    response.headers_mut().extend(demand.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    if let Some((name, value)) = demand {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
     response
 }
 
@@ -103,8 +98,11 @@ pub(crate) fn content(kind: &str, body: impl Into<String>) -> Response<String> {
         (header::CONTENT_SECURITY_POLICY, POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::CACHE_CONTROL, "no-store"),
-    ]
-    .map(|(name, value)| Some((name, HeaderValue::from_str(value).ok()?)));
-    response.headers_mut().extend(headers.into_iter().flatten());
+    ];
+    for (name, value) in headers {
+        if let Ok(value) = HeaderValue::from_str(value) {
+            response.headers_mut().insert(name, value);
+        }
+    }
     response
 }

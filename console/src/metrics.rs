@@ -11,11 +11,12 @@ use shared::status::{DeviceStatus, LATENCY_BOUNDS, Status};
 
 use crate::observer::Observer;
 
+/// The text of `/metrics`, as far as it is written.
 #[derive(Default)]
 struct Exposition(String);
 
 impl Exposition {
-    /// Each sample is what follows the name (a suffix, labels or nothing), and a value.
+    /// Writes one metric. Each sample is what follows the name (a suffix, labels or nothing), and a value.
     fn family<V: Display>(
         &mut self,
         name: &str,
@@ -24,9 +25,9 @@ impl Exposition {
         samples: impl IntoIterator<Item = (String, V)>,
     ) {
         self.0 += &format!("# HELP modbuss_{name} {help}\n# TYPE modbuss_{name} {kind}\n");
-        samples
-            .into_iter()
-            .for_each(|(labels, value)| self.0 += &format!("modbuss_{name}{labels} {value}\n"));
+        for (labels, value) in samples {
+            self.0 += &format!("modbuss_{name}{labels} {value}\n");
+        }
     }
 
     fn gauge(&mut self, name: &str, help: &str, value: Option<usize>) {
@@ -34,7 +35,8 @@ impl Exposition {
     }
 }
 
-/// A serial route is named by its path, which may hold anything.
+/// Spells a sample's labels. The values are escaped, because a serial route is named by its path, which may hold
+/// anything.
 fn labels<const N: usize>(pairs: [(&str, &str); N]) -> String {
     let escape = |value: &str| value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
     format!("{{{}}}", pairs.map(|(name, value)| format!("{name}=\"{}\"", escape(value))).join(","))
@@ -60,25 +62,25 @@ pub(crate) fn render(observer: &Observer, status: &Status) -> String {
         histogram(status),
     );
     events(&mut out, observer);
+    links(&mut out, status);
+    devices(&mut out, status);
+    settings(&mut out, observer, status);
+    out.0
+}
 
-    let mut links = BTreeMap::<String, (usize, usize)>::new();
+fn links(out: &mut Exposition, status: &Status) {
+    let mut up = BTreeMap::<String, usize>::new();
+    let mut outstanding = BTreeMap::<String, usize>::new();
     for link in &status.links {
-        let (up, outstanding) =
-            links.entry(labels([("name", &link.name), ("device", &link.device)])).or_default();
-        *up += usize::from(link.up);
-        *outstanding += link.outstanding;
+        let labels = labels([("name", &link.name), ("device", &link.device)]);
+        *up.entry(labels.clone()).or_default() += usize::from(link.up);
+        *outstanding.entry(labels).or_default() += link.outstanding;
     }
-    let by_link = |pick: fn((usize, usize)) -> usize| {
-        links.iter().map(move |(labels, counts)| (labels.clone(), pick(*counts)))
-    };
-    out.family("links", "gauge", "Links that are up, by client or by route.", by_link(|(up, _)| up));
-    out.family(
-        "link_outstanding",
-        "gauge",
-        "Requests on links that await an answer.",
-        by_link(|(_, outstanding)| outstanding),
-    );
+    out.family("links", "gauge", "Links that are up, by client or by route.", up);
+    out.family("link_outstanding", "gauge", "Requests on links that await an answer.", outstanding);
+}
 
+fn devices(out: &mut Exposition, status: &Status) {
     let by_device = |pick: fn(&DeviceStatus) -> Option<usize>| {
         status
             .devices
@@ -103,7 +105,9 @@ pub(crate) fn render(observer: &Observer, status: &Status) -> String {
         "Requests at the device.",
         by_device(|device| Some(device.in_flight)),
     );
+}
 
+fn settings(out: &mut Exposition, observer: &Observer, status: &Status) {
     out.gauge(
         "monitored_roles",
         "Roles whose whitelist is not enforced.",
@@ -122,7 +126,6 @@ pub(crate) fn render(observer: &Observer, status: &Status) -> String {
     out.gauge("timed_roles", "Roles that are held for a time.", Some(status.access.len()));
     out.gauge("audit_ok", "Whether the audit log can be written.", status.audit_ok.map(usize::from));
     out.gauge("reload_ok", "Whether the last reload succeeded.", Some(observer.reload_ok().into()));
-    out.0
 }
 
 fn events(out: &mut Exposition, observer: &Observer) {
@@ -136,7 +139,7 @@ fn events(out: &mut Exposition, observer: &Observer) {
         (format!("{{stage=\"{stage}\"}}"), count)
     });
     out.family("alerts_total", "counter", "Alerts by stage.", alerts);
-    let mut others = std::collections::BTreeMap::<Kind, u64>::new();
+    let mut others = BTreeMap::<Kind, u64>::new();
     for ((kind, _), count) in counts.iter().filter(|((kind, _), _)| *kind != Kind::Alert) {
         *others.entry(*kind).or_default() += count;
     }
@@ -147,7 +150,8 @@ fn events(out: &mut Exposition, observer: &Observer) {
 fn histogram(status: &Status) -> Vec<(String, f64)> {
     let bounds =
         LATENCY_BOUNDS.iter().map(|micros| (*micros as f64 / 1e6).to_string()).chain(["+Inf".to_owned()]);
-    let (mut samples, mut total) = (Vec::new(), 0);
+    let mut samples = Vec::new();
+    let mut total = 0;
     for (bound, count) in bounds.zip(status.latency.buckets) {
         total += count;
         samples.push((format!("_bucket{{le=\"{bound}\"}}"), total as f64));

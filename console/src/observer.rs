@@ -10,23 +10,38 @@ use shared::status::Status;
 use crate::Alarms;
 use crate::overview::{Overview, Sample, problems};
 
-/// A copy of 1,000 links takes the gateway a fraction of a millisecond.
+/// Copies are taken at least this far apart. One of 1,000 links takes the gateway a fraction of a millisecond.
 const MIN_SPACING: Duration = Duration::from_millis(50);
 const HISTORY_SECONDS: usize = 300;
 
 type Ask = Arc<dyn Fn() -> Option<Status> + Send + Sync>;
-type Copy = (Instant, Option<Arc<Status>>);
 
+/// The gateway's status at one moment. It is `None` if the gateway did not answer.
+struct Snapshot {
+    taken: Instant,
+    status: Option<Arc<Status>>,
+}
+
+/// The last minutes of traffic.
+#[derive(Default)]
+struct History {
+    /// The counts when the last sample was taken.
+    totals: Option<Totals>,
+    samples: VecDeque<Sample>,
+}
+
+/// Asks the gateway for its status, on behalf of all the console's visitors.
 pub(crate) struct Observer {
     program: &'static str,
     pub(crate) alarms: Alarms,
     ask: Ask,
     started: Instant,
     reload_ok: AtomicBool,
-    last: Arc<tokio::sync::Mutex<Copy>>,
-    history: Mutex<(Option<Totals>, VecDeque<Sample>)>,
+    last: Arc<tokio::sync::Mutex<Snapshot>>,
+    history: Mutex<History>,
 }
 
+/// The counts since the gateway started.
 #[derive(Clone, Copy)]
 struct Totals {
     forwarded: u64,
@@ -45,7 +60,7 @@ impl Observer {
             ask,
             started,
             reload_ok: true.into(),
-            last: Arc::new((started, None).into()),
+            last: Arc::new(Snapshot { taken: started, status: None }.into()),
             history: Mutex::default(),
         }
     }
@@ -58,30 +73,32 @@ impl Observer {
         self.reload_ok.load(Ordering::Relaxed)
     }
 
-    /// Callers that wait together share a copy.
+    /// Returns a status that is no older than the call. Callers that wait together share a copy.
     pub(crate) async fn status(&self) -> Option<Arc<Status>> {
         let called = Instant::now();
-        let (mut last, ask) = (self.last.clone().lock_owned().await, self.ask.clone());
-        if last.0 >= called {
-            return last.1.clone();
+        let mut last = self.last.clone().lock_owned().await;
+        if last.taken >= called {
+            return last.status.clone();
         }
-        tokio::time::sleep(MIN_SPACING.saturating_sub(last.0.elapsed())).await;
+        tokio::time::sleep(MIN_SPACING.saturating_sub(last.taken.elapsed())).await;
         // The lock goes along, so that one thread at most waits for the gateway.
+        let ask = self.ask.clone();
         let renew = move || {
-            *last = (Instant::now(), ask().map(Arc::new));
-            last.1.clone()
+            *last = Snapshot { taken: Instant::now(), status: ask().map(Arc::new) };
+            last.status.clone()
         };
         tokio::task::spawn_blocking(renew).await.ok()?
     }
 
     pub(crate) async fn take_sample(&self) {
-        let (Some(status), Ok(mut history)) = (self.status().await, self.history.lock()) else { return };
+        let Some(status) = self.status().await else { return };
+        let Ok(mut history) = self.history.lock() else { return };
         let now = Totals::of(&status);
-        let before = history.0.replace(now).unwrap_or(now);
-        if history.1.len() == HISTORY_SECONDS {
-            history.1.pop_front();
+        let before = history.totals.replace(now).unwrap_or(now);
+        if history.samples.len() == HISTORY_SECONDS {
+            history.samples.pop_front();
         }
-        history.1.push_back(Sample {
+        history.samples.push_back(Sample {
             forwarded: now.forwarded.saturating_sub(before.forwarded),
             denied: now.denied.saturating_sub(before.denied),
             failed: now.failed.saturating_sub(before.failed),
@@ -94,9 +111,9 @@ impl Observer {
 
     pub(crate) fn overview(&self, status: &Status) -> Overview {
         let mut problems = problems(status);
-        problems.extend(
-            (!self.reload_ok()).then(|| "the last reload failed; the old settings are in force".to_owned()),
-        );
+        if !self.reload_ok() {
+            problems.push("the last reload failed; the old settings are in force".to_owned());
+        }
         Overview {
             program: self.program.to_owned(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -106,7 +123,7 @@ impl Observer {
             history: self
                 .history
                 .lock()
-                .map(|history| history.1.iter().cloned().collect())
+                .map(|history| history.samples.iter().cloned().collect())
                 .unwrap_or_default(),
             events: self.alarms.latest(),
         }

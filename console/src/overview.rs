@@ -3,21 +3,28 @@
 use serde::{Deserialize, Serialize};
 use shared::status::Status;
 
+/// A gateway's status, with its problems, recent traffic and events.
 #[derive(Serialize, Deserialize)]
 pub struct Overview {
+    /// The program's name.
     pub program: String,
+    /// The program's version.
     pub version: String,
+    /// How long it has run.
     pub uptime_seconds: u64,
-    /// Empty while all is well.
+    /// What keeps it from doing its job. The list is empty while all is well.
     pub problems: Vec<String>,
+    /// Its state and counts.
     #[serde(flatten)]
     pub status: Status,
-    /// One sample a second, oldest first.
+    /// Its traffic, in one sample a second, oldest first.
     pub history: Vec<Sample>,
-    /// Newest first, with the fields of the event log. Repeats are one entry, with `count` and `first_time`.
+    /// Its events, newest first, with the fields of the event log. Repeats are one entry, with `count` and
+    /// `first_time`.
     pub events: Vec<serde_json::Value>,
 }
 
+/// The requests of one second.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Sample {
     pub forwarded: u64,
@@ -26,23 +33,27 @@ pub struct Sample {
     pub mean_latency_micros: Option<u64>,
 }
 
-/// What keeps the gateway from doing its job. A server cannot know which clients ought to be there.
+/// Returns what keeps the gateway from doing its job. A missing client is not among that, because a server cannot
+/// know which ought to be there.
 pub(crate) fn problems(status: &Status) -> Vec<String> {
-    let links = status
-        .links
-        .iter()
-        .filter(|link| !link.up)
-        .map(|link| format!("route {} has no link to {}", link.name, link.peer));
-    let devices = status
-        .devices
-        .iter()
-        .filter(|device| device.up == Some(false))
-        .map(|device| format!("device {} is down", device.name));
-    let audit = (status.audit_ok == Some(false)).then(|| "the audit log cannot be written".to_owned());
-    let levels = status.routes.iter().filter(|route| !route.level_held);
-    let levels = levels.map(|route| {
-        format!("route {} acts in Level {}, which this client does not hold", route.name, route.level)
-    });
-    let key = status.key_failure.iter().map(|cause| format!("the key does not sign: {cause}"));
-    key.chain(links).chain(devices).chain(levels).chain(audit).collect()
+    let mut problems = Vec::new();
+    if let Some(cause) = &status.key_failure {
+        problems.push(format!("the key does not sign: {cause}"));
+    }
+    for link in status.links.iter().filter(|link| !link.up) {
+        problems.push(format!("route {} has no link to {}", link.name, link.peer));
+    }
+    for device in status.devices.iter().filter(|device| device.up == Some(false)) {
+        problems.push(format!("device {} is down", device.name));
+    }
+    for route in status.routes.iter().filter(|route| !route.level_held) {
+        problems.push(format!(
+            "route {} acts in Level {}, which this client does not hold",
+            route.name, route.level
+        ));
+    }
+    if status.audit_ok == Some(false) {
+        problems.push("the audit log cannot be written".to_owned());
+    }
+    problems
 }

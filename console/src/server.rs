@@ -11,7 +11,8 @@ use hyper::service::service_fn;
 use hyper::{Method, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use shared::listeners::Census;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use zeroize::Zeroizing;
@@ -24,22 +25,24 @@ use crate::{metrics, overview};
 const MAX_CONNECTIONS: usize = 32;
 const MAX_FROM_ONE_SOURCE: usize = 16;
 const MAX_REQUEST: usize = 16 * 1024;
-/// For a request's head. The gateway's answer and the response get as much again, each.
+/// A visitor has this long for its request's head. The gateway's answer and the response each get as much again.
 const PATIENCE: Duration = Duration::from_secs(3);
-/// At most 200 connections a second, so that the console cannot take a core from the traffic.
+/// Connections are taken this far apart, so that the console cannot take a core from the traffic.
 const ACCEPT_SPACING: Duration = Duration::from_millis(5);
 
-type Token = Option<Zeroizing<String>>;
+/// The secret that a visitor must give, if there is one.
+pub(crate) type Token = Option<Zeroizing<String>>;
 
-/// Its tasks end when it is dropped.
+/// An open port. Its tasks end when it is dropped.
 pub(crate) struct Server {
     site: Arc<Site>,
-    _tasks: JoinSet<()>,
+    tasks: JoinSet<()>,
 }
 
-struct Site {
+/// What answers the console's requests.
+pub(crate) struct Site {
     observer: Arc<Observer>,
-    /// `None` once the console is closed.
+    /// The token. The outer `None` means that the console is closed.
     token: Mutex<Option<Token>>,
 }
 
@@ -51,7 +54,7 @@ impl Server {
     ) -> io::Result<Self> {
         let _inside = background()?.enter();
         port.set_nonblocking(true)?;
-        let site = Arc::new(Site { observer: observer.clone(), token: Mutex::new(Some(token)) });
+        let site = Arc::new(Site::new(observer.clone(), token));
         let mut tasks = JoinSet::new();
         tasks.spawn(accept(TcpListener::from_std(port)?, site.clone()));
         tasks.spawn(async move {
@@ -60,7 +63,15 @@ impl Server {
                 sleep(Duration::from_secs(1)).await;
             }
         });
-        Ok(Self { site, _tasks: tasks })
+        Ok(Self { site, tasks })
+    }
+
+    /// Closes the port, and waits until it is free. Returns the token that it had.
+    pub(crate) fn close(mut self) -> Token {
+        if let Ok(background) = background() {
+            background.block_on(self.tasks.shutdown());
+        }
+        self.site.token.lock().ok()?.clone()?
     }
 
     pub(crate) fn set_token(&self, token: Token) {
@@ -79,16 +90,17 @@ impl Drop for Server {
 }
 
 async fn accept(port: TcpListener, site: Arc<Site>) {
-    let (mut connections, mut census) = (JoinSet::<IpAddr>::new(), Census::default());
+    let mut connections = JoinSet::<IpAddr>::new();
+    let mut counts = Census::default();
     loop {
         let accepted = port.accept().await;
         while let Some(Ok(peer)) = connections.try_join_next() {
-            census.remove(peer);
+            counts.remove(peer);
         }
         if let Ok((stream, peer)) = accepted
-            && census.refusal(peer.ip(), MAX_CONNECTIONS, MAX_FROM_ONE_SOURCE).is_none()
+            && counts.refusal(peer.ip(), MAX_CONNECTIONS, MAX_FROM_ONE_SOURCE).is_none()
         {
-            census.add(peer.ip());
+            counts.add(peer.ip());
             let site = site.clone();
             connections.spawn(async move {
                 drop(timeout(3 * PATIENCE, site.serve(stream)).await);
@@ -100,7 +112,11 @@ async fn accept(port: TcpListener, site: Arc<Site>) {
 }
 
 impl Site {
-    async fn serve(&self, stream: TcpStream) -> hyper::Result<()> {
+    pub(crate) fn new(observer: Arc<Observer>, token: Token) -> Self {
+        Self { observer, token: Mutex::new(Some(token)) }
+    }
+
+    pub(crate) async fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin) -> hyper::Result<()> {
         http1::Builder::new()
             .keep_alive(false)
             .half_close(true)

@@ -2,7 +2,7 @@
 
 #[doc(hidden)]
 pub mod control;
-mod order;
+mod instruction;
 mod reactor;
 mod report;
 mod service;
@@ -22,8 +22,11 @@ use shared::gateway::Gateway;
 #[doc(hidden)]
 pub use self::signals::on_signal;
 
-/// EX_CONFIG. The systemd units do not restart after it, since each start would spend a try of the PIN.
+/// This exit status is EX_CONFIG. The systemd units do not restart after it, since each start would spend a try of
+/// the PIN.
 const DO_NOT_RESTART: u8 = 78;
+
+/// The command line of either daemon.
 
 #[derive(Args)]
 pub struct Arguments {
@@ -38,6 +41,7 @@ pub struct Arguments {
     service: windows::Arguments,
 }
 
+/// Returns a daemon's command line, for its help and its manual page.
 pub fn command<G: Gateway>() -> Command {
     Arguments::augment_args(Command::new(G::NAME))
         .about(G::ABOUT)
@@ -47,6 +51,7 @@ pub fn command<G: Gateway>() -> Command {
         )
 }
 
+/// Runs a gateway with the process's own command line, and returns its exit status.
 pub fn main<G: Gateway>() -> ExitCode {
     match Arguments::from_arg_matches(&command::<G>().get_matches()) {
         Ok(arguments) => run::<G>(&arguments),
@@ -54,14 +59,11 @@ pub fn main<G: Gateway>() -> ExitCode {
     }
 }
 
+/// Runs a gateway with these arguments until it is stopped, and returns its exit status.
 pub fn run<G: Gateway>(arguments: &Arguments) -> ExitCode {
-    act::<G>(arguments).map_or_else(
-        |error| {
-            drop(writeln!(std::io::stderr(), "{}: {error}", G::NAME));
-            if keys::has_rejected_pin() { ExitCode::from(DO_NOT_RESTART) } else { ExitCode::FAILURE }
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    let Err(error) = act::<G>(arguments) else { return ExitCode::SUCCESS };
+    drop(writeln!(std::io::stderr(), "{}: {error}", G::NAME));
+    if keys::has_rejected_pin() { ExitCode::from(DO_NOT_RESTART) } else { ExitCode::FAILURE }
 }
 
 fn act<G: Gateway>(arguments: &Arguments) -> Result<(), FileError> {
@@ -74,6 +76,7 @@ fn act<G: Gateway>(arguments: &Arguments) -> Result<(), FileError> {
 
 fn check<G: Gateway>(arguments: &Arguments) -> Result<(), FileError> {
     let loaded = G::load(&Source::read(&arguments.config)?)?;
+    loaded.outputs.check_folders(&[])?;
     for warning in loaded.warnings {
         drop(writeln!(std::io::stderr(), "warning: {warning}"));
     }

@@ -7,20 +7,21 @@ use std::time::Duration;
 
 use files::{FileError, Source};
 use shared::config::open_log;
-use shared::event::{Event, Kind};
+use shared::event::{Code, Event, Kind};
 use shared::gateway::{Gateway, Loaded};
 use shared::host::Host;
 use shared::timers::earliest;
+use shared::work::Results;
 use tokio::sync::oneshot;
 
-use crate::control::{Desk, InForce};
-use crate::order::{Order, Reloaded};
+use crate::control::{ControlServer, InForce};
+use crate::instruction::{Instruction, Reloaded};
 use crate::reactor::Reactor;
 use crate::report::Reporter;
 use crate::signals::{Signal, on_signal};
 use crate::supervisor::{self, Watchdog};
 
-/// Ten default device time-outs, and well within systemd's 90 s.
+/// A stop may take this long. That is ten default device time-outs, and well within systemd's 90 s.
 const TIME_TO_STOP: Duration = Duration::from_secs(30);
 /// A loop that has not turned for this long is not healthy.
 const TIME_TO_ANSWER: Duration = Duration::from_secs(2);
@@ -28,7 +29,8 @@ const TIME_TO_ANSWER: Duration = Duration::from_secs(2);
 /// How often the files are read while a TPM may be locked out. The PIN is tried far less often.
 const LOCK_OUT_POLL: Duration = Duration::from_secs(5);
 
-type Askers = Vec<oneshot::Sender<Reloaded>>;
+/// Those who await the result of a reload.
+type Waiters = Vec<oneshot::Sender<Reloaded>>;
 
 /// Settings that have been loaded, and are not in force yet.
 struct Candidate<Settings> {
@@ -36,48 +38,55 @@ struct Candidate<Settings> {
     files: InForce,
 }
 
-struct Service<'a, G> {
+/// A gateway that runs, and all that it runs on.
+struct Service<'a, G: Gateway> {
     config: &'a Path,
     gateway: G,
     reactor: Reactor,
     console: console::Console,
-    desk: Desk,
+    control: ControlServer,
+    /// The logs in use.
     logs: Vec<PathBuf>,
     /// Who awaits the reload that is under way, if one is.
-    reloading: Option<Askers>,
-    /// The same for one that was asked for meanwhile, since the files may have changed again.
-    next_reload: Option<Askers>,
+    reloading: Option<Waiters>,
+    /// Who awaits a reload that was asked for meanwhile, since the files may have changed again.
+    next_reload: Option<Waiters>,
+    candidates: Results<Result<Candidate<G::Settings>, FileError>>,
     stop_by: Option<Duration>,
 }
 
+/// Runs a gateway until it is stopped.
 pub(crate) fn run<G: Gateway>(config: &Path) -> Result<(), FileError> {
     let failed = |error| FileError::new(config, format!("cannot run: {error}"));
     let reporter = Reporter::new(G::NAME).map_err(failed)?;
     let alarms = reporter.alarms();
     let mut reactor = Reactor::new(reporter).map_err(failed)?;
     let mailbox = reactor.mailbox();
-    let obey =
-        move |signal| mailbox.order(if signal == Signal::Hangup { Order::Reload(None) } else { Order::Stop });
+    let obey = move |signal| match signal {
+        Signal::Hangup => mailbox.instruct(Instruction::Reload(None)),
+        Signal::Stop => mailbox.instruct(Instruction::Stop),
+    };
     on_signal(obey).map_err(failed)?;
     let mailbox = reactor.mailbox();
     let console = console::Console::new(G::NAME, alarms, move || {
         let (sender, receiver) = mpsc::sync_channel(1);
-        mailbox.order(Order::Status(sender));
+        mailbox.instruct(Instruction::Status(sender));
         receiver.recv_timeout(TIME_TO_ANSWER).ok()
     });
-    // Before the files are read, so that whoever changes them later finds the gateway.
-    let desk = Desk::new(reactor.mailbox(), console.overviews());
-    let opened = desk.open(config);
+    // The channel opens before the files are read, so that whoever changes them later finds the gateway.
+    let control = ControlServer::new(reactor.mailbox(), console.overviews());
+    let opened = control.open(config);
     let Some(candidate) = load_at_start::<G>(config, &mut reactor)? else { return Ok(()) };
     let mut service = Service {
         config,
         gateway: G::default(),
         reactor,
         console,
-        desk,
+        control,
         logs: Vec::new(),
         reloading: None,
         next_reload: None,
+        candidates: Results::default(),
         stop_by: None,
     };
     if let Some(events) = &candidate.loaded.outputs.events {
@@ -87,12 +96,12 @@ pub(crate) fn run<G: Gateway>(config: &Path) -> Result<(), FileError> {
     if let Err(error) = opened {
         service.reactor.emit(Event::new(
             Kind::Warning,
-            "control",
+            Code::Control,
             format!("`modbus-s reload` cannot reach this gateway: {error}"),
         ));
     }
     let result = service.serve().map_err(failed);
-    service.reactor.emit(Event::new(Kind::Stop, "", G::NAME));
+    service.reactor.emit(Event::new(Kind::Stop, Code::None, G::NAME));
     service.reactor.reporter.finish();
     result
 }
@@ -110,21 +119,21 @@ fn load_at_start<G: Gateway>(
             loaded => return loaded.map(Some),
         };
         if cause != told {
-            reactor.emit(Event::new(Kind::Warning, "token", &cause));
+            reactor.emit(Event::new(Kind::Warning, Code::Token, &cause));
             told = cause;
         }
         supervisor::still_starting();
         let due = reactor.now() + LOCK_OUT_POLL;
-        let orders = reactor
+        let instructions = reactor
             .turn(&mut idle, Some(due))
             .map_err(|error| FileError::new(config, format!("cannot run: {error}")))?;
-        for order in orders {
-            match order {
-                Order::Stop => return Ok(None),
-                Order::Reload(Some(asker)) => {
-                    drop(asker.send(Err(format!("the gateway has not started: {told}"))))
+        for instruction in instructions {
+            match instruction {
+                Instruction::Stop => return Ok(None),
+                Instruction::Reload(Some(waiter)) => {
+                    drop(waiter.send(Err(format!("the gateway has not started: {told}"))))
                 }
-                Order::Reload(None) | Order::Loaded(_) | Order::Status(_) => {}
+                Instruction::Reload(None) | Instruction::Loaded | Instruction::Status(_) => {}
             }
         }
     }
@@ -137,6 +146,7 @@ fn load<G: Gateway>(
 ) -> Result<Candidate<G::Settings>, FileError> {
     let source = Source::read(config)?;
     let mut loaded = G::load(&source)?;
+    loaded.outputs.check_folders(logs_in_use.unwrap_or_default())?;
     let files = InForce::of(&source, &G::take_sources(&mut loaded.settings));
     for (path, place) in &loaded.outputs.files {
         let Err(error) = open_log(path) else { continue };
@@ -149,7 +159,11 @@ fn load<G: Gateway>(
                 | ErrorKind::IsADirectory
                 | ErrorKind::NotADirectory
         );
-        if is_mistake || logs_in_use.is_some_and(|logs| !logs.contains(path)) {
+        let is_fatal = match logs_in_use {
+            Some(logs) => !logs.contains(path),
+            None => is_mistake,
+        };
+        if is_fatal {
             return Err(cause);
         }
         loaded.warnings.push(cause.to_string());
@@ -169,37 +183,37 @@ impl<G: Gateway> Service<'_, G> {
                 return Ok(());
             }
             let due = earliest([due, self.stop_by, self.reactor.reporter.settle(now), watchdog.feed(now)]);
-            for order in self.reactor.turn(&mut self.gateway, due)? {
-                self.obey(order);
+            for instruction in self.reactor.turn(&mut self.gateway, due)? {
+                self.obey(instruction);
             }
         }
     }
 
-    fn obey(&mut self, order: Order) {
-        match order {
-            Order::Status(answer) => drop(answer.try_send(self.gateway.status())),
-            Order::Stop if self.stop_by.is_some() => self.stop_by = Some(Duration::ZERO),
-            Order::Stop => {
+    fn obey(&mut self, instruction: Instruction) {
+        match instruction {
+            Instruction::Status(answer) => drop(answer.try_send(self.gateway.status())),
+            Instruction::Stop if self.stop_by.is_some() => self.stop_by = Some(Duration::ZERO),
+            Instruction::Stop => {
                 supervisor::stopping();
                 self.stop_by = Some(self.reactor.now() + TIME_TO_STOP);
                 self.gateway.stop(&mut self.reactor);
             }
             _ if self.stop_by.is_some() => {}
-            Order::Reload(asker) => {
+            Instruction::Reload(waiter) => {
                 // Rotation must work even while the configuration is broken.
                 self.reactor.reporter.reopen();
-                self.next_reload.get_or_insert_default().extend(asker);
+                self.next_reload.get_or_insert_default().extend(waiter);
                 self.start_loading();
             }
-            Order::Loaded(done) => {
-                if let Ok(loaded) = done.downcast::<Result<Candidate<G::Settings>, FileError>>() {
-                    self.finish_loading(*loaded);
+            Instruction::Loaded => {
+                if let Some(loaded) = self.candidates.take() {
+                    self.finish_loading(loaded);
                 }
             }
         }
     }
 
-    /// Off this thread, since the disk may be slow and the policy long.
+    /// Reads the files on another thread, since the disk may be slow and the policy long.
     fn start_loading(&mut self) {
         if self.reloading.is_some() || self.next_reload.is_none() {
             return;
@@ -207,10 +221,13 @@ impl<G: Gateway> Service<'_, G> {
         self.reloading = self.next_reload.take();
         supervisor::reloading();
         let logs = self.logs.clone();
-        let (config, mailbox) = (self.config.to_owned(), self.reactor.mailbox());
-        self.reactor
-            .background
-            .spawn_blocking(move || mailbox.order(Order::Loaded(Box::new(load::<G>(&config, Some(&logs))))));
+        let config = self.config.to_owned();
+        let job = self.candidates.job(move || load::<G>(&config, Some(&logs)));
+        let mailbox = self.reactor.mailbox();
+        self.reactor.background.spawn_blocking(move || {
+            job();
+            mailbox.instruct(Instruction::Loaded);
+        });
     }
 
     fn finish_loading(&mut self, loaded: Result<Candidate<G::Settings>, FileError>) {
@@ -219,19 +236,21 @@ impl<G: Gateway> Service<'_, G> {
         let result = loaded.and_then(|loaded| self.apply(loaded, Kind::Reload));
         let result = result.map_err(|error| format!("{error}; the old settings stay in force"));
         if let Err(reason) = &result {
-            self.reactor.emit(Event::new(Kind::ReloadFailed, "", reason));
+            self.reactor.emit(Event::new(Kind::ReloadFailed, Code::None, reason));
             self.console.note_failed_reload();
         }
-        for asker in self.reloading.take().unwrap_or_default() {
-            drop(asker.send(result.clone()));
+        for waiter in self.reloading.take().unwrap_or_default() {
+            drop(waiter.send(result.clone()));
         }
         supervisor::ready();
         self.start_loading();
     }
 
-    /// Everything that can fail comes before anything that changes.
+    /// Puts settings in force, and returns their summary and warnings. Everything that can fail comes before anything
+    /// that changes.
     fn apply(&mut self, candidate: Candidate<G::Settings>, kind: Kind) -> Result<Vec<String>, FileError> {
         let Loaded { settings, mut outputs, summary, warnings } = candidate.loaded;
+        self.console.make_way(outputs.console.as_ref());
         let console = self.console.prepare(outputs.console.take())?;
         // Events that the new settings raise belong in the new logs.
         self.reactor.reporter.hold();
@@ -243,9 +262,11 @@ impl<G: Gateway> Service<'_, G> {
         self.reactor.reporter.release();
         configured?;
         self.console.commit(console);
-        self.desk.note(candidate.files);
-        self.reactor.emit(Event::new(kind, "", &summary));
-        warnings.iter().for_each(|warning| self.reactor.emit(Event::new(Kind::Warning, "settings", warning)));
+        self.control.note(candidate.files);
+        self.reactor.emit(Event::new(kind, Code::None, &summary));
+        for warning in &warnings {
+            self.reactor.emit(Event::new(Kind::Warning, Code::Settings, warning));
+        }
         Ok([vec![summary], warnings].concat())
     }
 }

@@ -3,18 +3,24 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+/// A mistake in a file. It prints as `path:line: cause`, with control characters escaped.
 #[derive(Debug, Clone)]
 pub struct FileError {
+    /// The file that holds the mistake.
     pub path: PathBuf,
+    /// The line, counted from 1, unless the mistake concerns the whole file.
     pub line: Option<usize>,
+    /// What is wrong, in words for the operator.
     pub cause: String,
 }
 
 impl FileError {
+    /// Makes an error about the whole file.
     pub fn new(path: &Path, cause: impl fmt::Display) -> Self {
         Self { path: path.to_owned(), line: None, cause: cause.to_string() }
     }
 
+    /// Makes an error about one line.
     pub fn at(path: &Path, line: usize, cause: impl fmt::Display) -> Self {
         Self { line: Some(line), ..Self::new(path, cause) }
     }
@@ -29,7 +35,7 @@ impl fmt::Display for FileError {
 
 impl std::error::Error for FileError {}
 
-/// Where a setting stands, for mistakes that show only when it is put to use.
+/// The file and line of a setting. It locates mistakes that show only when the setting is used.
 #[derive(Debug, Clone)]
 pub struct Place {
     pub(crate) path: PathBuf,
@@ -37,17 +43,19 @@ pub struct Place {
 }
 
 impl Place {
+    /// Makes an error that points at this place.
     pub fn error(&self, cause: impl fmt::Display) -> FileError {
         FileError::at(&self.path, self.line, cause)
     }
 }
 
+/// A letter may carry this many combining marks. Thai and Hindi need a few, and a pile of them covers other lines.
 const MAX_MARKS: u8 = 3;
 
 /// Escapes whatever could start a new line, steer a terminal or hide text.
 pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
-    // How many more marks may follow the last letter. Thai and Hindi need a few; a pile of them covers other lines.
+    // This counts how many more marks may follow the last letter.
     let mut room_for_marks = 0;
     for character in text.chars() {
         if room_for_marks > 0 && is_visible_mark(character) {
@@ -55,8 +63,8 @@ pub fn printable(text: &str) -> String {
             shown.push(character);
             continue;
         }
-        room_for_marks =
-            if character.is_alphabetic() && character.escape_debug().len() == 1 { MAX_MARKS } else { 0 };
+        let is_plain_letter = character.is_alphabetic() && character.escape_debug().len() == 1;
+        room_for_marks = if is_plain_letter { MAX_MARKS } else { 0 };
         match character {
             '"' | '\'' | '\\' => shown.push(character),
             _ => shown.extend(character.escape_debug()),

@@ -10,21 +10,21 @@ use toml::value::{Datetime, Offset, Time};
 
 const FORM: &str =
     "expected a date, a time and its zone, such as 2027-03-01T16:00:00Z or 2027-03-01T17:00:00+01:00";
-/// The end of the year 9999.
+/// The latest moment is the end of the year 9999.
 const LATEST: Duration = Duration::from_secs(253_402_300_799);
 
-/// In whole seconds.
+/// A point in time, in whole seconds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Moment(SystemTime);
 
 impl Moment {
-    /// `None` before 1970 and after 9999.
+    /// Rounds a time down to whole seconds. Returns `None` before 1970 and after 9999.
     pub fn new(time: SystemTime) -> Option<Self> {
         let since = time.duration_since(UNIX_EPOCH).ok().filter(|since| *since <= LATEST)?;
         Some(Self(UNIX_EPOCH + Duration::from_secs(since.as_secs())))
     }
 
-    /// Zero once it has passed.
+    /// Returns the time from `now` until this moment, or zero once it has passed.
     pub fn left_at(self, now: SystemTime) -> Duration {
         self.0.duration_since(now).unwrap_or_default()
     }
@@ -33,9 +33,13 @@ impl Moment {
         let Time { hour, minute, second, .. } = time?;
         let text = format!("{}T{hour:02}:{minute:02}:{:02}Z", date?, second.unwrap_or_default());
         let local = humantime::parse_rfc3339(&text).ok()?;
-        let minutes = if let Offset::Custom { minutes } = offset? { minutes } else { 0 };
+        let minutes = match offset? {
+            Offset::Custom { minutes } => minutes,
+            Offset::Z => 0,
+        };
         let shift = Duration::from_mins(minutes.unsigned_abs().into());
-        Self::new(if minutes < 0 { local.checked_add(shift) } else { local.checked_sub(shift) }?)
+        let utc = if minutes < 0 { local.checked_add(shift)? } else { local.checked_sub(shift)? };
+        Self::new(utc)
     }
 }
 

@@ -7,9 +7,10 @@ use serde::de::DeserializeOwned;
 
 use crate::{FileError, Place, Spanned, hints, read_text};
 
-/// Ten times a policy of 10,000 long rules.
+/// The largest file that is read. It is ten times the size of a policy with 10,000 long rules.
 const MAX_BYTES: usize = 16 * 1024 * 1024;
 
+/// The path and text of a TOML file. It turns the position of a value into a line number.
 pub struct Source {
     path: PathBuf,
     text: String,
@@ -17,43 +18,47 @@ pub struct Source {
 }
 
 impl Source {
+    /// Reads a file, in any encoding that [`read_text`] takes.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         Ok(Self::new(path, &read_text(path, MAX_BYTES)?))
     }
 
+    /// Wraps text that is already in memory. Errors name `path`.
     pub fn new(path: &Path, text: &str) -> Self {
         let line_starts = text.match_indices('\n').map(|(offset, _)| offset + 1).collect();
         Self { path: path.to_owned(), text: text.to_owned(), line_starts }
     }
 
+    /// Returns the file's path, as it was given.
     pub fn path(&self) -> &Path {
         &self.path
     }
 
+    /// Returns the file's text.
     pub fn text(&self) -> &str {
         &self.text
     }
 
+    /// Parses the file. An error names the line, and adds a hint where one applies.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, FileError> {
-        // Only the message: the parser's own rendering would quote the file, which may be a key.
-        toml::from_str(&self.text).map_err(|error| {
-            let offset = error.span().map_or(0, |span| span.start);
-            let cause = error
-                .message()
-                .replace("unknown field", "unknown key")
-                .replace("missing field", "missing key");
-            let (number, is_syntax_error) =
-                (self.line_at(offset), toml::de::DeTable::parse(&self.text).is_err());
-            let hint =
-                hints::for_line(self.text.lines().nth(number - 1).unwrap_or_default(), is_syntax_error);
-            FileError::at(
-                &self.path,
-                number,
-                cause + &hint.map(|hint| format!(" ({hint})")).unwrap_or_default(),
-            )
-        })
+        toml::from_str(&self.text).map_err(|error| self.explain(&error))
     }
 
+    /// Rewords the parser's error. Only its message is kept, because the parser's own rendering quotes the file,
+    /// which may be a key.
+    fn explain(&self, error: &toml::de::Error) -> FileError {
+        let number = self.line_at(error.span().map_or(0, |span| span.start));
+        let line = self.text.lines().nth(number - 1).unwrap_or_default();
+        let is_syntax_error = toml::de::DeTable::parse(&self.text).is_err();
+        let cause =
+            error.message().replace("unknown field", "unknown key").replace("missing field", "missing key");
+        match hints::for_line(line, is_syntax_error) {
+            Some(hint) => FileError::at(&self.path, number, format!("{cause} ({hint})")),
+            None => FileError::at(&self.path, number, cause),
+        }
+    }
+
+    /// Returns the line on which a value begins, counted from 1.
     pub fn line<T>(&self, value: &Spanned<T>) -> usize {
         self.line_at(value.span().start)
     }
@@ -62,15 +67,17 @@ impl Source {
         self.line_starts.partition_point(|&start| start <= offset) + 1
     }
 
+    /// Makes an error that points at a value's line.
     pub fn error<T>(&self, value: &Spanned<T>, cause: impl Display) -> FileError {
         FileError::at(&self.path, self.line(value), cause)
     }
 
+    /// Returns a value's file and line, for an error that may arise later.
     pub fn place<T>(&self, value: &Spanned<T>) -> Place {
         Place { path: self.path.clone(), line: self.line(value) }
     }
 
-    /// Paths are relative to the file that names them.
+    /// Resolves a path that this file names. Such paths are relative to the file's folder.
     pub fn resolve(&self, relative: &str) -> PathBuf {
         self.path.parent().unwrap_or(Path::new("")).join(relative)
     }
@@ -84,7 +91,7 @@ impl Source {
         load(&self.resolve(name.get_ref())).map_err(|error| self.error(name, explain_path(error)))
     }
 
-    /// The same for one file or a list of them, which must not be empty.
+    /// Loads each file of a list, as [`Self::follow`] does. An empty list is an error.
     pub fn follow_all<T>(
         &self,
         names: &Spanned<crate::List<String>>,
@@ -99,7 +106,8 @@ impl Source {
     }
 }
 
-/// `"C:\new\test.key"` is sound TOML, with a line feed and a tab in it.
+/// Adds a hint if the path holds control characters. `"C:\new\test.key"` is sound TOML, with a line feed and a tab in
+/// it.
 fn explain_path(error: FileError) -> String {
     let has_escapes = error.path.to_string_lossy().contains(char::is_control);
     if has_escapes { format!("{error} ({})", hints::BACKSLASH) } else { error.to_string() }

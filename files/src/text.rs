@@ -8,14 +8,17 @@ use zeroize::Zeroizing;
 
 use crate::FileError;
 
-/// Reads at most `limit` bytes. The text may be a private key, so it is wiped on drop.
+/// Reads a UTF-8 or UTF-16 file of at most `limit` bytes, and turns its line ends into line feeds.
+///
+/// The text is wiped on drop, because it may be a private key.
 pub fn read_text(path: &Path, limit: usize) -> Result<Zeroizing<String>, FileError> {
     let file = File::open(path).map_err(|error| FileError::new(path, format!("cannot open: {error}")))?;
     read_text_from(file, path, limit)
 }
 
+/// Reads an open file as [`read_text`] does. Errors name `path`.
 pub fn read_text_from(file: impl Read, path: &Path, limit: usize) -> Result<Zeroizing<String>, FileError> {
-    // Room for any key file, so that growing the buffer leaves no stray copy of one.
+    // The buffer has room for any key file, so that growing it leaves no stray copy of a key.
     let mut bytes = Zeroizing::new(Vec::with_capacity(16 * 1024));
     file.take(limit as u64 + 1)
         .read_to_end(&mut bytes)
@@ -38,7 +41,7 @@ pub fn read_text_from(file: impl Read, path: &Path, limit: usize) -> Result<Zero
     Ok(clean)
 }
 
-/// On failure, the line of the first byte that is not text.
+/// Decodes UTF-8 or UTF-16. The error is the line of the first byte that is not text.
 fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, usize> {
     let word: fn([u8; 2]) -> u16 = match bytes {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => u16::from_le_bytes,

@@ -51,7 +51,7 @@ macro_rules! any_case {
     )+};
 }
 
-/// Any type that parses from text.
+/// A value of any type that parses from text.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Text<T>(pub T);
 
@@ -62,20 +62,21 @@ impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Text<T> {
     }
 }
 
-/// `16`, `"16"` or `"0x10"`, from `MIN` to `MAX`.
+/// A number from `MIN` to `MAX`, written as `16`, `"16"` or `"0x10"`.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Number<const MIN: u32, const MAX: u32>(pub u32);
 
 impl<'de, const MIN: u32, const MAX: u32> Deserialize<'de> for Number<MIN, MAX> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let Scalar(text) = Scalar::deserialize(deserializer)?;
-        let number = parse_number(&text).filter(|number| (MIN..=MAX).contains(number));
-        number
-            .map(Number)
-            .ok_or_else(|| de::Error::custom(format!("`{text}` is not a number from {MIN} to {MAX}")))
+        match parse_number(&text) {
+            Some(number) if (MIN..=MAX).contains(&number) => Ok(Number(number)),
+            _ => Err(de::Error::custom(format!("`{text}` is not a number from {MIN} to {MAX}"))),
+        }
     }
 }
 
+/// Parses a decimal number, or a hexadecimal one after `0x`.
 pub fn parse_number(text: &str) -> Option<u32> {
     let text = text.trim();
     match text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")) {
@@ -84,7 +85,7 @@ pub fn parse_number(text: &str) -> Option<u32> {
     }
 }
 
-/// `"5"` or `"1-6"`, both ends included.
+/// Parses a range such as `"1-6"`, or a single number. Both ends are included, and neither may exceed `max`.
 pub fn parse_range(text: &str, max: u32) -> Result<RangeInclusive<u32>, String> {
     let (first, last) = text.split_once(['-', '–']).unwrap_or((text, text));
     match (parse_number(first), parse_number(last)) {
@@ -108,6 +109,7 @@ impl<T> Default for List<T> {
 }
 
 impl<T> List<Text<T>> {
+    /// Unwraps the parsed values.
     pub fn into_values(self) -> Vec<T> {
         self.0.into_iter().map(|Text(value)| value).collect()
     }
@@ -167,7 +169,7 @@ impl<'de> Deserialize<'de> for Name {
     }
 }
 
-/// A role's name may have single spaces inside too, as the roles in certificates do.
+/// The name of a role. It may have single spaces between words, as the roles in certificates do.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RoleName(pub Name);
 
@@ -218,25 +220,25 @@ impl FromStr for Interval {
     }
 }
 
-/// An address or a network.
+/// An IP network, or a single address.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Network(IpNet);
 
 impl Network {
+    /// Returns the network's lowest address.
     pub fn first(&self) -> IpAddr {
         self.0.network()
     }
 
+    /// Whether the network holds an address. An IPv4 address that is mapped into IPv6 counts as IPv4.
     pub fn contains(&self, address: IpAddr) -> bool {
         self.0.contains(&address.to_canonical())
     }
 
-    /// The fewest networks that hold the same addresses, in order.
+    /// Returns the fewest networks that hold the same addresses, in order.
     pub fn simplify(networks: &[Self]) -> Vec<Self> {
-        IpNet::aggregate(&networks.iter().map(|Self(network)| *network).collect())
-            .into_iter()
-            .map(Self)
-            .collect()
+        let networks: Vec<IpNet> = networks.iter().map(|Self(network)| *network).collect();
+        IpNet::aggregate(&networks).into_iter().map(Self).collect()
     }
 }
 

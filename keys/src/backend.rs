@@ -23,11 +23,13 @@ use rustls::crypto::ring::default_provider;
 
 use crate::KeyError;
 
+/// Returns the cryptography that rustls is to use.
 pub fn tls_provider() -> Arc<CryptoProvider> {
     static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| Arc::new(default_provider()));
     PROVIDER.clone()
 }
 
+/// The kind of a key, and its size where that varies.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Algorithm {
     Rsa { bits: usize },
@@ -35,6 +37,7 @@ pub(crate) enum Algorithm {
     P256,
 }
 
+/// A private key in memory, as the library holds it.
 pub(crate) enum Signer {
     Rsa(RsaKeyPair),
     Ed25519(Ed25519KeyPair),
@@ -58,7 +61,7 @@ impl Signer {
         pair.map(Self::P256).map_err(rejected)
     }
 
-    /// The public key as it stands in the bit string of a SubjectPublicKeyInfo.
+    /// Returns the public key as it stands in the bit string of a SubjectPublicKeyInfo.
     pub(crate) fn raw_public_key(&self) -> &[u8] {
         match self {
             Self::Rsa(pair) => pair.public_key().as_ref(),
@@ -84,6 +87,7 @@ impl Signer {
     }
 }
 
+/// A public key, as the library holds it.
 #[cfg(not(feature = "ring"))]
 pub(crate) struct Verifier(signature::ParsedPublicKey);
 #[cfg(feature = "ring")]
@@ -111,7 +115,7 @@ impl Verifier {
     }
 }
 
-/// A new key, as PKCS#8.
+/// Makes a new P-256 key, as PKCS#8.
 pub(crate) fn generate_p256() -> Result<impl AsRef<[u8]>, KeyError> {
     EcdsaKeyPair::generate_pkcs8(&P256, &SystemRandom::new())
         .map_err(|_| KeyError::new("no key could be made"))

@@ -12,16 +12,23 @@ use crate::backend::generate_p256;
 use crate::public::ED25519;
 use crate::{KeyError, PrivateKey};
 
+/// The kinds of key that can be made.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum KeyType {
+    /// RSA with 2048 bits.
     Rsa2048,
+    /// RSA with 3072 bits.
     Rsa3072,
+    /// RSA with 4096 bits.
     Rsa4096,
+    /// EdDSA on Curve25519.
     Ed25519,
+    /// ECDSA on the NIST curve P-256.
     P256,
 }
 
 impl KeyType {
+    /// Makes a new key from the system's source of randomness.
     pub fn generate(self) -> Result<PrivateKey, KeyError> {
         let bits = match self {
             Self::Rsa2048 => 2048,
@@ -40,6 +47,7 @@ impl KeyType {
 }
 
 impl PrivateKey {
+    /// Makes the Ed25519 key that a seed stands for.
     pub fn from_ed25519_seed(seed: &[u8; 32]) -> Result<Self, KeyError> {
         let encode = || {
             let inner = Zeroizing::new(OctetStringRef::new(seed)?.to_der()?);

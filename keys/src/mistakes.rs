@@ -6,7 +6,7 @@ use std::path::Path;
 use files::FileError;
 use zeroize::Zeroizing;
 
-/// Replaces the cause if the file's start shows a better one.
+/// Replaces an error's cause if the start of the file shows a common mistake.
 pub(crate) fn explain(error: FileError, path: &Path, wants_private: bool) -> FileError {
     let mut start = Zeroizing::new([0; 64]);
     if path.is_file() {

@@ -15,6 +15,7 @@ use sha2::{Digest, Sha256};
 
 use crate::KeyError;
 use crate::backend::{Algorithm, Verifier};
+use crate::error::{damaged, unsupported};
 use crate::store::{MAX_KEY_FILE, create_public, decode_pem, encode_pem};
 
 /// id-Ed25519, RFC 8410.
@@ -24,13 +25,15 @@ pub(crate) const ED25519: AlgorithmIdentifierRef<'static> =
 /// id-ecPublicKey and prime256v1, RFC 5480.
 const ELLIPTIC: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.2.1");
 pub(crate) static PRIME256V1: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.3.1.7");
-/// One batch at a time is signed, and the links that carry it are read in any order.
+/// This many verified signatures are remembered. One batch is signed at a time, but the links that carry it are read
+/// in any order.
 const SIGNATURES_KEPT: usize = 4;
 
 pub(crate) fn p256() -> AlgorithmIdentifierRef<'static> {
     AlgorithmIdentifierRef { oid: ELLIPTIC, parameters: Some((&PRIME256V1).into()) }
 }
 
+/// A key that verifies signatures. Copies share it.
 #[derive(Clone)]
 pub struct PublicKey(Arc<Parsed>);
 
@@ -43,6 +46,7 @@ struct Parsed {
 }
 
 impl PublicKey {
+    /// Reads a key from a PEM file.
     pub fn load(path: &Path) -> Result<Self, FileError> {
         let key = files::read_text(path, MAX_KEY_FILE)
             .and_then(|text| Self::from_pem(&text).map_err(|error| FileError::new(path, error)));
@@ -54,6 +58,7 @@ impl PublicKey {
         create_public(path, &self.to_pem().map_err(|error| FileError::new(path, error))?)
     }
 
+    /// Parses a SubjectPublicKeyInfo or a PKCS#1 key in PEM.
     pub fn from_pem(text: &str) -> Result<Self, KeyError> {
         let (label, der) = decode_pem(text)?;
         match label.as_str() {
@@ -68,6 +73,7 @@ impl PublicKey {
         }
     }
 
+    /// Parses a SubjectPublicKeyInfo in DER.
     pub fn from_spki(der: &[u8]) -> Result<Self, KeyError> {
         let info = SubjectPublicKeyInfoRef::from_der(der).map_err(|_| damaged())?;
         Self::from_raw(info.algorithm, info.subject_public_key.raw_bytes())
@@ -93,23 +99,27 @@ impl PublicKey {
         Ok(Self(Arc::new(Parsed { spki, algorithm, verifier, remembered: Mutex::default() })))
     }
 
+    /// Returns the key as the text of a `.pub` file.
     pub fn to_pem(&self) -> Result<String, KeyError> {
         encode_pem("PUBLIC KEY", self.spki())
     }
 
-    /// The DER SubjectPublicKeyInfo, which is the key's identity.
+    /// Returns the DER SubjectPublicKeyInfo, which is the key's identity.
     pub fn spki(&self) -> &[u8] {
         &self.0.spki
     }
 
+    /// Returns the name that logs and events give the key: `sha256:` and a hash in hex.
     pub fn fingerprint(&self) -> String {
         Self::fingerprint_of(self.spki())
     }
 
+    /// Returns the fingerprint of a key that has not been parsed.
     pub fn fingerprint_of(spki: &[u8]) -> String {
         format!("sha256:{}", hex::encode(Sha256::digest(spki)))
     }
 
+    /// Returns the length of each of its signatures, in bytes.
     pub fn signature_len(&self) -> usize {
         match self.0.algorithm {
             Algorithm::Rsa { bits } => bits.div_ceil(8),
@@ -117,6 +127,7 @@ impl PublicKey {
         }
     }
 
+    /// Whether it is an RSA key, whose signatures are slow to make.
     pub fn is_rsa(&self) -> bool {
         matches!(self.0.algorithm, Algorithm::Rsa { .. })
     }
@@ -125,7 +136,7 @@ impl PublicKey {
         self.0.algorithm
     }
 
-    /// As `verify`, for a short message that comes many times with the same signature.
+    /// Verifies a short message that comes many times with the same signature, and remembers the result.
     #[must_use]
     pub fn verify_repeated(&self, message: &[u8], signature: &[u8]) -> bool {
         let Ok(mut remembered) = self.0.remembered.lock() else { return self.verify(message, signature) };
@@ -141,6 +152,7 @@ impl PublicKey {
         holds
     }
 
+    /// Whether `signature` is this key's for `message`.
     #[must_use]
     pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
         self.0.verifier.verify(message, signature)
@@ -154,14 +166,6 @@ pub(crate) fn rsa_algorithm(key: &impl PublicKeyParts) -> Result<Algorithm, KeyE
             "an RSA key of {bits} bits is refused; make one of 2048 bits or more (8192 at most) with `modbus-s keygen`"
         ))),
     }
-}
-
-pub(crate) fn damaged() -> KeyError {
-    KeyError::new("the key is damaged; copy the file again")
-}
-
-pub(crate) fn unsupported() -> KeyError {
-    KeyError::new("only plain RSA, Ed25519 and P-256 keys are supported; make one with `modbus-s keygen`")
 }
 
 impl PartialEq for PublicKey {

@@ -8,9 +8,10 @@ use files::FileError;
 use rsa::pkcs8::der::pem;
 use zeroize::Zeroizing;
 
-use crate::{KeyError, privacy};
+use crate::error::{KeyError, damaged};
+use crate::privacy;
 
-/// Ten times an RSA-8192 key saved as UTF-16.
+/// The largest key file that is read. It is ten times the size of an RSA-8192 key saved as UTF-16.
 pub(crate) const MAX_KEY_FILE: usize = 128 * 1024;
 
 /// Reads a file that only its owner may be able to read.
@@ -28,7 +29,8 @@ pub fn create_file(path: &Path, text: &str, mode: u32) -> Result<(), FileError> 
     create(path, text, mode).map(drop)
 }
 
-/// Anyone can read it, whatever the umask: a key that the gateway cannot read would fail every reload.
+/// Writes a new file that anyone can read, whatever the umask. A key that the gateway cannot read would fail every
+/// reload.
 pub(crate) fn create_public(path: &Path, text: &str) -> Result<(), FileError> {
     privacy::publish(&create(path, text, 0o644)?);
     Ok(())
@@ -46,7 +48,7 @@ fn create(path: &Path, text: &str, mode: u32) -> Result<File, FileError> {
     Ok(file)
 }
 
-/// The one PEM block of a file, which may have been indented or commented on its way.
+/// Returns the label and the bytes of a file's one PEM block, which may have been indented or commented on its way.
 pub(crate) fn decode_pem(text: &str) -> Result<(String, Zeroizing<Vec<u8>>), KeyError> {
     match text.matches("-----BEGIN ").count() {
         0 => return Err(KeyError::new("not a PEM key: there is no -----BEGIN line")),
@@ -63,9 +65,8 @@ pub(crate) fn decode_pem(text: &str) -> Result<(String, Zeroizing<Vec<u8>>), Key
         }
     }
     let mut der = Zeroizing::new(Vec::new());
-    let mut decoder =
-        pem::Decoder::new_detect_wrap(block.as_bytes()).map_err(|_| crate::public::damaged())?;
-    decoder.decode_to_end(&mut der).map_err(|_| crate::public::damaged())?;
+    let mut decoder = pem::Decoder::new_detect_wrap(block.as_bytes()).map_err(|_| damaged())?;
+    decoder.decode_to_end(&mut der).map_err(|_| damaged())?;
     Ok((decoder.type_label().to_owned(), der))
 }
 

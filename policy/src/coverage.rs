@@ -10,16 +10,19 @@ use protocols::Region;
 use crate::rule::{Rule, Target};
 use crate::selector::ByteSet;
 
-/// Targets and regions kept for one role, a few megabytes at most. Clients choose the targets.
+/// A role's cache is emptied at this weight of targets and regions, which is a few megabytes. It needs a bound
+/// because clients choose the targets.
 const MAX_CACHE_WEIGHT: usize = 200_000;
 const TARGET_WEIGHT: usize = 10;
 
 /// What all the rules that apply to one target allow together.
 #[derive(PartialEq)]
 pub(crate) enum Coverage {
+    /// No rule applies.
     Nothing,
-    /// Merged.
+    /// The rules allow these regions, which are merged.
     Regions(Vec<Region>),
+    /// A rule that names no addresses applies.
     Everything,
 }
 
@@ -35,12 +38,12 @@ impl Coverage {
         Self::Regions(regions)
     }
 
-    /// For a region of a few addresses.
+    /// Whether any address of a region is covered. It tries each, so the region must be small.
     pub(crate) fn meets(&self, region: Region) -> bool {
         (region.first..=region.last).any(|first| self.reach(Region { first, ..region }).is_some())
     }
 
-    /// The last address of the covered run that holds the first of `wanted`.
+    /// Returns the last address of the covered run that holds the first address of `wanted`.
     pub(crate) fn reach(&self, wanted: Region) -> Option<u32> {
         match self {
             Self::Nothing => None,
@@ -50,12 +53,14 @@ impl Coverage {
     }
 }
 
+/// Returns the last address of the region in `merged` that holds the first address of `wanted`.
 pub(crate) fn reach(merged: &[Region], wanted: Region) -> Option<u32> {
     let found = merged
         .get(merged.partition_point(|region| (region.space, region.last) < (wanted.space, wanted.first)))?;
     (found.space == wanted.space && found.first <= wanted.first).then_some(found.last)
 }
 
+/// What a role's rules allow, in a form that is quick to look up.
 #[derive(Default)]
 pub(crate) struct Index {
     units_of_any_device: ByteSet,
@@ -84,10 +89,12 @@ impl Index {
         index
     }
 
+    /// Returns the units of a device that any rule names.
     pub(crate) fn units(&self, device: &Name) -> ByteSet {
         self.units_by_device.get(device).copied().unwrap_or_default().union(self.units_of_any_device)
     }
 
+    /// Returns what `rules` allow for a target. They must be the rules that the index was made from.
     pub(crate) fn coverage(&self, rules: &[Rule], target: &Target) -> Arc<Coverage> {
         let mut cache = self.cache.borrow_mut();
         if let Some(known) = cache.coverage.get(target) {
@@ -97,8 +104,10 @@ impl Index {
             *cache = Cache::default();
         }
         let coverage = Arc::new(Coverage::of(rules.iter().filter(|rule| rule.applies_to(target))));
-        cache.weight +=
-            TARGET_WEIGHT + if let Coverage::Regions(regions) = &*coverage { regions.len() } else { 0 };
+        cache.weight += TARGET_WEIGHT;
+        if let Coverage::Regions(regions) = &*coverage {
+            cache.weight += regions.len();
+        }
         cache.coverage.insert(target.clone(), coverage.clone());
         coverage
     }

@@ -1,6 +1,7 @@
 //! The coarse and the fine decision.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use files::Name;
@@ -15,7 +16,9 @@ use crate::{Client, Denial, Mac, Policy, Role, WriteRates, limit};
 /// Where a request comes from.
 #[derive(Debug, Clone, Copy)]
 pub struct Origin {
+    /// The sender's IP address.
     pub address: IpAddr,
+    /// Its MAC address, if the neighbour table has one.
     pub mac: Option<Mac>,
 }
 
@@ -37,7 +40,7 @@ pub struct Granted {
 }
 
 impl Granted {
-    /// The refusal that monitor mode set aside.
+    /// Returns the refusal that monitor mode set aside, if any.
     pub fn waived(&self) -> Option<&Denial> {
         self.waived.as_ref()
     }
@@ -47,26 +50,33 @@ impl Granted {
 static STRICT: Variant = Variant::STRICT;
 
 impl Policy {
-    /// Who the sender is. Monitor mode does not relax this, or any client could claim a monitored Level.
+    /// Checks that a client holds a Level, and that it asks from where it may.
+    ///
+    /// Monitor mode does not relax this, or any client could claim a monitored Level.
     pub fn identify(&self, client: &Name, level: Level, origin: Origin) -> Result<Acting<'_>, Denial> {
         let client = self.client(client).ok_or(Denial::Client)?;
         let role = client.roles.get(&level).and_then(|role| self.role(role)).ok_or(Denial::Level(level))?;
-        client.check_origin(origin).map(|()| Acting(role))
+        client.check_origin(origin)?;
+        Ok(Acting(role))
     }
 
-    /// For a sender whose role was proved some other way, such as by a certificate.
+    /// Takes on a role for a sender who has proved it some other way, such as by a certificate.
     pub fn assume(&self, role: &Name) -> Result<Acting<'_>, Denial> {
         self.role(role).map(Acting).ok_or(Denial::Client)
     }
 }
 
 impl Client {
+    /// Checks an origin against the client's `from` and `mac`.
     pub fn check_origin(&self, origin: Origin) -> Result<(), Denial> {
-        if self.from.as_ref().is_some_and(|from| !from.iter().any(|network| network.contains(origin.address)))
+        if let Some(from) = &self.from
+            && !from.iter().any(|network| network.contains(origin.address))
         {
             return Err(Denial::Source(origin.address));
         }
-        if self.macs.as_ref().is_some_and(|macs| origin.mac.is_none_or(|mac| !macs.contains(&mac))) {
+        if let Some(macs) = &self.macs
+            && origin.mac.is_none_or(|mac| !macs.contains(&mac))
+        {
             return Err(Denial::Mac(origin.mac.map_or("no entry".to_owned(), |mac| mac.to_string())));
         }
         Ok(())
@@ -79,20 +89,28 @@ impl Role {
         self.monitored || self.index.units(device).contains(unit.0)
     }
 
+    /// Whether the role's writes are capped.
     pub fn has_write_rate(&self) -> bool {
         self.write_rate.is_some()
     }
 
+    /// Applies the role's mode to a verdict. In monitor mode a denial is returned as one that was waived.
     fn enforce(&self, verdict: Result<(), Denial>) -> Result<Option<Denial>, Denial> {
-        if self.monitored { Ok(verdict.err()) } else { verdict.map(|()| None) }
+        match verdict {
+            Ok(()) => Ok(None),
+            Err(denial) if self.monitored => Ok(Some(denial)),
+            Err(denial) => Err(denial),
+        }
     }
 }
 
 impl<'a> Acting<'a> {
+    /// Returns the role.
     pub fn role(&self) -> &'a Role {
         self.0
     }
 
+    /// Runs the coarse check: whether the role has any rule for this device and unit.
     pub fn coarse(self, device: &'a Name, unit: UnitId) -> Result<Coarse<'a>, Denial> {
         let role = self.0;
         let verdict = match role.index.units(device) {
@@ -113,39 +131,42 @@ impl<'a> Coarse<'a> {
         Self { variant, ..self }
     }
 
-    /// `meter` counts a write towards the role's cap; a request that has been counted passes `None`.
-    pub fn fine(
-        self,
-        account: &Account,
-        meter: Option<(&mut WriteRates, Duration)>,
-    ) -> Result<Granted, Denial> {
-        self.fine_with(account, &[], Some, meter)
-    }
-
-    /// As `fine`, for a request that has others `embedded`. `known_as` names their units as the policy does.
+    /// Runs the fine check: the request's function, addresses and values, and the role's rate.
+    ///
+    /// `embedded` are the requests that stand inside this one, and `known_as` gives the policy's name for each of
+    /// their units. `meter` counts a write towards the role's cap; pass `None` for a request that has been counted.
     pub fn fine_with(
         self,
         account: &Account,
         embedded: &[Embedded],
         known_as: impl Fn(UnitId) -> Option<UnitId>,
-        mut meter: Option<(&mut WriteRates, Duration)>,
+        meter: Option<(&mut WriteRates, Duration)>,
     ) -> Result<Granted, Denial> {
         if self.waived.is_some() {
             return Ok(Granted { waived: self.waived });
         }
-        let verdict = self
-            .check_rules(account)
-            .and_then(|()| self.check_limits(account))
-            .and_then(|()| {
-                embedded.iter().try_for_each(|inner| self.check_embedded(account, inner, &known_as))
-            })
-            .and_then(|()| {
-                let mut all = [account]
-                    .into_iter()
-                    .chain(embedded.iter().filter(|inner| inner.is_whole).map(|inner| &inner.account));
-                all.try_for_each(|account| self.check_rate(account, &mut meter))
-            });
+        let verdict = self.check_all(account, embedded, known_as, meter);
         Ok(Granted { waived: self.role.enforce(verdict)? })
+    }
+
+    fn check_all(
+        &self,
+        account: &Account,
+        embedded: &[Embedded],
+        known_as: impl Fn(UnitId) -> Option<UnitId>,
+        meter: Option<(&mut WriteRates, Duration)>,
+    ) -> Result<(), Denial> {
+        self.check_rules(account)?;
+        self.check_limits(account)?;
+        for inner in embedded {
+            self.check_embedded(account, inner, &known_as)?;
+        }
+        let Some((rates, now)) = meter else { return Ok(()) };
+        self.check_rate(account, rates, now)?;
+        for inner in embedded.iter().filter(|inner| inner.is_whole) {
+            self.check_rate(&inner.account, rates, now)?;
+        }
+        Ok(())
     }
 
     /// Judges a request that stands inside another.
@@ -178,7 +199,7 @@ impl<'a> Coarse<'a> {
         })
     }
 
-    /// The lines of the rules that apply to the request and cover some of it.
+    /// Returns the lines of the rules that apply to the request and cover some of it.
     pub fn rule_lines(&self, account: &Account) -> Vec<usize> {
         let uses = |rule: &&crate::rule::Rule| {
             let applies = |function| rule.applies_to(&self.target(function, account));
@@ -200,52 +221,48 @@ impl<'a> Coarse<'a> {
     }
 
     fn check_rules(&self, account: &Account) -> Result<(), Denial> {
-        let Role { name, index, rules, .. } = self.role;
-        let (role, function) = (|| name.clone(), account.function);
-        let own = index.coverage(rules, &self.target(function, account));
+        let role = &self.role.name;
+        let target = self.target(account.function, account);
+        let own = self.coverage(&target);
         match *own {
             Coverage::Everything => return Ok(()),
             Coverage::Regions(_) if account.complete => {}
-            Coverage::Regions(_) => return Err(Denial::UnknownAddresses { role: role() }),
-            Coverage::Nothing => {
-                let anywhere =
-                    || index.coverage(rules, &Target { destination: None, ..self.target(function, account) });
-                return Err(match account.destination {
-                    Some(to) if !matches!(*anywhere(), Coverage::Nothing) => {
-                        Denial::Destination { role: role(), to }
-                    }
-                    _ => Denial::Function { role: role(), function },
-                });
-            }
+            Coverage::Regions(_) => return Err(Denial::UnknownAddresses { role: role.clone() }),
+            Coverage::Nothing => return Err(self.explain_missing_rule(target)),
         }
         for access in &account.accesses {
-            let other =
-                access.also_granted_by.map(|other| index.coverage(rules, &self.target(other, account)));
-            let mut rest = access.region;
-            loop {
-                match own.reach(rest).max(other.as_ref().and_then(|other| other.reach(rest))) {
-                    Some(end) if end >= rest.last => break,
-                    Some(end) => rest.first = end + 1,
-                    None => {
-                        let region = Region { last: rest.first, ..rest };
-                        return Err(Denial::Address {
-                            role: role(),
-                            region,
-                            write: access.written.is_some(),
-                        });
-                    }
-                }
+            let other = access.also_granted_by.map(|other| self.coverage(&self.target(other, account)));
+            if let Some(region) = first_uncovered(access.region, &own, other.as_deref()) {
+                return Err(Denial::Address { role: role.clone(), region, write: access.written.is_some() });
             }
         }
         Ok(())
     }
 
+    fn coverage(&self, target: &Target) -> Arc<Coverage> {
+        self.role.index.coverage(&self.role.rules, target)
+    }
+
+    /// Says why no rule applies to a target: because of its destination, or else of its function.
+    fn explain_missing_rule(&self, target: Target) -> Denial {
+        let role = self.role.name.clone();
+        let function = target.function;
+        if let Some(to) = target.destination
+            && *self.coverage(&Target { destination: None, ..target }) != Coverage::Nothing
+        {
+            return Denial::Destination { role, to };
+        }
+        Denial::Function { role, function }
+    }
+
     fn check_limits(&self, account: &Account) -> Result<(), Denial> {
         for write in account.accesses.iter().filter(|access| access.written.is_some()) {
-            limit::touched(&self.role.limits, write.region)
-                .filter(|limit| limit.applies_to(self.device, self.unit))
-                .filter(|limit| !limit.ends_before(write.region, self.variant))
-                .try_for_each(|limit| limit.check(write))?;
+            for limit in limit::touched(&self.role.limits, write.region) {
+                if limit.applies_to(self.device, self.unit) && !limit.ends_before(write.region, self.variant)
+                {
+                    limit.check(write)?;
+                }
+            }
         }
         if account.complete || account.is_pure_read() {
             return Ok(());
@@ -255,20 +272,30 @@ impl<'a> Coarse<'a> {
             named_writers(limit.region.space).any(|writer| writer == account.function)
                 && limit.applies_to(self.device, self.unit)
         };
-        let exposed = self.role.limits.iter().find(is_exposed);
-        exposed
-            .map_or(Ok(()), |limit| Err(Denial::UncheckableValue { region: limit.region, line: limit.line }))
+        match self.role.limits.iter().find(is_exposed) {
+            Some(limit) => Err(Denial::UncheckableValue { region: limit.region, line: limit.line }),
+            None => Ok(()),
+        }
     }
 
-    fn check_rate(
-        &self,
-        account: &Account,
-        meter: &mut Option<(&mut WriteRates, Duration)>,
-    ) -> Result<(), Denial> {
-        let Some((rate, (rates, now))) = self.role.write_rate.zip(meter.as_mut()) else { return Ok(()) };
-        if account.is_pure_read() || rates.admit(&self.role.name, rate, *now) {
+    fn check_rate(&self, account: &Account, rates: &mut WriteRates, now: Duration) -> Result<(), Denial> {
+        let Some(rate) = self.role.write_rate else { return Ok(()) };
+        if account.is_pure_read() || rates.admit(&self.role.name, rate, now) {
             return Ok(());
         }
         Err(Denial::Rate { role: self.role.name.clone(), rate: rate.to_string() })
+    }
+}
+
+/// Returns the first address of `region` that neither coverage holds.
+fn first_uncovered(region: Region, own: &Coverage, other: Option<&Coverage>) -> Option<Region> {
+    let mut rest = region;
+    loop {
+        let reach_of_other = other.and_then(|other| other.reach(rest));
+        match own.reach(rest).max(reach_of_other) {
+            Some(end) if end >= rest.last => return None,
+            Some(end) => rest.first = end + 1,
+            None => return Some(Region { last: rest.first, ..rest }),
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! Rules and limits in plain words.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 
 use protocols::{Function, Region, Space};
@@ -14,7 +15,7 @@ pub(crate) fn list(items: impl IntoIterator<Item = impl Display>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }
 
-/// Rising numbers, as `1, 5-7`.
+/// Spells rising numbers as `1, 5-7`.
 pub(crate) fn runs(numbers: impl IntoIterator<Item = u8>) -> String {
     let single = |number: u8| Region { space: Space::Coil, first: number.into(), last: number.into() };
     list(Region::merge(numbers.into_iter().map(single).collect()).into_iter().map(Region::range_text))
@@ -41,7 +42,7 @@ pub(crate) fn function(function: Function) -> String {
     format!("{} ({function})", function.describe())
 }
 
-/// Such as `holding:10 (40011) as u16`.
+/// Spells a limited value, such as `holding:10 (40011) as u16`.
 pub(crate) fn limited_value(region: Region, kind: Kind, low_word_first: bool) -> String {
     let order = if low_word_first { ", low word first" } else { "" };
     format!("{} as {}{order}", place(region), format!("{kind:?}").to_lowercase())
@@ -56,7 +57,7 @@ impl Functions {
             (Self::SubFunctions(code, subs), _) => {
                 format!("use functions {code}/{}-{}", subs.start(), subs.end())
             }
-            _ => "read, WRITE and use any other function".to_owned(),
+            (Self::All | Self::Named(_), _) => "read, WRITE and use any other function".to_owned(),
         }
     }
 }
@@ -85,14 +86,12 @@ impl Rule {
                 Function::Named(_) => region.space.named_functions().is_some(),
             })
         };
-        let places = match self
-            .regions
-            .as_ref()
-            .map(|regions| list(regions.iter().filter(is_touched).copied().map(place)))
-        {
+        let places = match &self.regions {
             None => "at any address".to_owned(),
-            Some(places) if places.is_empty() => "at no address".to_owned(),
-            Some(places) => format!("only at {places}"),
+            Some(regions) => match list(regions.iter().filter(is_touched).copied().map(place)).as_str() {
+                "" => "at no address".to_owned(),
+                places => format!("only at {places}"),
+            },
         };
         let relay = match (self.networks, self.nodes) {
             (ByteSet::ONLY_ZERO, ByteSet::ALL) => String::new(),
@@ -110,40 +109,43 @@ impl Rule {
 
 impl Limit {
     fn words(&self) -> String {
-        let (value, [min, max]) = (
-            limited_value(self.region, self.kind, self.low_word_first),
-            [self.min, self.max].map(|bound| self.kind.show(bound)),
-        );
+        let value = limited_value(self.region, self.kind, self.low_word_first);
+        let min = self.kind.show(self.min);
+        let max = self.kind.show(self.max);
         format!("on {}: {value} must be from {min} to {max}", self.scope.words())
     }
 }
 
 impl Role {
-    /// One line for each thing that it allows or bounds.
+    /// Returns one line for each thing that the role allows or bounds.
     pub fn in_words(&self) -> Vec<String> {
-        let monitor = self
-            .monitored
-            .then(|| "MONITOR MODE: it may do anything, and what follows only raises alerts".to_owned());
-        let nothing = self.rules.is_empty().then(|| "it has no rule, so all is denied".to_owned());
-        let rate = self.write_rate.map(|rate| format!("all its clients together may write at most {rate}"));
-        let (rules, limits) = (self.rules.iter().map(Rule::words), self.limits.iter().map(Limit::words));
-        monitor.into_iter().chain(nothing).chain(rules).chain(limits).chain(rate).collect()
+        let mut lines = Vec::new();
+        if self.monitored {
+            lines.push("MONITOR MODE: it may do anything, and what follows only raises alerts".to_owned());
+        }
+        if self.rules.is_empty() {
+            lines.push("it has no rule, so all is denied".to_owned());
+        }
+        lines.extend(self.rules.iter().map(Rule::words));
+        lines.extend(self.limits.iter().map(Limit::words));
+        if let Some(rate) = self.write_rate {
+            lines.push(format!("all its clients together may write at most {rate}"));
+        }
+        lines
     }
 }
 
 impl Client {
-    /// Where its links may come from. Lists that mean the same read the same.
+    /// Says where the client's links may come from. Lists that mean the same read the same.
     pub fn origin_in_words(&self) -> String {
-        let networks =
-            match self.from.as_deref().map(|networks| list(files::Network::simplify(networks))).as_deref() {
-                None | Some("0.0.0.0/0, ::/0") => "anywhere".to_owned(),
-                Some("") => "nowhere".to_owned(),
-                Some(networks) => networks.to_owned(),
-            };
-        let macs = self
-            .macs
-            .as_ref()
-            .map(|macs| macs.iter().map(ToString::to_string).collect::<std::collections::BTreeSet<_>>());
-        format!("from {networks}{}", macs.map(|macs| format!(" with MAC {}", list(macs))).unwrap_or_default())
+        let networks = self.from.as_deref().map(|networks| list(files::Network::simplify(networks)));
+        let networks = match networks.as_deref() {
+            None | Some("0.0.0.0/0, ::/0") => "anywhere",
+            Some("") => "nowhere",
+            Some(networks) => networks,
+        };
+        let Some(macs) = &self.macs else { return format!("from {networks}") };
+        let sorted: BTreeSet<String> = macs.iter().map(ToString::to_string).collect();
+        format!("from {networks} with MAC {}", list(sorted))
     }
 }

@@ -1,8 +1,9 @@
 //! The whitelist: who may act in which role, and what each role may do. All else is denied.
 //!
 //! A decision is three steps, each of which needs the result of the one before:
-//! [`Policy::identify`], [`Acting::coarse`], [`Coarse::fine`].
+//! [`Policy::identify`], [`Acting::coarse`], [`Coarse::fine_with`].
 
+mod compat;
 mod coverage;
 mod decide;
 mod denial;

@@ -8,9 +8,10 @@ use crate::Denial;
 use crate::rule::{ByteRanges, Scope};
 use crate::selector::{Area, Numbers, Reference, misread_reference};
 
-/// A value of 32 bits in bytes.
+/// A limited value takes at most this many addresses: 32 bits, in the bytes of an S7.
 const MAX_CELLS: u32 = 4;
 
+/// A limit as the policy's file has it.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a limit such as { address = 10, type = \"u16\", max = 8000 }")]
 pub(crate) struct LimitText {
@@ -26,6 +27,7 @@ pub(crate) struct LimitText {
     max: Option<Scalar>,
 }
 
+/// The type of a limited value.
 #[derive(Debug, Deserialize, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[serde(remote = "Self", rename_all = "lowercase")]
 pub(crate) enum Kind {
@@ -38,6 +40,7 @@ pub(crate) enum Kind {
     F32,
 }
 
+/// Which register of a pair holds the upper 16 bits.
 #[derive(Deserialize, Clone, Copy, PartialEq)]
 #[serde(remote = "Self", rename_all = "kebab-case")]
 enum WordOrder {
@@ -49,20 +52,21 @@ enum WordOrder {
 
 files::any_case!(Kind, WordOrder);
 
+/// The bounds on one value.
 pub(crate) struct Limit {
     pub(crate) line: usize,
     pub(crate) scope: Scope,
     pub(crate) region: Region,
     pub(crate) kind: Kind,
     pub(crate) low_word_first: bool,
-    // Every value of every kind is exact in an f64.
+    // The bounds are `f64`, in which every value of every kind is exact.
     pub(crate) min: f64,
     pub(crate) max: f64,
     /// Why its address may not be the one that was meant.
     pub(crate) doubt: Option<String>,
 }
 
-/// `None` for memory that holds no plain numbers, or cannot be written.
+/// Returns how many bits one address holds, or `None` for memory that holds no plain numbers or cannot be written.
 fn cell_bits(space: Space) -> Option<u32> {
     use Space::*;
     match space {
@@ -70,7 +74,9 @@ fn cell_bits(space: Space) -> Option<u32> {
         | S7AnalogOutput => Some(8),
         Holding | FinsCio | FinsWork | FinsHolding | FinsAuxiliary | FinsData | FinsExtended(_)
         | FinsCurrentBank | FinsTimer | FinsDataRegister => Some(16),
-        _ => None,
+        Coil | Discrete | Input | S7Local | S7CallersLocal | S7System | S7AnalogInput | S7FastCounter
+        | S7Timer | S7Counter | FinsTimerFlag | FinsBankNumber | FinsTaskFlag | FinsIndexRegister
+        | FinsConditionFlag => None,
     }
 }
 
@@ -138,7 +144,8 @@ impl Limit {
             }
             _ => return Err("a limit needs one of `address`, `reference` and `area`".into()),
         };
-        let (kind, space) = (text.kind, named.space);
+        let kind = text.kind;
+        let space = named.space;
         let cell = cell_bits(space).ok_or(format!(
             "a limit is for a holding register, or for words or bytes of S7 or FINS, and not for {space}"
         ))?;
@@ -155,7 +162,9 @@ impl Limit {
         if text.min.is_none() && text.max.is_none() {
             return Err("a limit needs `min`, `max` or both".into());
         }
-        let (min, max) = (kind.bound(text.min, kind.bounds().0)?, kind.bound(text.max, kind.bounds().1)?);
+        let (lowest, highest) = kind.bounds();
+        let min = kind.bound(text.min, lowest)?;
+        let max = kind.bound(text.max, highest)?;
         if min > max {
             return Err("`min` is above `max`".into());
         }
@@ -177,39 +186,42 @@ impl Limit {
         })
     }
 
+    /// Returns the key that a role's limits are sorted by.
     pub(crate) fn place(&self) -> (Space, u32) {
         (self.region.space.memory(), self.region.first)
     }
 
-    /// Unit 0 may be a broadcast, which would reach the unit that this limit guards.
+    /// Whether the limit holds for a request to this unit. Unit 0 always counts, because a broadcast would reach the
+    /// unit that the limit guards.
     pub(crate) fn applies_to(&self, device: &Name, unit: UnitId) -> bool {
         (self.scope.units.contains(unit.0) || unit == UnitId::BROADCAST) && self.scope.has_device(device)
     }
 
-    /// `write` must overlap the limit's region.
-    /// Whether the limit is on a wide register before `region`. Such a register holds all 32 bits, so the next is another value.
+    /// Whether the limit is on a wide register before `region`. Such a register holds all 32 bits, so the next one is
+    /// another value.
     pub(crate) fn ends_before(&self, region: Region, variant: &Variant) -> bool {
         let is_wide = self.region.space == Space::Holding && variant.wide_bank(self.region.first).is_some();
         is_wide && self.region.first < region.first
     }
 
+    /// Checks the value that `write` gives the limit's region. The two must overlap.
     pub(crate) fn check(&self, write: &Access) -> Result<(), Denial> {
-        let (line, region) = (self.line, self.region);
+        let Self { line, region, .. } = *self;
         let offset = region.first.checked_sub(write.region.first).map(|offset| offset as usize);
-        let cells = match &write.written {
-            Some(Values::Cells(cells)) => {
-                offset.and_then(|offset| cells.get(offset..offset + region.count())).map(<[u16]>::to_vec)
+        let cells = match (&write.written, offset) {
+            (Some(Values::Cells(cells)), Some(offset)) => {
+                cells.get(offset..offset + region.count()).map(<[u16]>::to_vec)
             }
-            Some(Values::Fill(cell)) => {
-                offset.filter(|_| region.last <= write.region.last).map(|_| vec![*cell; region.count()])
+            (Some(Values::Fill(cell)), Some(_)) if region.last <= write.region.last => {
+                Some(vec![*cell; region.count()])
             }
+            (Some(Values::Cells(_) | Values::Fill(_)), _) => None,
             // Where each register holds 32 bits, the one after the limit's is another value.
-            Some(Values::Wide { bank, .. }) if offset.is_none() && bank.first <= region.first => {
-                return Ok(());
+            (Some(Values::Wide { bank, .. }), None) if bank.first <= region.first => return Ok(()),
+            (Some(Values::Wide { values, .. }), _) if region.count() == 2 => {
+                let bits = offset.and_then(|offset| values.get(offset));
+                bits.map(|bits| vec![(bits >> 16) as u16, *bits as u16])
             }
-            Some(Values::Wide { values, .. }) if region.count() == 2 => offset
-                .and_then(|offset| values.get(offset))
-                .map(|bits| vec![(bits >> 16) as u16, *bits as u16]),
             _ => return Err(Denial::UncheckableValue { region, line }),
         };
         let cells = cells.ok_or(Denial::PartialValue { region, line })?;
@@ -230,7 +242,7 @@ impl Limit {
     }
 }
 
-/// The limits, out of a list sorted by place, that a write to `region` may touch.
+/// Returns the limits that a write to `region` may touch. `limits` must be sorted by place.
 pub(crate) fn touched(limits: &[Limit], region: Region) -> impl Iterator<Item = &Limit> {
     let space = region.space.memory();
     let start =

@@ -12,11 +12,12 @@ use crate::selector::{ByteSet, table_of};
 use crate::shadow::{Shadows, sample_functions};
 use crate::{Policy, Role};
 
+/// Warnings, each with its line.
 type Findings = Vec<(usize, String)>;
 
 /// A limit is held against this many rules, or other limits, one by one.
 const MAX_COMPARED: usize = 64;
-/// They can change memory, and no limit can see how.
+/// These operations can change memory, and no limit can see how.
 const BYPASSES: [&str; 8] = [
     "s7.debug",
     "s7.download",
@@ -29,6 +30,7 @@ const BYPASSES: [&str; 8] = [
 ];
 
 impl Policy {
+    /// Returns a warning for each thing that is valid, and probably not meant.
     pub fn warnings(&self) -> Vec<FileError> {
         let mut found = Findings::new();
         let mut levels = BTreeMap::new();
@@ -74,7 +76,7 @@ impl Policy {
         self.located(found)
     }
 
-    /// Every device that a rule or a limit names, and a line that does.
+    /// Returns every device that a rule or a limit names, each with a line that does.
     pub fn devices(&self) -> BTreeMap<&Name, usize> {
         let mut found = BTreeMap::new();
         for role in self.roles() {
@@ -88,7 +90,8 @@ impl Policy {
         found
     }
 
-    /// A misspelt device makes a rule useless and, worse, a limit.
+    /// Returns a warning for each named device that does not exist. A misspelt device makes a rule useless and,
+    /// worse, a limit.
     pub fn unknown_devices(&self, exists: impl Fn(&Name) -> bool) -> Vec<FileError> {
         let unknown = self.devices().into_iter().filter(|(device, _)| !exists(device));
         self.located(
@@ -131,19 +134,11 @@ impl Policy {
 fn dead_rules(role: &Role, found: &mut Findings) {
     let shadows = Shadows::new(&role.rules);
     for (number, rule) in role.rules.iter().enumerate() {
-        let (is_empty, functions) =
-            (|set: ByteSet| set == ByteSet::default(), Vec::from_iter(sample_functions(rule)));
-        let cause = if rule.functions.is_empty()
-            || rule.scope.devices == Some(Vec::new())
-            || rule.regions == Some(Vec::new())
-            || [rule.scope.units, rule.networks, rule.nodes].into_iter().any(is_empty)
-        {
+        let functions: Vec<Function> = sample_functions(rule).collect();
+        let misses = |regions: &Vec<Region>| !functions.iter().any(|function| can_touch(*function, regions));
+        let cause = if has_empty_list(rule) {
             "one of its lists is empty".to_owned()
-        } else if rule
-            .regions
-            .as_ref()
-            .is_some_and(|regions| !functions.iter().any(|f| can_touch(*f, regions)))
-        {
+        } else if rule.regions.as_ref().is_some_and(misses) {
             "none of its functions works on the addresses that it names".to_owned()
         } else if let Some(other) = shadows.over(number, rule, &functions) {
             format!("the rule on line {} already allows all of it", other.line)
@@ -154,6 +149,13 @@ fn dead_rules(role: &Role, found: &mut Findings) {
     }
 }
 
+fn has_empty_list(rule: &Rule) -> bool {
+    rule.functions.is_empty()
+        || rule.scope.devices == Some(Vec::new())
+        || rule.regions == Some(Vec::new())
+        || [rule.scope.units, rule.networks, rule.nodes].contains(&ByteSet::default())
+}
+
 fn can_touch(function: Function, regions: &[Region]) -> bool {
     regions.iter().any(|region| match function {
         Function::Named(_) => !Space::MODBUS.contains(&region.space),
@@ -161,11 +163,27 @@ fn can_touch(function: Function, regions: &[Region]) -> bool {
     })
 }
 
+/// Whether two scopes have a device and a unit in common.
 fn meet(one: &Scope, other: &Scope) -> bool {
-    let shares_a_device =
-        |(few, many): (&Vec<Name>, &Vec<Name>)| few.iter().any(|name| many.binary_search(name).is_ok());
-    one.units.meets(other.units)
-        && other.devices.as_ref().zip(one.devices.as_ref()).is_none_or(shares_a_device)
+    let share_a_device = match (&one.devices, &other.devices) {
+        (Some(_), Some(devices)) => devices.iter().any(|device| one.has_device(device)),
+        _ => true,
+    };
+    share_a_device && one.units.meets(other.units)
+}
+
+/// Returns what a rule grants that could change `space` past every limit, if anything.
+fn bypass(rule: &Rule, space: Space) -> Option<&'static str> {
+    let Some((_, write)) = space.named_functions() else {
+        let is_granted = |code| !modbus::is_public(code) && rule.has_function(Function::modbus(code));
+        return if (1..=127).any(is_granted) { Some("vendor functions") } else { None };
+    };
+    let write = write.to_string();
+    let protocol = write.split('.').next();
+    let is_granted = |name: &str| {
+        Operation::named(name).is_some_and(|operation| rule.has_function(Function::Named(operation)))
+    };
+    BYPASSES.into_iter().find(|name| name.split('.').next() == protocol && is_granted(name))
 }
 
 /// A role's rules that bear on the limits of one protocol.
@@ -178,21 +196,11 @@ struct Writers<'a> {
 impl<'a> Writers<'a> {
     fn new(role: &'a Role, space: Space) -> Self {
         let writers = || role.rules.iter().filter(|rule| rule.writes(space));
-        let bypass = |rule: &Rule| match space.named_functions() {
-            None => (1..=127)
-                .any(|code| !modbus::is_public(code) && rule.has_function(Function::modbus(code)))
-                .then_some("vendor functions"),
-            Some((_, write)) => BYPASSES.into_iter().find(|name| {
-                name.split('.').next() == write.to_string().split('.').next()
-                    && Operation::named(name)
-                        .is_some_and(|operation| rule.has_function(Function::Named(operation)))
-            }),
-        };
         let open = role.rules.iter().filter(|rule| rule.regions.is_none());
         Self {
             rules: writers().take(MAX_COMPARED + 1).map(|rule| (&rule.scope, Coverage::of([rule]))).collect(),
             together: Coverage::of(writers()),
-            bypasses: open.filter_map(|rule| Some((rule, bypass(rule)?))).take(MAX_COMPARED).collect(),
+            bypasses: open.filter_map(|rule| Some((rule, bypass(rule, space)?))).take(MAX_COMPARED).collect(),
         }
     }
 

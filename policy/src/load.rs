@@ -14,6 +14,7 @@ use crate::rate::Rate;
 use crate::rule::{Rule, RuleText};
 use crate::{Client, Grant, Mac, Policy, Role};
 
+/// A policy as its file has it.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct PolicyText {
@@ -24,6 +25,7 @@ struct PolicyText {
     client: BTreeMap<Name, Spanned<ClientText>>,
 }
 
+/// Whether a whitelist is enforced, or only reports.
 #[derive(Deserialize, Clone, Copy, PartialEq)]
 #[serde(remote = "Self", rename_all = "lowercase")]
 enum Mode {
@@ -33,6 +35,7 @@ enum Mode {
 
 files::any_case!(Mode);
 
+/// A `[role.NAME]` table.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as [role.operator]")]
 struct RoleText {
@@ -45,6 +48,7 @@ struct RoleText {
     write_rate: Option<Text<Rate>>,
 }
 
+/// A `[client.NAME]` table.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as [client.control-room]")]
 struct ClientText {
@@ -56,10 +60,10 @@ struct ClientText {
     revoked: bool,
 }
 
-/// It stands in events and on the page.
+/// A grant's reason has at most this many bytes, because it stands in events and on the page.
 const MAX_REASON: usize = 500;
 
-/// A role's name, or a table with it.
+/// One entry of a client's `roles`: a role's name, or a table with it.
 #[derive(Deserialize)]
 #[serde(remote = "Self", deny_unknown_fields)]
 struct HeldText {
@@ -96,6 +100,7 @@ impl<'de> Deserialize<'de> for HeldText {
 }
 
 impl Policy {
+    /// Parses and checks a policy. It reads no key file.
     pub fn parse(source: &Source) -> Result<Self, FileError> {
         let text: PolicyText = source.parse()?;
         let mut policy = Self {
@@ -119,7 +124,8 @@ impl Policy {
             }
         }
         policy.grants.sort();
-        // Most likely a file caught half written, which on a reload would cut off every client.
+        // A policy without roles is most likely a file caught half written, which on a reload would cut off every
+        // client.
         if policy.roles.is_empty() {
             return Err(FileError::at(source.path(), 1, "the policy has no [role.NAME] table"));
         }
@@ -134,7 +140,8 @@ impl Policy {
     ) -> Result<(Client, Vec<Grant>), FileError> {
         let line = source.line(&text);
         let text = text.into_inner();
-        let (mut roles, mut grants) = (BTreeMap::new(), Vec::<Grant>::new());
+        let mut roles = BTreeMap::new();
+        let mut grants: Vec<Grant> = Vec::new();
         for HeldText { role: RoleName(held), until, reason } in text.roles.get_ref().iter() {
             let role = self
                 .role(held)
@@ -149,13 +156,15 @@ impl Policy {
             if reason.len() > MAX_REASON {
                 return Err(source.error(&text.roles, format!("a `reason` has at most {MAX_REASON} bytes")));
             }
-            grants.extend(until.map(|until| Grant {
-                client: name.clone(),
-                role: held.clone(),
-                level: role.level,
-                until,
-                reason: reason.clone(),
-            }));
+            if let Some(until) = *until {
+                grants.push(Grant {
+                    client: name.clone(),
+                    role: held.clone(),
+                    level: role.level,
+                    until,
+                    reason: reason.clone(),
+                });
+            }
             if let Some(other) = roles.insert(role.level, held.clone()).filter(|other| other != held) {
                 let cause = format!(
                     "roles {other} and {held} share Level {}, so a request could be either",
@@ -164,7 +173,8 @@ impl Policy {
                 return Err(source.error(&text.roles, cause));
             }
         }
-        let (from, macs) = (text.from.map(List::into_values), text.mac.map(List::into_values));
+        let from = text.from.map(List::into_values);
+        let macs = text.mac.map(List::into_values);
         Ok((Client { name, key_files: text.key, roles, from, macs, line }, grants))
     }
 }

@@ -14,6 +14,7 @@ use crate::limit::Limit;
 use crate::rate::Rate;
 use crate::rule::Rule;
 
+/// The roles, and the clients that hold them.
 pub struct Policy {
     pub(crate) path: PathBuf,
     pub(crate) roles: BTreeMap<Name, Role>,
@@ -26,68 +27,89 @@ pub struct Policy {
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub struct Grant {
+    /// The client that holds the role.
     pub client: Name,
+    /// The role's name.
     pub role: Name,
+    /// The role's Level.
     pub level: Level,
+    /// When the role ends.
     pub until: Moment,
+    /// Why it was granted. It may be empty.
     pub reason: String,
 }
 
+/// A set of rights: rules that allow requests, and limits that bound their values.
 pub struct Role {
+    /// The role's name.
     pub name: Name,
+    /// The number by which a request names the role.
     pub level: Level,
-    /// Whitelist refusals are reported, and the request goes through.
+    /// Whether the role is in monitor mode, where refusals are reported and the request goes through.
     pub monitored: bool,
+    /// The line of its table in the policy.
     pub line: usize,
     pub(crate) rules: Vec<Rule>,
-    /// Sorted by `Limit::place`.
+    /// The limits, sorted by `Limit::place`.
     pub(crate) limits: Vec<Limit>,
     pub(crate) write_rate: Option<Rate>,
     pub(crate) index: Index,
 }
 
+/// A client gateway that may link.
 pub struct Client {
+    /// The client's name.
     pub name: Name,
-    /// The policy only names the key files; the gateway loads them.
+    /// The files of its public keys. The policy only names them, and the gateway loads them.
     pub key_files: Spanned<List<String>>,
-    /// Lowest Level first.
+    /// The roles that it holds, lowest Level first.
     pub roles: BTreeMap<Level, Name>,
+    /// The networks that its links may come from, or `None` for any.
     pub from: Option<Vec<Network>>,
+    /// The MAC addresses that its links may come from, or `None` for any.
     pub macs: Option<Vec<Mac>>,
+    /// The line of its table in the policy.
     pub line: usize,
 }
 
 impl Policy {
+    /// Returns the path of the policy's file.
     pub fn path(&self) -> &Path {
         &self.path
     }
 
+    /// Returns all roles, by name.
     pub fn roles(&self) -> impl Iterator<Item = &Role> {
         self.roles.values()
     }
 
+    /// Finds a role.
     pub fn role(&self, name: &Name) -> Option<&Role> {
         self.roles.get(name)
     }
 
+    /// Returns the clients that are not revoked, by name.
     pub fn clients(&self) -> impl Iterator<Item = &Client> {
         self.clients.values()
     }
 
+    /// Finds a client that is not revoked.
     pub fn client(&self, name: &Name) -> Option<&Client> {
         self.clients.get(name)
     }
 
-    /// They are known only so that their keys can be named.
+    /// Returns the revoked clients. They are known only so that their keys can be named.
     pub fn revoked_clients(&self) -> impl Iterator<Item = &Client> {
         self.revoked.values()
     }
 
-    /// Sorted. A policy knows no clock: each holds until it is withdrawn.
+    /// Returns the roles that are held for a time, sorted. A policy knows no clock, so each holds until it is
+    /// withdrawn.
     pub fn grants(&self) -> &[Grant] {
         &self.grants
     }
 
+    /// Finds the grant by which a client holds a Level, if it holds that for a time.
     pub fn grant(&self, client: &Name, level: Level) -> Option<&Grant> {
         let first = self.grants.partition_point(|grant| grant.client < *client);
         self.grants
@@ -97,6 +119,7 @@ impl Policy {
             .find(|grant| grant.level == level)
     }
 
+    /// Takes away the timed roles that `has_ended` picks.
     pub fn withdraw(&mut self, has_ended: impl Fn(&Grant) -> bool) {
         for grant in self.grants.extract_if(.., |grant| has_ended(grant)) {
             if let Some(client) = self.clients.get_mut(&grant.client) {
@@ -105,20 +128,21 @@ impl Policy {
         }
     }
 
-    /// Without the roles that have ended by then.
+    /// Returns the policy without the timed roles that have ended by `now`.
     pub fn at(mut self, now: SystemTime) -> Self {
         self.withdraw(|grant| grant.until.left_at(now).is_zero());
         self
     }
 }
 
+/// An Ethernet address.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Mac([u8; 6]);
 
 impl FromStr for Mac {
     type Err = &'static str;
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let octet = |digits: &str| u8::from_str_radix(digits, 16).ok().filter(|_| digits.len() == 2);
+        let octet = |digits: &str| if digits.len() == 2 { u8::from_str_radix(digits, 16).ok() } else { None };
         let octets: Option<Vec<u8>> = text.split([':', '-']).map(octet).collect();
         let octets = octets.and_then(|octets| octets.try_into().ok()).filter(|octets| *octets != [0; 6]);
         octets.map(Self).ok_or("expected a MAC address such as 02:00:5e:10:00:01")

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use files::{Interval, Name};
 
-/// The time of each write in the period is kept, so the count bounds the memory.
+/// The highest cap. The time of each write in the period is kept, so this bounds the memory.
 const MAX_COUNT: u32 = 100_000;
 
+/// A cap of so many writes in any period of that length.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Rate {
     count: u32,
@@ -24,7 +25,7 @@ impl FromStr for Rate {
             let period = period.trim();
             let Interval(period) = period.parse().or_else(|_| format!("1{period}").parse()).ok()?;
             let count = files::parse_number(count).filter(|count| (1..=MAX_COUNT).contains(count))?;
-            (!period.is_zero()).then_some(Self { count, period })
+            if period.is_zero() { None } else { Some(Self { count, period }) }
         };
         parse().ok_or("expected 1 to 100000 writes in up to an hour, such as \"10/s\" or \"30/5min\"")
     }

@@ -9,8 +9,10 @@ use serde::Deserialize;
 
 use crate::selector::{Area, ByteSet, Functions, Numbers, Reference, misread_reference, named_writers};
 
+/// The value of `units`, `networks` or `nodes`, if the key is there.
 pub(crate) type ByteRanges = Option<List<Text<Numbers<255>>>>;
 
+/// A rule as the policy's file has it.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a rule such as { functions = \"read\" }")]
 pub(crate) struct RuleText {
@@ -24,9 +26,10 @@ pub(crate) struct RuleText {
     areas: Option<List<Text<SpeltArea>>>,
 }
 
+/// One entry of `areas`, with a note on how it was spelt.
 struct SpeltArea {
     region: Region,
-    /// `em10` to `em12` count in decimal, where Omron's E10 to E12 are hexadecimal.
+    /// Whether it is `em10` to `em12`, which count in decimal where Omron's E10 to E12 are hexadecimal.
     is_misleading: bool,
 }
 
@@ -41,18 +44,19 @@ impl FromStr for SpeltArea {
 
 /// The devices and units that a rule or a limit speaks of.
 pub(crate) struct Scope {
-    /// Sorted.
+    /// The devices, sorted, or `None` for all.
     pub(crate) devices: Option<Vec<Name>>,
     pub(crate) units: ByteSet,
 }
 
+/// Something that a role is allowed.
 pub(crate) struct Rule {
     pub(crate) line: usize,
     pub(crate) scope: Scope,
     pub(crate) functions: Vec<Functions>,
     pub(crate) networks: ByteSet,
     pub(crate) nodes: ByteSet,
-    /// Merged. `None` if the rule names no addresses.
+    /// The addresses, merged, or `None` if the rule names none.
     pub(crate) regions: Option<Vec<Region>>,
     /// Why its addresses may not be the ones that were meant.
     pub(crate) doubts: Vec<String>,
@@ -68,11 +72,9 @@ pub(crate) struct Target {
 }
 
 fn byte_set(ranges: ByteRanges, default: ByteSet) -> ByteSet {
-    ranges.map_or(default, |ranges| {
-        ByteSet::of(
-            ranges.into_values().into_iter().flat_map(|Numbers(range)| range).map(|member| member as u8),
-        )
-    })
+    let Some(ranges) = ranges else { return default };
+    let members = ranges.into_values().into_iter().flat_map(|Numbers(range)| range);
+    ByteSet::of(members.map(|member| member as u8))
 }
 
 impl Scope {
@@ -110,6 +112,7 @@ impl Rule {
             ));
         }
         let areas = areas.into_iter().map(|area| area.region);
+        let regions = Region::merge(addresses.chain(references).chain(areas).collect());
         Self {
             line,
             doubts,
@@ -118,8 +121,7 @@ impl Rule {
             // Network 0 is the device's own. Any other makes it a relay, which must be asked for.
             networks: byte_set(text.networks, ByteSet::ONLY_ZERO),
             nodes: byte_set(text.nodes, ByteSet::ALL),
-            regions: names_addresses
-                .then(|| Region::merge(addresses.chain(references).chain(areas).collect())),
+            regions: if names_addresses { Some(regions) } else { None },
         }
     }
 

@@ -9,10 +9,15 @@ use protocols::{Function, Operation, Region, Space};
 /// One entry of `functions`.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Functions {
+    /// Every function, except the operations that the gateway cannot understand.
     All,
+    /// Every function that is certain to change nothing.
     Read,
+    /// A range of Modbus function codes.
     Codes(RangeInclusive<u32>),
+    /// A range of the sub-functions of 8 or 43.
     SubFunctions(u8, RangeInclusive<u32>),
+    /// One operation of S7 or FINS.
     Named(&'static Operation),
 }
 
@@ -31,9 +36,11 @@ impl Functions {
         }
     }
 
-    /// The function itself, if this names exactly one.
+    /// Returns the function, if this names exactly one.
     pub fn single(&self) -> Option<Function> {
-        let only = |range: &RangeInclusive<u32>| (range.start() == range.end()).then_some(*range.start());
+        let only = |range: &RangeInclusive<u32>| {
+            if range.start() == range.end() { Some(*range.start()) } else { None }
+        };
         match self {
             Self::All | Self::Read => None,
             Self::Codes(codes) => Some(Function::modbus(only(codes)? as u8)),
@@ -76,7 +83,7 @@ impl FromStr for Functions {
     }
 }
 
-/// The table that a Modbus function works on, if its addresses can be known.
+/// Returns the table that a Modbus function works on, if its addresses can be known.
 pub(crate) fn table_of(code: u8) -> Option<Space> {
     match code {
         1 | 5 | 15 => Some(Space::Coil),
@@ -87,11 +94,12 @@ pub(crate) fn table_of(code: u8) -> Option<Space> {
     }
 }
 
-/// The operations of S7 or FINS that change this memory at addresses that they name.
+/// Returns the operations of S7 or FINS that change this memory at addresses that they name.
 pub(crate) fn named_writers(space: Space) -> impl Iterator<Item = Function> {
-    let force = Operation::named("fins.force")
-        .filter(|_| space.named_functions() == Space::FinsData.named_functions());
-    space.named_functions().map(|(_, write)| write).into_iter().chain(force.map(Function::Named))
+    let write = space.named_functions().map(|(_, write)| write);
+    let is_fins = space.named_functions() == Space::FinsData.named_functions();
+    let force = if is_fins { Operation::named("fins.force").map(Function::Named) } else { None };
+    [write, force].into_iter().flatten()
 }
 
 /// One entry of `addresses`, `units`, `networks` or `nodes`.
@@ -104,15 +112,17 @@ impl<const MAX: u32> FromStr for Numbers<MAX> {
     }
 }
 
-/// The question to ask of wire addresses that read like a manual's input or holding registers.
+/// Returns a warning for wire addresses that read like a manual's references to input or holding registers.
 pub(crate) fn misread_reference(
     range: &RangeInclusive<u32>,
     reference_key: &str,
     area_key: &str,
 ) -> Option<String> {
-    let (first, last) = (*range.start(), *range.end());
-    let text = Region { space: Space::Holding, first, last }.range_text();
-    let Reference(meant) = text.parse().ok().filter(|_| first > 30_000)?;
+    if *range.start() <= 30_000 {
+        return None;
+    }
+    let text = Region { space: Space::Holding, first: *range.start(), last: *range.end() }.range_text();
+    let Reference(meant) = text.parse().ok()?;
     Some(format!(
         "{text} looks like a manual's reference, but is taken for an address on the wire; for {meant}, write \
          `{reference_key} = \"{text}\"`, and if the wire's is meant, `{area_key} = \"{}:{text}\"`",
@@ -129,16 +139,19 @@ impl ByteSet {
     pub(crate) const ONLY_ZERO: Self = Self([1, 0]);
 
     pub(crate) fn of(members: impl IntoIterator<Item = u8>) -> Self {
-        let (mut low, mut high) = (0, 0);
+        let mut low = 0;
+        let mut high = 0;
         for member in members {
-            *(if member < 128 { &mut low } else { &mut high }) |= 1 << (member % 128);
+            let half = if member < 128 { &mut low } else { &mut high };
+            *half |= 1 << (member % 128);
         }
         Self([low, high])
     }
 
     pub(crate) fn contains(self, member: u8) -> bool {
         let [low, high] = self.0;
-        (if member < 128 { low } else { high }) >> (member % 128) & 1 == 1
+        let half = if member < 128 { low } else { high };
+        (half >> (member % 128)) & 1 == 1
     }
 
     pub(crate) fn members(self) -> impl Iterator<Item = u8> {
@@ -146,7 +159,8 @@ impl ByteSet {
     }
 
     pub(crate) fn union(self, other: Self) -> Self {
-        let ([low, high], [other_low, other_high]) = (self.0, other.0);
+        let [low, high] = self.0;
+        let [other_low, other_high] = other.0;
         Self([low | other_low, high | other_high])
     }
 
@@ -165,10 +179,11 @@ pub struct Area(pub Region);
 impl FromStr for Area {
     type Err = String;
     fn from_str(text: &str) -> Result<Self, String> {
-        let (space, range) = text.split_once(':').map_or((text, None), |(space, range)| (space, Some(range)));
+        let Some((space, range)) = text.split_once(':') else {
+            return Ok(Self(Region::whole(text.trim().parse()?)));
+        };
         let space: Space = space.trim().parse()?;
-        let end = space.last_address();
-        let (first, last) = range.map_or(Ok(0..=end), |range| parse_range(range, end))?.into_inner();
+        let (first, last) = parse_range(range, space.last_address())?.into_inner();
         Ok(Self(Region { space, first, last }))
     }
 }
@@ -177,7 +192,7 @@ impl FromStr for Area {
 pub struct Reference(pub Region);
 
 impl Reference {
-    /// `None` outside Modbus.
+    /// Spells a region as a manual would. Returns `None` outside Modbus.
     pub fn text(Region { space, first, last }: Region) -> Option<String> {
         let (_, table) = Space::MODBUS.into_iter().zip([0, 1, 3, 4]).find(|(known, _)| *known == space)?;
         let digits = if last < 9999 { 4 } else { 5 };
@@ -190,7 +205,8 @@ impl FromStr for Reference {
     type Err = &'static str;
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let (first, last) = text.split_once(['-', '–']).unwrap_or((text, text));
-        let ((space, first), (last_space, last)) = (reference(first.trim())?, reference(last.trim())?);
+        let (space, first) = reference(first.trim())?;
+        let (last_space, last) = reference(last.trim())?;
         if space != last_space || first > last {
             return Err("a range of references must rise, and stay within one table");
         }
@@ -201,8 +217,10 @@ impl FromStr for Reference {
 fn reference(text: &str) -> Result<(Space, u32), &'static str> {
     const FORM: &str = "a reference has five or six digits and starts with 0, 1, 3 or 4, such as \"40108\" or \
                         \"00017\"; zero-based wire addresses go under `addresses`";
-    let digits = matches!(text.len(), 5 | 6) && text.bytes().all(|digit| digit.is_ascii_digit());
-    let (table, number) = text.split_at_checked(1).filter(|_| digits).ok_or(FORM)?;
+    if !matches!(text.len(), 5 | 6) || !text.bytes().all(|digit| digit.is_ascii_digit()) {
+        return Err(FORM);
+    }
+    let (table, number) = text.split_at_checked(1).ok_or(FORM)?;
     let space = match table {
         "0" => Space::Coil,
         "1" => Space::Discrete,

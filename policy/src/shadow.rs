@@ -13,70 +13,76 @@ use crate::coverage::reach;
 use crate::rule::Rule;
 use crate::selector::{ByteSet, Functions};
 
-/// Of each of the three sorts.
+/// A rule is compared with this many of each of the three sorts.
 const CANDIDATES: usize = 64;
 /// A rule for more devices is filed with those for all.
 const MAX_FILED_DEVICES: usize = 4;
 
-/// Rules by their numbers.
+/// The rules for one device and unit, by their positions in the role.
 #[derive(Default)]
-struct Shelf {
+struct Bucket {
+    /// The rules that name no addresses.
     open: Vec<usize>,
+    /// Each region that a rule names, in the order of their addresses.
     spans: Vec<(Region, usize)>,
+    /// The rules that name addresses, those with the largest region first.
     widest: Vec<usize>,
 }
 
+/// A role's rules, filed by device and unit.
 pub(crate) struct Shadows<'a> {
     rules: &'a [Rule],
-    shelves: BTreeMap<(Option<&'a Name>, Option<u8>), Shelf>,
+    buckets: BTreeMap<(Option<&'a Name>, Option<u8>), Bucket>,
 }
 
 fn only_unit(rule: &Rule) -> Option<u8> {
     let first = rule.scope.units.members().next()?;
-    (rule.scope.units == ByteSet::of([first])).then_some(first)
+    if rule.scope.units == ByteSet::of([first]) { Some(first) } else { None }
 }
 
 impl<'a> Shadows<'a> {
     pub(crate) fn new(rules: &'a [Rule]) -> Self {
-        let mut shelves = BTreeMap::<_, Shelf>::new();
+        let mut buckets = BTreeMap::<_, Bucket>::new();
         for (number, rule) in rules.iter().enumerate() {
             let few = rule.scope.devices.as_ref().filter(|devices| devices.len() <= MAX_FILED_DEVICES);
             for device in few.map_or(vec![None], |devices| devices.iter().map(Some).collect()) {
-                let shelf = shelves.entry((device, only_unit(rule))).or_default();
+                let bucket = buckets.entry((device, only_unit(rule))).or_default();
                 match &rule.regions {
-                    None => shelf.open.push(number),
-                    Some(regions) => shelf.spans.extend(regions.iter().map(|region| (*region, number))),
+                    None => bucket.open.push(number),
+                    Some(regions) => bucket.spans.extend(regions.iter().map(|region| (*region, number))),
                 }
             }
         }
-        for shelf in shelves.values_mut() {
-            shelf.spans.sort_unstable_by_key(|(region, number)| (Reverse(region.count()), *number));
-            shelf.widest = shelf.spans.iter().map(|(_, number)| *number).collect();
-            shelf.widest.dedup();
-            shelf
+        for bucket in buckets.values_mut() {
+            bucket.spans.sort_unstable_by_key(|(region, number)| (Reverse(region.count()), *number));
+            bucket.widest = bucket.spans.iter().map(|(_, number)| *number).collect();
+            bucket.widest.dedup();
+            bucket
                 .spans
                 .sort_unstable_by_key(|(region, number)| (region.space, region.first, Reverse(*number)));
         }
-        Self { rules, shelves }
+        Self { rules, buckets }
     }
 
-    /// Of two equal rules only the later is dead. `functions` are the rule's samples.
+    /// Finds a rule that allows all that rule `number` does. `functions` are that rule's samples. Of two equal rules,
+    /// only the later counts as covered.
     pub(crate) fn over(&self, number: usize, rule: &'a Rule, functions: &[Function]) -> Option<&'a Rule> {
-        let (device, unit) = (rule.scope.devices.iter().flatten().next(), only_unit(rule));
+        let device = rule.scope.devices.iter().flatten().next();
+        let unit = only_unit(rule);
         let mut keys = vec![(device, unit), (device, None), (None, unit), (None, None)];
         keys.sort_unstable();
         keys.dedup();
         let start = rule.regions.iter().flatten().next().map(|region| (region.space, region.first));
-        let candidates = keys.iter().filter_map(|key| self.shelves.get(key)).flat_map(|shelf| {
+        let candidates = keys.iter().filter_map(|key| self.buckets.get(key)).flat_map(|bucket| {
             let before =
-                shelf.spans.partition_point(|(region, _)| Some((region.space, region.first)) <= start);
-            let near = shelf.spans.get(..before).unwrap_or_default().iter().rev().map(|(_, number)| number);
-            shelf
+                bucket.spans.partition_point(|(region, _)| Some((region.space, region.first)) <= start);
+            let near = bucket.spans.get(..before).unwrap_or_default().iter().rev().map(|(_, number)| number);
+            bucket
                 .open
                 .iter()
                 .take(CANDIDATES)
                 .chain(near.take(CANDIDATES))
-                .chain(shelf.widest.iter().take(CANDIDATES))
+                .chain(bucket.widest.iter().take(CANDIDATES))
         });
         let mut others = candidates
             .filter(|other| **other != number)
@@ -89,7 +95,7 @@ impl<'a> Shadows<'a> {
     }
 }
 
-/// One function of every kind that a rule can tell apart.
+/// Returns one function of every kind that a rule grants and can tell apart.
 pub(crate) fn sample_functions(rule: &Rule) -> impl Iterator<Item = Function> {
     let named_subs = rule.functions.iter().filter_map(|functions| match functions {
         Functions::SubFunctions(code, subs) => Some(subs.clone().map(|sub| (*code, sub as u16))),
@@ -102,6 +108,7 @@ pub(crate) fn sample_functions(rule: &Rule) -> impl Iterator<Item = Function> {
         .filter(|function| rule.has_function(*function))
 }
 
+/// Whether `wide` allows all that `narrow` does, given samples of `narrow`'s functions.
 fn includes(wide: &Rule, narrow: &Rule, mut functions: impl Iterator<Item = Function>) -> bool {
     let has_regions = |wide: &Vec<Region>| {
         let has = |region: &Region| reach(wide, *region).is_some_and(|end| end >= region.last);

@@ -32,9 +32,9 @@ fn decide(
     meter: Option<(&mut WriteRates, Duration)>,
 ) -> Result<Granted, Denial> {
     let pdu = hex::decode(pdu.replace(' ', "")).unwrap();
-    let account = Protocol::Modbus.dialect().account(UnitId(unit), &pdu).unwrap();
+    let account = Protocol::Modbus.dialect().parse(&protocols::Variant::STRICT, UnitId(unit), &pdu).unwrap();
     let acting = policy.identify(&"c".parse().unwrap(), Level(1), origin("127.0.0.1", None))?;
-    acting.coarse(&device.parse().unwrap(), UnitId(unit))?.fine(&account, meter)
+    acting.coarse(&device.parse().unwrap(), UnitId(unit))?.fine_with(&account, &[], Some, meter)
 }
 
 #[track_caller]

@@ -1,14 +1,36 @@
 //! Public items that are superseded, and kept for programs written against an earlier release.
 //!
-//! `EchoFilter` replaces all of these. The gateways use none of them.
+//! The gateways use none of them.
+
+#![allow(deprecated)]
 
 use std::borrow::Cow;
+
+/// Declares the superseded methods of `Dialect`. They must stay in the trait, where a program may implement them.
+macro_rules! superseded_dialect_methods {
+    () => {
+        /// Parses a request strictly.
+        #[deprecated(note = "use `parse`")]
+        fn account(&self, unit: UnitId, request: &[u8]) -> Result<Account, Malformed> {
+            self.parse(&Variant::STRICT, unit, request)
+        }
+
+        /// Checks strictly that a reply answers its request.
+        #[deprecated(note = "use `check_reply_as`")]
+        fn check_reply(&self, request: &[u8], reply: &[u8]) -> Result<(), Misfit> {
+            self.check_reply_as(&Variant::STRICT, request, reply)
+        }
+    };
+}
+pub(crate) use superseded_dialect_methods;
 
 /// A request, its reply, and as much noise again.
 const MAX_HEARD: usize = 8192;
 /// A line without bias adds a byte or so to a frame. The shortest frame has four.
 const MAX_STRAYS: usize = 3;
 
+/// Finds and strips a serial adapter's echo.
+#[deprecated(note = "use `EchoFilter`")]
 #[derive(Default)]
 pub struct Echo {
     state: State,
@@ -41,6 +63,8 @@ impl Default for State {
     }
 }
 
+/// What [`Echo::hear`] makes of some bytes.
+#[deprecated(note = "use `EchoFilter` and `Piece`")]
 pub struct Heard<'a> {
     /// What others have sent.
     pub bytes: Cow<'a, [u8]>,
@@ -50,10 +74,13 @@ pub struct Heard<'a> {
 
 /// What can be said of a reply that fits its request.
 #[derive(Debug, PartialEq)]
+#[deprecated(note = "use `EchoFilter` and `Piece`")]
 pub enum Witness {
+    /// The reply is the station's.
     Genuine,
-    /// Genuine, and the echo that has just been found came before it.
+    /// The reply is the station's, and the echo that has just been found came before it.
     AfterEcho,
+    /// The reply may be the request's own echo.
     MayBeEcho,
 }
 
@@ -69,6 +96,7 @@ fn with_stray(heard: &[u8], rest: &[u8]) -> Vec<u8> {
 }
 
 impl Echo {
+    /// Makes a filter. `setting` says whether the line echoes, if that is known.
     pub fn new(setting: Option<bool>) -> Self {
         let state = match setting {
             None => State::default(),
@@ -78,6 +106,7 @@ impl Echo {
         Self { state, is_fixed: setting.is_some(), heard: Vec::new() }
     }
 
+    /// Whether the line is known not to echo.
     pub fn is_absent(&self) -> bool {
         matches!(self.state, State::Clean { .. })
     }
@@ -92,10 +121,11 @@ impl Echo {
         matches!(&self.state, State::Unknown { telling, last } if telling.is_none() || last.is_some())
     }
 
+    /// Notes a frame that is being sent.
     pub fn sent(&mut self, frame: &[u8], is_telling: bool) {
         match &mut self.state {
             State::Clean { watched } => {
-                *watched = (is_telling && !self.is_fixed).then(|| frame.to_vec());
+                *watched = if is_telling && !self.is_fixed { Some(frame.to_vec()) } else { None };
                 self.heard.clear();
             }
             State::Echoes { due } => {
@@ -103,7 +133,8 @@ impl Echo {
                 self.heard.clear();
             }
             State::Unknown { telling, last } if is_telling => {
-                (*telling, *last) = (Some(frame.to_vec()), None);
+                *telling = Some(frame.to_vec());
+                *last = None;
                 self.heard.clear();
             }
             State::Unknown { telling, last } => {
@@ -117,7 +148,8 @@ impl Echo {
         }
     }
 
-    /// That a frame failed to come back some time ago proves nothing: the line may have been dead.
+    /// Forgets that frames failed to come back. After some time that proves nothing, since the line may have been
+    /// dead.
     pub fn forget_old_evidence(&mut self) {
         if let State::Unknown { .. } = self.state {
             self.state = State::default();
@@ -140,6 +172,7 @@ impl Echo {
         rest
     }
 
+    /// Takes bytes from the line, and returns those that are no echo.
     pub fn hear<'a>(&mut self, bytes: &'a [u8]) -> Heard<'a> {
         if let Some(rest) = self.watch(bytes) {
             return Heard { bytes: rest.into(), is_discovery: true };
@@ -185,7 +218,7 @@ impl Echo {
         Some(std::mem::take(&mut self.heard))
     }
 
-    /// Another station's sound frame is no damaged echo, so it does not speak against a clean line.
+    /// Sets aside another station's sound frame. It is no damaged echo, so it does not speak against a clean line.
     pub fn discount(&mut self, frame: &[u8]) {
         let State::Unknown { telling, last } = &self.state else { return };
         let is_ours = [telling, last].into_iter().flatten().any(|sent| after(sent, frame).is_some());
@@ -198,7 +231,8 @@ impl Echo {
     /// Judges a reply that fits the last request. `frame` gives it as it stood on the line.
     pub fn examine(&mut self, frame: impl FnOnce() -> Vec<u8>) -> Witness {
         let State::Unknown { telling, last } = &self.state else { return Witness::Genuine };
-        let (reply, request) = (frame(), last.as_deref().unwrap_or_default());
+        let reply = frame();
+        let request = last.as_deref().unwrap_or_default();
         if after(&self.heard, request).is_some_and(|rest| after(rest, &reply).is_some()) {
             self.state = State::Echoes { due: None };
             return Witness::AfterEcho;

@@ -9,34 +9,33 @@ use crate::variant::Variant;
 /// begin would obey it.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Embedded {
+    /// The unit that the hidden request addresses.
     pub unit: UnitId,
+    /// What the hidden request would do.
     pub account: Account,
-    /// If not, it is only begun, and whatever is sent next could finish it.
+    /// Whether all of it is there. If not, whatever is sent next could finish it.
     pub is_whole: bool,
 }
 
+/// The meaning of one protocol's PDUs: how to parse a request, judge a reply and say no.
 pub trait Dialect: Sync {
-    /// The value of the link frame's PID field.
+    /// Returns the value of the link frame's PID field.
     fn pid(&self) -> u16;
 
     /// Parses a request as strictly as `variant` allows.
     fn parse(&self, variant: &Variant, unit: UnitId, request: &[u8]) -> Result<Account, Malformed>;
 
-    fn account(&self, unit: UnitId, request: &[u8]) -> Result<Account, Malformed> {
-        self.parse(&Variant::STRICT, unit, request)
-    }
-
-    /// The requests that are embedded in one that parses, when it is sent to `unit`.
+    /// Returns the requests that are embedded in one that parses, when it is sent to `unit`.
     fn embedded(&self, _: &Variant, _unit: UnitId, _request: &[u8]) -> Vec<Embedded> {
         Vec::new()
     }
 
-    /// The function of a request that does not parse, if it can be told.
+    /// Returns the function of a request that does not parse, if it can be told.
     fn claimed_function(&self, _request: &[u8]) -> Option<Function> {
         None
     }
 
-    /// The protocol's own way to say no, if it has one for this request.
+    /// Builds the protocol's own refusal of a request, if it has one.
     fn refusal(&self, request: &[u8], why: Refusal) -> Option<Vec<u8>>;
 
     /// Whether a device that refuses this request also closes the connection.
@@ -44,9 +43,8 @@ pub trait Dialect: Sync {
         false
     }
 
-    fn check_reply(&self, request: &[u8], reply: &[u8]) -> Result<(), Misfit>;
-
-    /// As `check_reply`, for a device that departs from the specification.
+    /// Checks that a reply answers its request, as strictly as `variant` allows. Every dialect implements this.
+    #[allow(deprecated)]
     fn check_reply_as(&self, _: &Variant, request: &[u8], reply: &[u8]) -> Result<(), Misfit> {
         self.check_reply(request, reply)
     }
@@ -54,7 +52,7 @@ pub trait Dialect: Sync {
     /// Cuts the spare bytes off a reply that fits. An HMI might take them for the start of the next.
     fn trim_reply(&self, _: &Variant, _request: &[u8], _reply: &mut Vec<u8>) {}
 
-    /// The least that must be added to `variant` for a request, and its reply if there is one, to be sound.
+    /// Returns the least tolerance that `variant` lacks for a request, and its reply if there is one, to be sound.
     fn missing_tolerance(&self, _: &Variant, _request: &[u8], _reply: Option<&[u8]>) -> Option<Variant> {
         None
     }
@@ -74,10 +72,10 @@ pub trait Dialect: Sync {
         false
     }
 
-    /// The error that a reply reports, if any.
+    /// Returns the error that a reply reports, if any.
     fn error_code(&self, reply: &[u8]) -> Option<u16>;
 
-    /// The values in a fitting reply, a list for each read of `account` as far as they are known.
+    /// Returns the values in a fitting reply: a list for each read of `account`, as far as they are known.
     fn values_read(&self, account: &Account, reply: &[u8]) -> Vec<Vec<u16>>;
 
     /// Whether the device goes on sending what the request asks for.
@@ -85,7 +83,7 @@ pub trait Dialect: Sync {
         false
     }
 
-    /// The function with which every connection begins, if connections have state.
+    /// Returns the function with which every connection begins, if connections have state.
     fn opener(&self) -> Option<Function> {
         None
     }
@@ -100,8 +98,10 @@ pub trait Dialect: Sync {
         false
     }
 
-    /// A broadcast that no station obeys or answers.
+    /// Returns a broadcast that no station obeys or answers.
     fn idle_broadcast(&self) -> &'static [u8] {
         &[]
     }
+
+    crate::compat::superseded_dialect_methods!();
 }

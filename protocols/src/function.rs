@@ -2,29 +2,37 @@
 
 use std::fmt;
 
+/// The function of a request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Function {
-    /// `sub` is the sub-function of 8, if it has the usual two bytes of data, or the MEI type of 43.
+    /// A Modbus function.
     Modbus {
+        /// The function code.
         code: u8,
+        /// The sub-function of 8, if it has the usual two bytes of data, or the MEI type of 43.
         sub: Option<u16>,
     },
+    /// An operation of S7 or FINS.
     Named(&'static Operation),
 }
 
+/// A group of S7 or FINS commands that a policy grants together.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Operation {
-    /// As policies and events spell it.
+    /// The name, as policies and events spell it.
     pub name: &'static str,
     pub(crate) words: &'static str,
     pub(crate) nature: Nature,
 }
 
+/// What an operation can do to a device.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Nature {
-    /// Changes nothing, and discloses no program.
+    /// It changes nothing, and discloses no program.
     Read,
+    /// It may change the device, or disclose its program.
     Command,
+    /// The gateway cannot tell what it does.
     Opaque,
 }
 
@@ -36,6 +44,7 @@ impl Operation {
 }
 
 impl Function {
+    /// Makes a Modbus function without a sub-function.
     pub const fn modbus(code: u8) -> Self {
         Self::Modbus { code, sub: None }
     }
@@ -48,6 +57,7 @@ impl Function {
         }
     }
 
+    /// Returns what the function does, in a few words.
     pub fn describe(self) -> &'static str {
         match self {
             Self::Modbus { code, sub } => describe(code, sub),
@@ -56,7 +66,7 @@ impl Function {
     }
 }
 
-/// As a policy spells it: `3`, `43/14`, `s7.write`.
+/// Prints the function as a policy spells it: `3`, `43/14`, `s7.write`.
 impl fmt::Display for Function {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -19,9 +19,10 @@ mod s7;
 mod variant;
 
 pub use account::{Access, Account, Destination, Values};
+#[allow(deprecated)]
 pub use compat::{Echo, Heard, Witness};
 pub use dialect::{Dialect, Embedded};
-pub use framing::{Codec, Decoder, EchoFilter, Piece, Wiring};
+pub use framing::{Codec, Decoder, EchoFilter, EchoSetting, Piece, Wiring};
 pub use function::{Function, Operation};
 pub use message::{Level, Malformed, Message, Misfit, Refusal, Tag, UnitId};
 pub use protocol::{Discipline, Protocol, Transport};

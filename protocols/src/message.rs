@@ -2,10 +2,12 @@
 
 use std::fmt;
 
+/// The address of one station behind a device's connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Default)]
 pub struct UnitId(pub u8);
 
 impl UnitId {
+    /// On a serial line, every station obeys a write to this unit, and none answers.
     pub const BROADCAST: Self = Self(0);
 }
 
@@ -29,10 +31,14 @@ impl fmt::Display for Level {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub struct Tag(pub u32);
 
+/// A request or a reply, without its framing.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Message {
+    /// What pairs a reply with its request.
     pub tag: Tag,
+    /// The unit that is asked, or that answers.
     pub unit: UnitId,
+    /// The function and its data.
     pub pdu: Vec<u8>,
 }
 
@@ -42,7 +48,7 @@ pub struct Message {
 pub struct Malformed(pub &'static str);
 
 impl Malformed {
-    /// On a serial line: the frame begins as the awaited reply would.
+    /// A frame on a serial line begins as the awaited reply would, and fails its checksum.
     pub const DAMAGED_REPLY: Self =
         Self("the reply's CRC is wrong (in ASCII, its LRC); check baud rate, parity and wiring");
 }
@@ -50,26 +56,39 @@ impl Malformed {
 /// How a reply fails to answer its request.
 #[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
 pub enum Misfit {
+    /// The reply names another unit.
     #[error("it comes from another unit")]
     Unit,
+    /// The reply is to another function.
     #[error("it has another function")]
     Function,
+    /// The reply is longer or shorter than the request calls for.
     #[error("it has the wrong size")]
     Size,
+    /// The reply does not repeat the fields that it should.
     #[error("it does not echo the request")]
     Echo,
+    /// An S7 reply has another number of items than its request.
     #[error("it answers {answered} item(s) of {asked}")]
-    Items { asked: u8, answered: u8 },
+    Items {
+        /// The number of items in the request.
+        asked: u8,
+        /// The number of items in the reply.
+        answered: u8,
+    },
 }
 
 /// Why a gateway answers in the device's place.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Refusal {
+    /// The whitelist does not allow the request.
     Denied,
+    /// The request does not parse.
     Malformed,
+    /// A queue is full or a rate is spent. The HMI may try again.
     Busy,
-    /// Certainly not executed.
+    /// The request did not reach the device, so it was certainly not executed.
     Unreachable,
-    /// The outcome is unknown.
+    /// No reply came, so the outcome is unknown.
     NoReply,
 }

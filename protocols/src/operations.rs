@@ -55,6 +55,7 @@ pub(crate) mod fins {
 }
 
 impl Operation {
+    /// Returns every operation of S7 and FINS.
     pub fn all() -> impl Iterator<Item = &'static Self> {
         s7::OPERATIONS.iter().chain(fins::OPERATIONS).filter_map(|function| match function {
             Function::Named(operation) => Some(*operation),
@@ -62,6 +63,7 @@ impl Operation {
         })
     }
 
+    /// Finds an operation by its name, in any case.
     pub fn named(name: &str) -> Option<&'static Self> {
         Self::all().find(|operation| operation.name.eq_ignore_ascii_case(name))
     }

@@ -4,6 +4,7 @@ use crate::message::Malformed;
 
 const SHORT: Malformed = Malformed("it is shorter than its fields require");
 
+/// The bytes that are still to be read. Each method takes its field from the front.
 pub(crate) struct Reader<'a>(pub(crate) &'a [u8]);
 
 impl<'a> Reader<'a> {
@@ -23,7 +24,7 @@ impl<'a> Reader<'a> {
         self.array().map(u16::from_be_bytes)
     }
 
-    /// A count byte, then that many bytes.
+    /// Takes a count byte, and then that many bytes.
     pub(crate) fn counted(&mut self) -> Result<&'a [u8], Malformed> {
         let count = self.u8()?;
         self.take(count.into())
@@ -37,11 +38,13 @@ impl<'a> Reader<'a> {
         self.0.is_empty()
     }
 
+    /// Fails if bytes are left.
     pub(crate) fn finish(self) -> Result<(), Malformed> {
         require(self.is_empty(), "it has bytes after its last field")
     }
 }
 
+/// Fails with the text `otherwise` unless the condition holds.
 pub(crate) fn require(holds: bool, otherwise: &'static str) -> Result<(), Malformed> {
     if holds { Ok(()) } else { Err(Malformed(otherwise)) }
 }
@@ -50,7 +53,7 @@ pub(crate) fn words(bytes: &[u8]) -> Vec<u16> {
     bytes.as_chunks().0.iter().copied().map(u16::from_be_bytes).collect()
 }
 
-/// The first `count` bits, lowest first.
+/// Returns the first `count` bits, lowest first.
 pub(crate) fn bits(bytes: &[u8], count: usize) -> Vec<u16> {
     bytes.iter().flat_map(|byte| (0..8).map(move |bit| u16::from(byte >> bit & 1))).take(count).collect()
 }

@@ -2,9 +2,11 @@
 
 use crate::region::{Region, Space};
 
+/// The tolerances that one device is given.
 #[derive(Debug, Clone, PartialEq, Default)]
 #[non_exhaustive]
 pub struct Variant {
+    /// Whether only the commands, areas and types of the first release are known.
     pub(crate) has_first_tables: bool,
     /// The registers that hold 32 bits each, merged. Input registers at these addresses do too.
     pub(crate) wide: Vec<Region>,
@@ -19,8 +21,8 @@ impl Variant {
     pub const STRICT: Self =
         Self { has_first_tables: false, wide: Vec::new(), takes_any_length: false, takes_any_request: false };
 
-    /// Knows only the commands, areas and types that the first release did. Its audit records
-    /// describe requests that way, and its servers take only its pure reads unsigned.
+    /// The variant that knows only the commands, areas and types of the first release. That release's audit records
+    /// describe requests this way, and its servers take only its pure reads unsigned.
     pub const FIRST_RELEASE: Self = {
         let mut variant = Self::STRICT;
         variant.has_first_tables = true;
@@ -38,35 +40,47 @@ impl Variant {
         self.wide = Region::merge(std::mem::take(&mut self.wide));
     }
 
+    /// Returns the first and the last address of each run of 32-bit registers.
     pub fn wide(&self) -> impl ExactSizeIterator<Item = (u16, u16)> {
         self.wide.iter().map(|bank| (bank.first as u16, bank.last as u16))
     }
 
-    /// The run of 32-bit registers that `address` lies in.
+    /// Returns the run of 32-bit registers that `address` lies in.
     pub fn wide_bank(&self, address: u32) -> Option<Region> {
         let bank = self.wide.get(self.wide.partition_point(|bank| bank.last < address))?;
-        (bank.first <= address).then_some(*bank)
+        if bank.first <= address { Some(*bank) } else { None }
     }
 
-    /// How many of the `count` registers from `first` on are wide.
+    /// Returns how many of the `count` registers from `first` on are wide.
     pub(crate) fn wide_among(&self, first: u32, count: u32) -> u32 {
         let shared = |bank: &Region| (bank.last + 1).min(first + count).saturating_sub(bank.first.max(first));
         self.wide.iter().map(shared).sum()
     }
 
-    /// Tolerates all that `other` does too.
+    /// Adds all that `other` tolerates.
     pub fn include(&mut self, other: &Self) {
         self.widen(other.wide());
         self.takes_any_length |= other.takes_any_length;
         self.takes_any_request |= other.takes_any_request;
     }
 
-    /// As lines of a `[device.NAME]` table.
+    /// Returns the tolerances as lines of a `[device.NAME]` table.
     pub fn settings(&self) -> Vec<String> {
-        let wide: Vec<_> = self.wide.iter().map(|bank| bank.range_text()).collect();
-        let relax = [(self.takes_any_length, "length"), (self.takes_any_request, "request")];
-        let relax: Vec<_> = relax.into_iter().filter(|(is_on, _)| *is_on).map(|(_, name)| name).collect();
-        let wide = (!wide.is_empty()).then(|| format!("wide = {wide:?}"));
-        wide.into_iter().chain((!relax.is_empty()).then(|| format!("relax = {relax:?}"))).collect()
+        let mut lines = Vec::new();
+        if !self.wide.is_empty() {
+            let wide: Vec<String> = self.wide.iter().map(|bank| bank.range_text()).collect();
+            lines.push(format!("wide = {wide:?}"));
+        }
+        let mut relax = Vec::new();
+        if self.takes_any_length {
+            relax.push("length");
+        }
+        if self.takes_any_request {
+            relax.push("request");
+        }
+        if !relax.is_empty() {
+            lines.push(format!("relax = {relax:?}"));
+        }
+        lines
     }
 }

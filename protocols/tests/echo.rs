@@ -1,7 +1,7 @@
 //! The echo filter, with the bytes arriving in pieces of every size.
 #![allow(clippy::unwrap_used, clippy::indexing_slicing)]
 
-use modbus_s_protocols::{EchoFilter, Piece, Protocol, Tag, UnitId};
+use modbus_s_protocols::{EchoFilter, EchoSetting, Piece, Protocol, Tag, UnitId};
 
 const ON: &[u8] = &[6, 0, 10, 0, 1];
 const OFF: &[u8] = &[6, 0, 10, 0, 0];
@@ -44,7 +44,7 @@ impl Line {
     }
 }
 
-fn on_every_line(setting: Option<bool>, test: impl Fn(Line)) {
+fn on_every_line(setting: EchoSetting, test: impl Fn(Line)) {
     for protocol in ["rtu", "ascii"].map(|name| name.parse().unwrap()) {
         for size in 1..=40 {
             test(Line { protocol, size, filter: EchoFilter::new(protocol, setting) });
@@ -54,7 +54,7 @@ fn on_every_line(setting: Option<bool>, test: impl Fn(Line)) {
 
 #[test]
 fn every_frame_under_way_is_cut_out_whatever_crosses_it() {
-    for setting in [None, Some(true)] {
+    for setting in [EchoSetting::Detect, EchoSetting::Present] {
         on_every_line(setting, |mut line| {
             line.send(ON);
             line.send(OFF);
@@ -67,7 +67,7 @@ fn every_frame_under_way_is_cut_out_whatever_crosses_it() {
 
 #[test]
 fn a_copy_is_believed_only_where_a_telling_frame_should_have_come_first() {
-    on_every_line(None, |mut line| {
+    on_every_line(EchoSetting::Detect, |mut line| {
         line.send(ON);
         assert!(!line.passes(ON));
         line.send(VALUE);
@@ -79,7 +79,7 @@ fn a_copy_is_believed_only_where_a_telling_frame_should_have_come_first() {
 
 #[test]
 fn a_damaged_echo_does_not_prove_the_line_clean() {
-    on_every_line(None, |mut line| {
+    on_every_line(EchoSetting::Detect, |mut line| {
         line.send(VALUE);
         line.send(ON);
         let mut damaged = line.frame(1, VALUE);
@@ -90,7 +90,7 @@ fn a_damaged_echo_does_not_prove_the_line_clean() {
 
 #[test]
 fn a_clean_line_that_begins_to_echo_is_not_obeyed_in_a_loop() {
-    on_every_line(None, |mut line| {
+    on_every_line(EchoSetting::Detect, |mut line| {
         line.send(VALUE);
         let obeyed = (0..1000).take_while(|_| {
             line.send(ON);
@@ -102,7 +102,7 @@ fn a_clean_line_that_begins_to_echo_is_not_obeyed_in_a_loop() {
 
 #[test]
 fn an_echo_that_the_line_has_shown_outranks_the_setting() {
-    on_every_line(Some(false), |mut line| {
+    on_every_line(EchoSetting::Absent, |mut line| {
         for _ in 0..100 {
             line.send(ON);
             assert!(line.passes(ON));
@@ -115,7 +115,7 @@ fn an_echo_that_the_line_has_shown_outranks_the_setting() {
 
 #[test]
 fn a_panel_that_cycles_through_a_read_and_many_writes_loses_none() {
-    on_every_line(None, |mut line| {
+    on_every_line(EchoSetting::Detect, |mut line| {
         for _ in 0..10 {
             assert!(line.passes(READ));
             line.send(VALUE);
@@ -130,7 +130,7 @@ fn a_panel_that_cycles_through_a_read_and_many_writes_loses_none() {
 
 #[test]
 fn echoes_that_were_dropped_in_doubt_do_not_lengthen_a_loop() {
-    on_every_line(None, |mut line| {
+    on_every_line(EchoSetting::Detect, |mut line| {
         for _ in 0..3 {
             line.send(OFF);
             assert!(!line.passes(OFF));
@@ -147,7 +147,7 @@ fn echoes_that_were_dropped_in_doubt_do_not_lengthen_a_loop() {
 #[test]
 fn no_request_stays_held_back_for_how_it_ends() {
     let protocol = "rtu".parse().unwrap();
-    let mut line = Line { protocol, size: 300, filter: EchoFilter::new(protocol, None) };
+    let mut line = Line { protocol, size: 300, filter: EchoFilter::new(protocol, EchoSetting::Detect) };
     for value in 0..2000u16 {
         // Noise now and then leaves it unclear where frames end.
         let noise = if value % 500 == 499 { &[9; 7][..] } else { &[] };

@@ -1,7 +1,7 @@
 //! Modbus parsing: worked exchanges, every way to be malformed, and seeded properties.
 #![allow(clippy::unwrap_used, clippy::indexing_slicing)]
 
-use modbus_s_protocols::{Account, Malformed, Message, Misfit, Protocol, Tag, UnitId};
+use modbus_s_protocols::{Account, Malformed, Message, Misfit, Protocol, Tag, UnitId, Variant};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -11,7 +11,7 @@ fn bytes(text: &str) -> Vec<u8> {
 }
 
 fn parse(pdu: &[u8]) -> Result<Account, Malformed> {
-    Protocol::Modbus.dialect().account(UnitId(1), pdu)
+    Protocol::Modbus.dialect().parse(&Variant::STRICT, UnitId(1), pdu)
 }
 
 /// Request, reply, whether it is a pure read, and its account.
@@ -47,18 +47,24 @@ fn every_public_function_is_understood_at_exactly_its_length() {
         let account = parse(&request).unwrap();
         assert!(account.to_string().ends_with(words), "{account}");
         assert_eq!(account.is_pure_read(), pure_read, "{account}");
-        assert_eq!(modbus.check_reply(&request, &reply), Ok(()), "{account}");
+        assert_eq!(modbus.check_reply_as(&Variant::STRICT, &request, &reply), Ok(()), "{account}");
         for length in 0..request.len() {
             assert!(parse(&request[..length]).is_err(), "{account} cut to {length}");
         }
         assert!(parse(&[&request[..], &[0]].concat()).is_err(), "{account} with a byte more");
-        assert_eq!(modbus.check_reply(&request, &reply[..reply.len() - 1]), Err(Misfit::Size), "{account}");
+        assert_eq!(
+            modbus.check_reply_as(&Variant::STRICT, &request, &reply[..reply.len() - 1]),
+            Err(Misfit::Size),
+            "{account}"
+        );
     }
 }
 
 #[test]
 fn a_part_of_an_identification_may_state_the_count_of_all_parts() {
-    let check = |reply| Protocol::Modbus.dialect().check_reply(&bytes("2B 0E 01 02"), &bytes(reply));
+    let check = |reply| {
+        Protocol::Modbus.dialect().check_reply_as(&Variant::STRICT, &bytes("2B 0E 01 02"), &bytes(reply))
+    };
     assert_eq!(check("2B 0E 01 01 00 00 03 02 05 5632 2E31 31"), Ok(()));
     assert_eq!(check("2B 0E 01 01 00 00 01 01 01 41 02 01 42"), Err(Misfit::Size));
 }
@@ -145,7 +151,7 @@ proptest! {
                 prop_assert!(parse(&smuggling).is_err());
             }
         }
-        if Protocol::Modbus.dialect().check_reply(&pdu, &reply).is_ok() {
+        if Protocol::Modbus.dialect().check_reply_as(&Variant::STRICT, &pdu, &reply).is_ok() {
             prop_assert_eq!(pdu[0] | 0x80, reply[0] | 0x80);
         }
     }

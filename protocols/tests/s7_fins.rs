@@ -1,7 +1,7 @@
 //! Seeded properties of the S7 and FINS parsers.
 #![allow(clippy::unwrap_used, clippy::indexing_slicing)]
 
-use modbus_s_protocols::{Message, Protocol, Refusal, Region, Space, Tag, UnitId};
+use modbus_s_protocols::{Message, Protocol, Refusal, Region, Space, Tag, UnitId, Variant};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -39,7 +39,7 @@ proptest! {
 
     #[test]
     fn a_request_parses_at_its_own_length_only((protocol, pdu) in requests(), cut: Index, added in vec(any::<u8>(), 1..9)) {
-        let parse = |pdu: &[u8]| protocol.dialect().account(UnitId(0), pdu);
+        let parse = |pdu: &[u8]| protocol.dialect().parse(&Variant::STRICT, UnitId(0), pdu);
         prop_assert!(parse(&pdu).unwrap().complete);
         prop_assert!(parse(&pdu[..cut.index(pdu.len())]).is_err());
         prop_assert!(parse(&[pdu, added].concat()).is_err());
@@ -49,10 +49,10 @@ proptest! {
     fn whatever_a_changed_request_means_its_refusal_fits_it((protocol, mut pdu) in requests(), changes in vec(any::<(Index, u8)>(), 0..4)) {
         let (dialect, length) = (protocol.dialect(), pdu.len());
         changes.iter().for_each(|(at, byte)| pdu[at.index(length)] = *byte);
-        let Ok(account) = dialect.account(UnitId(0), &pdu) else { return Ok(()) };
+        let Ok(account) = dialect.parse(&Variant::STRICT, UnitId(0), &pdu) else { return Ok(()) };
         prop_assert!(!account.is_pure_read() || account.writes().next().is_none());
         if let Some(refusal) = dialect.refusal(&pdu, Refusal::Denied).filter(|_| protocol.decoder().codec.reply_tag(1, UnitId(0), &pdu).is_some()) {
-            prop_assert_eq!(dialect.check_reply(&pdu, &refusal), Ok(()));
+            prop_assert_eq!(dialect.check_reply_as(&Variant::STRICT, &pdu, &refusal), Ok(()));
             prop_assert!(dialect.error_code(&refusal).is_some() || account.function.to_string().ends_with("connect") || refusal.len() == 7);
         }
     }
@@ -63,7 +63,7 @@ proptest! {
         count in 0..40u32, block: u16, start in prop_oneof![0..200u32, 0xff_ff00..0x100_0000u32],
     ) {
         let pdu = bytes(&format!("02F080 3201 0000 0009 000E 0000 0401 120A10 {element:02X} {count:04X} {block:04X} 84 {start:06X}"));
-        let account = Protocol::S7.dialect().account(UnitId(0), &pdu).unwrap();
+        let account = Protocol::S7.dialect().parse(&Variant::STRICT, UnitId(0), &pdu).unwrap();
         let is_plain = if width == 1 { count == 1 } else { start % 8 == 0 };
         let wanted = holding(Space::S7Block(block), start, count * width, 8).filter(|_| is_plain);
         let wanted = wanted.unwrap_or(Region::whole(Space::S7Block(block)));
@@ -73,7 +73,7 @@ proptest! {
     #[test]
     fn a_fins_read_covers_just_its_words_or_is_unknown(is_bits: bool, word in prop_oneof![0..9u32, 65_500..65_536u32], bit in 0..20u32, count in 0..60u32) {
         let pdu = bytes(&format!("800002 000100 006300 2A 0101 {} {word:04X} {bit:02X} {count:04X}", if is_bits { "02" } else { "82" }));
-        let account = Protocol::FinsUdp.dialect().account(UnitId(0), &pdu).unwrap();
+        let account = Protocol::FinsUdp.dialect().parse(&Variant::STRICT, UnitId(0), &pdu).unwrap();
         let wanted = holding(Space::FinsData, word * 16 + bit, count * if is_bits { 1 } else { 16 }, 16);
         let wanted = wanted.filter(|_| bit < if is_bits { 16 } else { 1 });
         prop_assert_eq!((account.complete, account.reads().next()), (wanted.is_some(), wanted));

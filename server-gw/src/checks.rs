@@ -10,17 +10,18 @@ use std::time::Duration;
 use files::Name;
 use policy::{Coarse, Denial, Granted, Origin, Policy, WriteRates};
 use protocols::{Account, Embedded, Malformed, Refusal, Variant};
+use shared::advisory::Advisory;
 use shared::control::Control;
-use shared::event::{Event, Kind, Stage};
+use shared::event::{Code, Event, Kind, Stage};
 use shared::frame::{CONTROL_PID, Evidence, Fault, Header, Tid};
 use shared::host::Handle;
 use shared::link::Link;
-use shared::notice::Notice;
 use shared::provenance::Provenance;
 
 use crate::config::Device;
 use crate::request::{Credential, Sender, Ticket};
 
+/// All that the checks go by.
 pub(crate) struct Checks<'a> {
     pub(crate) policy: &'a Policy,
     pub(crate) devices: &'a BTreeMap<Name, Arc<Device>>,
@@ -28,13 +29,15 @@ pub(crate) struct Checks<'a> {
     pub(crate) now: Duration,
 }
 
+/// A frame that has passed the link's own checks.
 pub(crate) enum Checked {
     Control(Tid, Control),
-    Notice(Tid, Notice),
-    /// With the signed frame, for the audit log.
+    Advisory(Tid, Advisory),
+    /// A request, with the signed frame for the audit log.
     Request(Decision, Option<Evidence>),
 }
 
+/// What the whitelist says of a request.
 pub(crate) type Decision = Result<Box<Approved>, Box<Refused>>;
 
 /// A request from an authenticated sender, not yet judged.
@@ -55,6 +58,7 @@ pub(crate) struct Approved {
     granted: Granted,
 }
 
+/// A request that has failed a check.
 pub(crate) struct Refused {
     pub(crate) ticket: Ticket,
     pub(crate) why: Refusal,
@@ -75,8 +79,8 @@ impl Checks<'_> {
         let header = verified.header();
         if header.pid == CONTROL_PID {
             let opened = verified.open()?;
-            return Ok(Some(match Notice::decode(opened.pdu()) {
-                Some(notice) => Checked::Notice(header.tid, notice),
+            return Ok(Some(match Advisory::decode(opened.pdu()) {
+                Some(advisory) => Checked::Advisory(header.tid, advisory),
                 None => Checked::Control(header.tid, Control::decode(opened.pdu())),
             }));
         }
@@ -89,7 +93,8 @@ impl Checks<'_> {
         if header.pid != dialect.pid() || header.tid == Tid::NONE {
             return Err(Fault::Unexpected("its PID is not the link's, or its TID is 0"));
         }
-        let (signed, deadline) = (opened.is_signed(), opened.time());
+        let signed = opened.is_signed();
+        let deadline = opened.time();
         let parsed = self.parse(sender, header, pdu);
         if !signed && !parsed.as_ref().is_ok_and(Account::is_pure_read) {
             return Err(Fault::Unsigned);
@@ -103,9 +108,10 @@ impl Checks<'_> {
         Ok(Some(Checked::Request(decision, Some(evidence))))
     }
 
-    /// For Modbus/TCP Security, where TLS stands in for sync, signature and seal.
+    /// Checks a request of a Modbus/TCP Security client, where TLS stands in for sync, signature and seal.
     pub(crate) fn certified(&mut self, request: Request) -> Decision {
-        let (sender, header) = (request.sender.clone(), request.ticket.header);
+        let sender = request.sender.clone();
+        let header = request.ticket.header;
         let parsed = self.parse(&sender, header, &request.pdu);
         let coarse = coarse(self.policy, &sender, request.origin, header);
         self.decide(request, coarse, parsed, false)
@@ -128,7 +134,7 @@ impl Checks<'_> {
         if self.now >= request.deadline {
             let alert = Event::alert(
                 Stage::Expired,
-                "late",
+                Code::Late,
                 "the request arrived past its deadline: it was held back, or the network is too slow for the route's `timeout`",
             );
             // Nobody gains by holding a read back.
@@ -142,7 +148,7 @@ impl Checks<'_> {
             let cure = cure.map(|cure| format!("; if the device takes it, set {cure}")).unwrap_or_default();
             let alert = Event::alert(
                 Stage::Fine,
-                "malformed",
+                Code::Malformed,
                 format!("the request is malformed: {malformed}{cure}"),
             );
             request.refused(Refusal::Malformed, alert, None)
@@ -161,10 +167,11 @@ impl Checks<'_> {
         account: &Account,
         is_metered: bool,
     ) -> Result<(Granted, Vec<Embedded>), Denial> {
-        let (device, unit) = (self.devices.get(&request.sender.device), request.ticket.header.unit);
+        let device = self.devices.get(&request.sender.device);
+        let unit = request.ticket.header.unit;
         let embedded = device.map(|device| device.embedded(unit, &request.pdu, account.is_pure_read()));
         let embedded = embedded.unwrap_or_default();
-        let meter = is_metered.then_some((&mut *self.rates, self.now));
+        let meter = if is_metered { Some((&mut *self.rates, self.now)) } else { None };
         let coarse = match device {
             Some(device) => coarse.on_variant(device.variant()),
             None => coarse,
@@ -174,7 +181,7 @@ impl Checks<'_> {
     }
 }
 
-/// Whether the whitelist would let a request through again, its rate apart.
+/// Checks whether the whitelist would let a request through again, its rate apart.
 pub(crate) fn would_allow(
     policy: &Policy,
     sender: &Sender,
@@ -182,7 +189,7 @@ pub(crate) fn would_allow(
     header: Header,
     account: &Account,
 ) -> Result<(), Denial> {
-    coarse(policy, sender, origin, header)?.fine(account, None).map(drop)
+    coarse(policy, sender, origin, header)?.fine_with(account, &[], Some, None).map(drop)
 }
 
 fn coarse<'a>(
@@ -211,7 +218,7 @@ impl Approved {
         &self.embedded
     }
 
-    /// The alert for a refusal that monitor mode set aside.
+    /// Returns the alert for a refusal that monitor mode set aside, if it did.
     pub(crate) fn waiver(&self) -> Option<Event> {
         self.granted.waived().map(|denial| Event { forwarded: true, ..self.about(alert(denial)) })
     }
@@ -227,13 +234,15 @@ impl Approved {
         let Request { sender, origin, ticket, .. } = &self.request;
         if checks.parse(sender, ticket.header, &self.request.pdu).as_ref() != Ok(&self.account) {
             let event =
-                Event::new(Kind::Device, "changed", "new settings give a queued request another meaning");
+                Event::new(Kind::Device, Code::Changed, "new settings give a queued request another meaning");
             return Err(self.request.refused(Refusal::Unreachable, event, Some(&self.account)));
         }
         let judged = coarse(checks.policy, sender, *origin, ticket.header)
             .and_then(|coarse| checks.fine(coarse, &self.request, &self.account, is_metered));
-        (self.granted, self.embedded) =
+        let (granted, embedded) =
             judged.map_err(|denial| self.request.denied(&denial, Some(&self.account)))?;
+        self.granted = granted;
+        self.embedded = embedded;
         Ok(())
     }
 

@@ -5,35 +5,36 @@ use std::time::Duration;
 use policy::WriteRates;
 use protocols::Refusal;
 use shared::conversation::Answer;
-use shared::event::{Event, Kind, Stage};
+use shared::event::{Code, Event, Kind, Stage};
 use shared::frame::Evidence;
 use shared::host::{Handle, Host};
 use shared::link::MAX_OUTSTANDING;
 use shared::status::{Traffic, Verdict};
 use shared::timers::earliest;
 
-use crate::audit::{Audit, Clearance};
 use crate::checks::{Checks, Decision, Refused};
 use crate::config::{OnDeny, Settings};
-use crate::device::{Devices, Job, Report};
+use crate::device::{Devices, Dropped, Job, Report};
+use crate::recorder::{Clearance, Recorder};
 use crate::request::Ticket;
 
 /// What is due to a session.
 pub(crate) enum Delivery {
+    /// One of its requests has ended.
     Answer(Ticket, Answer),
+    /// The device has sent this of its own accord.
     Unsolicited(Vec<u8>),
     /// The device connection that held the HMI's state is gone.
     StateLost,
     /// The connection that this HMI had to itself has ended. A later request would open another.
-    Disconnected {
-        hmi: u16,
-    },
+    Disconnected { hmi: u16 },
 }
 
+/// All that sessions hand their requests to.
 pub(crate) struct Dispatch {
     pub(crate) settings: Settings,
     pub(crate) devices: Devices,
-    pub(crate) audit: Audit,
+    pub(crate) audit: Recorder,
     pub(crate) traffic: Traffic,
     pub(crate) deliveries: Vec<(Handle, Delivery)>,
     rates: WriteRates,
@@ -43,8 +44,15 @@ pub(crate) struct Dispatch {
 
 impl Dispatch {
     pub(crate) fn new(settings: Settings) -> Self {
-        let (devices, audit, traffic, rates) = Default::default();
-        Self { settings, devices, audit, traffic, deliveries: Vec::new(), rates, outstanding: 0 }
+        Self {
+            settings,
+            devices: Devices::default(),
+            audit: Recorder::default(),
+            traffic: Traffic::default(),
+            deliveries: Vec::new(),
+            rates: WriteRates::default(),
+            outstanding: 0,
+        }
     }
 
     pub(crate) fn checks(&mut self, now: Duration) -> Checks<'_> {
@@ -67,25 +75,26 @@ impl Dispatch {
                 let Refused { alert, why, .. } = *refused;
                 let stage = alert.stage;
                 host.emit(alert);
-                return Some((why, stage));
+                return Some(Dropped { why, stage });
             }
-            if let Some(alert) = job.approved.waiver().filter(|_| !was_waived) {
+            if !was_waived && let Some(alert) = job.approved.waiver() {
                 host.emit(alert);
             }
             if job.record.is_none() && audit.is_on() {
-                job.record = audit.record(&job.approved, job.evidence.take());
+                job.record = audit.record(&job.approved, job.evidence.take(), host.time_of_day());
             }
             None
         });
     }
 
-    /// `already` is how many requests the sender has outstanding.
+    /// Queues an approved request, or answers a refused one. `already` is how many requests the sender has
+    /// outstanding.
     pub(crate) fn submit(
         &mut self,
         host: &mut dyn Host,
         decision: Decision,
         evidence: Option<Evidence>,
-        hmi_id: u16,
+        transaction_id: u16,
         already: usize,
     ) {
         let approved = match decision {
@@ -97,11 +106,11 @@ impl Dispatch {
             }
         };
         self.outstanding += 1;
-        let evidence = evidence.filter(|_| !approved.account().is_pure_read());
-        let job = Job { approved, evidence, record: None, hmi_id, hmi_waited: None };
+        let evidence = if approved.account().is_pure_read() { None } else { evidence };
+        let job = Job { approved, evidence, record: None, transaction_id, hmi_waited: None };
         if already >= MAX_OUTSTANDING {
             let reason = format!("the link has {MAX_OUTSTANDING} requests outstanding");
-            host.emit(job.approved.request().sender.about(Event::new(Kind::Limit, "link", reason)));
+            host.emit(job.approved.request().sender.about(Event::new(Kind::Limit, Code::Link, reason)));
             return self.devices.reports.push(job.refused(Refusal::Busy));
         }
         self.devices.submit(host, job, |host, job| {
@@ -109,7 +118,7 @@ impl Dispatch {
                 host.emit(alert);
             }
             if self.audit.is_on() {
-                job.record = self.audit.record(&job.approved, job.evidence.take());
+                job.record = self.audit.record(&job.approved, job.evidence.take(), host.time_of_day());
             }
         });
     }
@@ -129,19 +138,22 @@ impl Dispatch {
             if is_refusal {
                 let is_refused =
                     |job: &Job| job.record.is_some_and(|record| (after + 1..=up_to).contains(&record));
-                self.devices
-                    .sweep(|job| is_refused(job).then_some((Refusal::Unreachable, Some(Stage::Audit))));
+                let dropped = Dropped { why: Refusal::Unreachable, stage: Some(Stage::Audit) };
+                self.devices.sweep(|job| if is_refused(job) { Some(dropped) } else { None });
             }
             self.devices.clear_records(up_to);
         }
         let due = self.devices.poll(host);
         let mut reports = std::mem::take(&mut self.devices.reports);
-        reports.drain(..).for_each(|report| self.conclude(report, host.now()));
+        for report in reports.drain(..) {
+            self.conclude(host, report);
+        }
         self.devices.reports = reports;
         earliest([due, self.audit.poll(host)])
     }
 
-    fn conclude(&mut self, report: Report, now: Duration) {
+    /// Records and counts what a device has reported, and passes it to its session.
+    fn conclude(&mut self, host: &dyn Host, report: Report) {
         let (job, answer, stage, was_sent) = match report {
             Report::Unsolicited(connection, pdu) => {
                 return self.deliveries.push((connection, Delivery::Unsolicited(pdu)));
@@ -150,16 +162,17 @@ impl Dispatch {
             Report::Disconnected(owner) => {
                 return self.deliveries.push((owner.connection, Delivery::Disconnected { hmi: owner.hmi }));
             }
-            Report::NotSent(job, why, stage) => (job, Answer::Refused(why), stage, false),
+            Report::NotSent(job, Dropped { why, stage }) => (job, Answer::Refused(why), stage, false),
             Report::Sent(job, answer) => (job, answer, None, true),
         };
         let request = job.approved.request();
         self.outstanding -= 1;
         if let Some(record) = job.record {
-            self.audit.record_outcome(record, was_sent.then_some(&answer), request.sender.protocol);
+            let from_device = if was_sent { Some(&answer) } else { None };
+            self.audit.record_outcome(record, from_device, request.sender.protocol, host.time_of_day());
         }
         if let Answer::Reply(_) = answer {
-            self.traffic.time(now.saturating_sub(request.ticket.arrived));
+            self.traffic.time(host.now().saturating_sub(request.ticket.arrived));
         }
         let verdict = match Verdict::of(&answer) {
             Verdict::Forwarded if job.approved.is_waived() => Verdict::Monitored,

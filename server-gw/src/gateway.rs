@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use files::{FileError, Name, Source};
 use protocols::Transport;
-use shared::event::{Event, Kind, Stage, wall_clock};
+use shared::event::{Code, Event, Kind, Stage, rfc3339};
 use shared::gateway::{Gateway, Loaded};
 use shared::host::{Handle, Host, Input};
 use shared::link::Ending;
@@ -25,24 +25,26 @@ use crate::session::{LinkSession, Session, TlsSession};
 
 const MAX_SESSIONS: usize = 4096;
 const MAX_FROM_ONE_SOURCE: usize = 2048;
-/// Links from outside their client's `from` or `mac`, and certificates without a role. They can only
-/// be refused, so a stolen key gets few.
+/// This many sessions may come from outside their client's `from` or `mac`, or have a certificate without a role.
+/// They can only be refused, so a stolen key gets few.
 const MAX_MISPLACED: usize = 64;
-/// Descriptors that sessions must leave for logs, the resolver and the console.
+/// Sessions must leave this many descriptors for logs, the resolver and the console.
 const SPARE_DESCRIPTORS: usize = 24;
 
+/// The state machine of `server-gw`.
 #[derive(Default)]
 pub struct ServerGateway {
     listeners: Listeners,
     running: Option<Running>,
 }
 
+/// A gateway that has settings.
 struct Running {
     dispatch: Dispatch,
     lobby: Lobby,
     signer: Signer,
     sessions: BTreeMap<Handle, Box<dyn Session>>,
-    census: Census,
+    counts: Census,
     pending: Vec<Handle>,
     timers: Timers<Handle>,
     grants: Grants,
@@ -54,15 +56,14 @@ struct Running {
 
 impl Running {
     fn new(settings: Settings) -> Self {
-        let (lobby, sessions, census, pending, timers) = Default::default();
         Self {
             dispatch: Dispatch::new(settings),
-            lobby,
+            lobby: Lobby::default(),
             signer: Signer::default(),
-            sessions,
-            census,
-            pending,
-            timers,
+            sessions: BTreeMap::new(),
+            counts: Census::default(),
+            pending: Vec::new(),
+            timers: Timers::default(),
             grants: Grants::default(),
             departures: BTreeMap::new(),
             last_poll: Duration::ZERO,
@@ -77,14 +78,15 @@ impl Running {
     }
 
     fn open_session(&mut self, host: &mut dyn Host, mut arrival: Arrival) {
-        let (connection, peer, ended, settings) =
-            (arrival.connection, arrival.peer, arrival.ended.take(), &self.dispatch.settings);
+        let Arrival { connection, peer, .. } = arrival;
+        let ended = arrival.ended.take();
+        let settings = &self.dispatch.settings;
         let reserved = Lobby::capacity(host) + SPARE_DESCRIPTORS + self.dispatch.devices.connections();
         let room = host.descriptor_limit().saturating_sub(reserved).clamp(1, MAX_SESSIONS);
         let crowding = self
-            .census
+            .counts
             .refusal(peer.ip(), room, MAX_FROM_ONE_SOURCE)
-            .map(|reason| Event::new(Kind::Limit, "links", reason));
+            .map(|reason| Event::new(Kind::Limit, Code::Links, reason));
         let no_room = |new: &Sender| self.refuse_link(new, crowding);
         let session: Result<Box<dyn Session>, _> = match arrival.agreed.tls.alpn_protocol() {
             Some(_) => {
@@ -100,9 +102,9 @@ impl Running {
             }
         };
         self.end_predecessors(host, session.sender());
-        host.emit(session.sender().about(Event::new(Kind::LinkUp, "", &session.sender().credential)));
+        host.emit(session.sender().about(Event::new(Kind::LinkUp, Code::None, &session.sender().credential)));
         self.sessions.insert(connection, session);
-        self.census.add(peer.ip());
+        self.counts.add(peer.ip());
         // Requests may have come in one piece with the handshake's end.
         self.handle(host, connection, Input::Data(&[]));
         if let Some(error) = ended {
@@ -110,17 +112,23 @@ impl Running {
         }
     }
 
+    /// Returns why a new session is refused, if it is. `crowding` is the event for a limit that is reached.
     fn refuse_link(&self, new: &Sender, crowding: Option<Event>) -> Option<Event> {
         let senders = || self.sessions.values().map(|session| session.sender());
-        let is_one_too_many = || senders().filter(|old| old.misplaced.is_some()).count() >= MAX_MISPLACED;
-        let refusal = new.misplaced.as_ref().filter(|_| is_one_too_many()).map(checks::alert).or(crowding)?;
+        let refusal = match &new.misplaced {
+            Some(denial) if senders().filter(|old| old.misplaced.is_some()).count() >= MAX_MISPLACED => {
+                checks::alert(denial)
+            }
+            _ => crowding?,
+        };
         // A link takes the place of the one that it replaces.
         let takes_over =
             |old: &Sender| new.replaces(old) && new.misplaced.is_some() == old.misplaced.is_some();
-        (!senders().any(takes_over)).then_some(refusal)
+        if senders().any(takes_over) { None } else { Some(refusal) }
     }
 
-    /// A write held back on a link that the client has given up must not overtake the writes after it.
+    /// Ends the links that a new one replaces. A write held back on one of them must not overtake the writes after
+    /// it.
     fn end_predecessors(&mut self, host: &mut dyn Host, new: &Sender) {
         let older = self.sessions.iter().filter(|(_, session)| new.replaces(session.sender()));
         for old in older.map(|(old, _)| *old).collect::<Vec<_>>() {
@@ -144,7 +152,7 @@ impl Running {
         } else if handle == Handle::SIGNER {
             self.signer.handle(input);
         } else if handle == Handle::NONE {
-            self.dispatch.audit.handle(host, input);
+            self.dispatch.audit.finish_write(host);
         } else if let Some(arrival) =
             self.lobby.handle(host, &self.dispatch.settings.whitelist, handle, input)
         {
@@ -155,11 +163,13 @@ impl Running {
     fn end(&mut self, host: &mut dyn Host, connection: Handle, ending: &Ending) {
         let Some(session) = self.sessions.remove(&connection) else { return };
         let sender = session.sender();
-        Event::link_ended(ending).for_each(|event| host.emit(sender.about(event)));
+        for event in Event::link_ended(ending) {
+            host.emit(sender.about(event));
+        }
         host.close(connection);
-        self.census.remove(sender.peer.ip());
+        self.counts.remove(sender.peer.ip());
         if self.dispatch.settings.whitelist.policy.client(&sender.name).is_some() {
-            self.departures.insert(sender.name.clone(), wall_clock());
+            self.departures.insert(sender.name.clone(), rfc3339(host.time_of_day()));
         }
         self.timers.cancel(connection);
         self.dispatch.devices.forget(&sender.device, connection);
@@ -168,20 +178,21 @@ impl Running {
     fn apply_settings(&mut self, host: &mut dyn Host) {
         self.signer.watch(&self.dispatch.settings.key);
         let Dispatch { settings, audit, .. } = &mut self.dispatch;
-        audit.configure(settings.audit.take());
+        audit.configure(settings.audit.take(), host.time_of_day());
         self.departures.retain(|name, _| settings.whitelist.policy.client(name).is_some());
-        let events = self.grants.adopt(&mut settings.whitelist.policy, SystemTime::now(), host.now());
+        let events = self.grants.adopt(&mut settings.whitelist.policy, host.time_of_day(), host.now());
         self.enforce(host, events);
         self.dispatch.devices.configure(&self.dispatch.settings.devices);
     }
 
-    /// Comes before every input and every send, so that no request outlives its role.
+    /// Withdraws the timed roles that have ended. It is called before every input and every send, so that no request
+    /// outlives its role.
     fn end_grants(&mut self, host: &mut dyn Host) {
         if self.grants.is_idle() {
             return;
         }
         let events =
-            self.grants.expire(&mut self.dispatch.settings.whitelist.policy, SystemTime::now(), host.now());
+            self.grants.expire(&mut self.dispatch.settings.whitelist.policy, host.time_of_day(), host.now());
         if !events.is_empty() {
             self.enforce(host, events);
         }
@@ -190,18 +201,20 @@ impl Running {
     /// Holds open links and queued requests to the policy as it now is.
     fn enforce(&mut self, host: &mut dyn Host, access_events: Vec<Event>) {
         for event in access_events {
-            self.dispatch.audit.record_access(&event);
+            self.dispatch.audit.record_access(&event, host.time_of_day());
             host.emit(event);
         }
         let mut revoked = Vec::new();
         for (connection, session) in &mut self.sessions {
             self.pending.push(*connection);
             if let Err(reason) = session.review(host, &self.dispatch.settings) {
-                host.emit(session.sender().about(Event::alert(Stage::Handshake, "revoked", &reason)));
+                host.emit(session.sender().about(Event::alert(Stage::Handshake, Code::Revoked, &reason)));
                 revoked.push((*connection, Ending::Other(reason)));
             }
         }
-        revoked.iter().for_each(|(connection, ending)| self.end(host, *connection, ending));
+        for (connection, ending) in revoked {
+            self.end(host, connection, &ending);
+        }
         self.dispatch.judge_queues(host);
     }
 
@@ -212,7 +225,7 @@ impl Running {
         self.pending.extend(std::iter::from_fn(|| self.timers.pop_due(now)));
         loop {
             if self.is_stopping && self.sessions.is_empty() && self.dispatch.outstanding == 0 {
-                self.dispatch.audit.configure(None);
+                self.dispatch.audit.configure(None, host.time_of_day());
             }
             let before = (self.sessions.len(), self.dispatch.outstanding > 0 && self.is_stopping);
             let due = self.dispatch.poll(host);
@@ -366,7 +379,7 @@ impl Gateway for ServerGateway {
             ClientStatus {
                 name: client.name.to_string(),
                 links,
-                gone_since: departures.get(&client.name).filter(|_| links == 0).cloned(),
+                gone_since: if links == 0 { departures.get(&client.name).cloned() } else { None },
             }
         });
         Status {
@@ -374,7 +387,7 @@ impl Gateway for ServerGateway {
             access: grants.status(*last_poll),
             sign: Some(dispatch.settings.sign),
             monitored_roles: dispatch.settings.monitored_roles(),
-            audit_ok: dispatch.audit.is_on().then(|| dispatch.audit.is_healthy()),
+            audit_ok: if dispatch.audit.is_on() { Some(dispatch.audit.is_healthy()) } else { None },
             key_failure: signer.failure(),
             links: links.collect(),
             devices: dispatch.devices.status(),

@@ -2,18 +2,21 @@
 //!
 //! The checks are in `checks.rs`, in order.
 
-pub mod audit;
 mod checks;
+mod compat;
 mod config;
 mod device;
 mod dispatch;
 mod gateway;
 mod grants;
 mod lobby;
+mod recorder;
 mod request;
 mod session;
 mod whitelist;
 
+#[allow(deprecated)]
+pub use compat::audit;
 pub use config::{Device, load_devices};
 pub use gateway::ServerGateway;
 pub use session::certificate::Holder;

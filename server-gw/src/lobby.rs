@@ -5,30 +5,32 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use shared::event::{Event, Kind};
+use shared::event::{Code, Event, Kind};
 use shared::handshake::{Agreed, HandshakeError, Opening};
 use shared::host::{Handle, Host, Input};
 use shared::listeners::Census;
 use shared::patience::Patience;
 use shared::timers::Timers;
 
-use crate::Whitelist;
+use crate::whitelist::Whitelist;
 
-/// A client waits less than this much, so that it is the one to give up.
+/// The server waits this much longer for a handshake than its client, so that the client is the one to give up.
 const MARGIN: Duration = Duration::from_secs(2);
-/// Whoever has seen a client's notice can repeat it, so it buys only so much.
+/// No handshake may take longer than this. Whoever has seen a client's notice can repeat it.
 const LONGEST_HANDSHAKE: Duration = Duration::from_secs(120);
 const MAX_GUESTS: usize = 1024;
 const MAX_FROM_ONE_SOURCE: usize = 256;
 
+/// The handshakes that are under way.
 #[derive(Default)]
 pub(crate) struct Lobby {
-    /// Handles rise, so the first is the oldest.
+    /// The connections. Handles rise, so the first is the oldest.
     guests: BTreeMap<Handle, Guest>,
-    census: Census,
+    counts: Census,
     deadlines: Timers<Handle>,
 }
 
+/// A connection that has not authenticated.
 struct Guest {
     peer: SocketAddr,
     port: SocketAddr,
@@ -65,20 +67,20 @@ impl Lobby {
     ) {
         let Ok(mut opening) = Opening::accept(connection, tls) else { return host.close(connection) };
         opening.comes_from(peer.ip());
-        let crowding = self.census.refusal(peer.ip(), Self::capacity(host), MAX_FROM_ONE_SOURCE);
-        self.census.add(peer.ip());
+        let crowding = self.counts.refusal(peer.ip(), Self::capacity(host), MAX_FROM_ONE_SOURCE);
+        self.counts.add(peer.ip());
         self.guests.insert(connection, Guest { peer, port, arrived: host.now(), opening });
         self.deadlines.wake_by(connection, host.now() + handshake_time(Patience::USUAL));
         let Some(reason) = crowding else { return };
         // The busiest source pays: its oldest silent connection, which may be the newcomer, or else its oldest.
-        let busiest = self.census.busiest();
+        let busiest = self.counts.busiest();
         let theirs = self.guests.iter().filter(|(_, guest)| Some(guest.peer.ip()) == busiest);
         let victim = theirs.clone().find(|(_, guest)| !guest.opening.has_begun()).or(theirs.clone().next());
         if let Some((&victim, _)) = victim {
             self.expel(
                 host,
                 victim,
-                Event::new(Kind::Limit, "handshakes", format!("a handshake was cut off: {reason}")),
+                Event::new(Kind::Limit, Code::Handshakes, format!("a handshake was cut off: {reason}")),
             );
         }
     }
@@ -94,7 +96,7 @@ impl Lobby {
         let progress = match input {
             Input::Data(bytes) => opening.receive(host, bytes).map(|()| None),
             Input::Ended(cause) => opening.end(host, cause).map(|()| None),
-            Input::Done(done) => opening.resume(host, done),
+            Input::Done(_) => opening.finish_step(host),
             Input::Accepted { .. } | Input::Connected => Ok(None),
         };
         let agreed =
@@ -117,7 +119,9 @@ impl Lobby {
     }
 
     pub(crate) fn close_all(&mut self, host: &mut dyn Host) {
-        std::mem::take(self).guests.into_keys().for_each(|connection| host.close(connection));
+        for connection in std::mem::take(self).guests.into_keys() {
+            host.close(connection);
+        }
     }
 
     fn expel(&mut self, host: &mut dyn Host, connection: Handle, event: Event) {
@@ -129,6 +133,6 @@ impl Lobby {
 
     fn remove(&mut self, connection: Handle) -> Option<Guest> {
         self.deadlines.cancel(connection);
-        self.guests.remove(&connection).inspect(|guest| self.census.remove(guest.peer.ip()))
+        self.guests.remove(&connection).inspect(|guest| self.counts.remove(guest.peer.ip()))
     }
 }

@@ -24,11 +24,12 @@ pub(crate) struct Sender {
     pub(crate) misplaced: Option<Denial>,
 }
 
+/// What a peer has proved itself with.
 pub(crate) enum Credential {
     /// The fingerprints of the keys that made the link.
     Key { client: String, server: String },
     Certificate {
-        /// `None` if it names none that its port takes.
+        /// The role that it names, or `None` if it names none that its port takes.
         role: Option<Name>,
         description: String,
     },
@@ -59,7 +60,7 @@ impl Sender {
 
 /// One HMI. Its requests keep their order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Asker {
+pub(crate) struct HmiId {
     pub(crate) connection: Handle,
     pub(crate) hmi: u16,
 }
@@ -76,7 +77,7 @@ pub(crate) struct Ticket {
 }
 
 impl Ticket {
-    pub(crate) fn asker(&self) -> Asker {
-        Asker { connection: self.connection, hmi: self.header.tid.hmi() }
+    pub(crate) fn hmi(&self) -> HmiId {
+        HmiId { connection: self.connection, hmi: self.header.tid.hmi() }
     }
 }

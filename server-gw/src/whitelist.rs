@@ -8,24 +8,31 @@ use policy::Policy;
 use shared::event::Event;
 use shared::handshake::{HandshakeError, Notice};
 
-/// Keys that are not let in, and yet have a name.
+/// This many keys are remembered that are not let in, and yet have a name.
 const MAX_FORMER_KEYS: usize = 4096;
 
+/// A policy, and the keys of its clients.
 pub struct Whitelist {
+    /// The policy.
     pub policy: Policy,
+    /// What is valid in it, and probably not meant.
     pub warnings: Vec<FileError>,
-    /// By SubjectPublicKeyInfo.
+    /// The clients' keys, by SubjectPublicKeyInfo.
     keys: BTreeMap<Vec<u8>, (Name, PublicKey)>,
+    /// The hashes by which a client's notice names its key.
     marks: BTreeSet<String>,
-    /// By fingerprint.
+    /// The owners of revoked keys, by fingerprint.
     former: BTreeMap<String, Name>,
+    /// The names of other key files beside the policy, by fingerprint.
     strays: BTreeMap<String, Name>,
 }
 
 impl Whitelist {
+    /// Parses a policy, and reads the key files that it names.
     pub fn load(source: &Source) -> Result<Self, FileError> {
         let policy = Policy::parse(source)?;
-        let (mut warnings, mut keys) = (policy.warnings(), BTreeMap::new());
+        let mut warnings = policy.warnings();
+        let mut keys = BTreeMap::new();
         for client in policy.clients() {
             for key in source.follow_all(&client.key_files, PublicKey::load)? {
                 match keys.insert(key.spki().to_vec(), (client.name.clone(), key)) {
@@ -59,7 +66,8 @@ impl Whitelist {
         Ok(Self { policy, warnings, keys, marks, former, strays: BTreeMap::new() })
     }
 
-    /// The key of a client whose table was deleted is most often still beside the policy, under its name.
+    /// Reads the other `.pub` files beside the policy, so that an alert can name them. The key of a client whose
+    /// table was deleted is most often still there.
     pub(crate) fn name_stray_keys(&mut self) {
         let folder = self.policy.path().with_file_name(".");
         let paths = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
@@ -82,7 +90,8 @@ impl Whitelist {
         }
     }
 
-    /// The peer has only shown the key, and not yet proved that it holds it.
+    /// Returns the event for a failed handshake, with the key's former owner if there is one. The peer has only shown
+    /// that key, and not yet proved that it holds it.
     pub(crate) fn explain(&self, error: &HandshakeError) -> Event {
         let event = Event::from(error);
         let HandshakeError::UnknownKey(key) = error else { return event };
@@ -94,11 +103,12 @@ impl Whitelist {
         Event { reason: format!("{}: {note}", event.reason), ..event.client(name) }
     }
 
+    /// Returns the clients' keys, each with its owner's name.
     pub fn keys(&self) -> impl Iterator<Item = &(Name, PublicKey)> {
         self.keys.values()
     }
 
-    /// Whether it bears the mark of a client's key.
+    /// Whether a notice bears the mark of a client's key.
     pub(crate) fn honours(&self, notice: &Notice) -> bool {
         self.marks.contains(&notice.mark)
     }

@@ -3,25 +3,18 @@
 //! Nothing here touches a socket or a clock: a [`gateway::Gateway`] reaches the world only through
 //! a [`host::Host`], so the same code runs in the daemons and on virtual time.
 
-pub mod batch;
-pub mod chain;
-pub mod config;
-pub mod control;
-pub mod conversation;
-pub mod event;
-pub mod facts;
-pub mod frame;
-pub mod gateway;
+mod compat;
 pub mod handshake;
-pub mod host;
-pub mod link;
-pub mod listeners;
-pub mod notice;
-mod pairing;
-pub mod patience;
-pub mod provenance;
-pub mod serial;
-pub mod signer;
-pub mod status;
-pub mod timers;
-mod trial;
+mod hmi;
+mod links;
+mod reporting;
+mod runtime;
+mod settings;
+mod wire;
+
+pub use hmi::conversation;
+pub use links::{link, patience, signer};
+pub use reporting::{event, status};
+pub use runtime::{gateway, host, listeners, timers, work};
+pub use settings::{config, serial};
+pub use wire::{advisory, batch, chain, control, facts, frame, provenance};

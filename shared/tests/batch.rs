@@ -1,5 +1,6 @@
 //! Batch proofs: each frame verifies alone, and in no other form or place.
-#![allow(clippy::unwrap_used, clippy::indexing_slicing)]
+// The superseded `measure` forwards to the function that the gateways use, which is private.
+#![allow(deprecated, clippy::unwrap_used, clippy::indexing_slicing)]
 
 use std::collections::BTreeSet;
 use std::time::Duration;

@@ -1,5 +1,6 @@
 //! The chain and the frame: the published vectors, and seeded properties.
-#![allow(clippy::unwrap_used, clippy::indexing_slicing)]
+// The superseded `measure` forwards to the function that the gateways use, which is private.
+#![allow(deprecated, clippy::unwrap_used, clippy::indexing_slicing)]
 
 use std::time::Duration;
 
@@ -150,10 +151,10 @@ proptest! {
     #[test]
     fn hellos_survive_the_wire_and_later_additions(pid: u16, device in "[a-z][a-z0-9-]{0,40}", clock: u64, levels: Vec<u8>, added: Vec<u8>) {
         let greeting = Greeting { pid, lineage: Lineage { id: clock, attempt: !clock }, device: device.parse().unwrap() };
-        prop_assert_eq!(Greeting::decode(&[greeting.encode(), added.clone()].concat()), Ok(greeting));
+        prop_assert_eq!(Greeting::split(&[greeting.encode(), added.clone()].concat()).map(|(greeting, _)| greeting), Ok(greeting));
         let welcome = Welcome { mode: SignMode::Writes, clock: Duration::from_micros(clock), levels: levels.into_iter().map(Level).collect() };
         let encoded = welcome.encode();
-        prop_assert!(Welcome::decode(&encoded[..encoded.len() - 1]).is_err());
-        prop_assert_eq!(Welcome::decode(&[encoded, added].concat()), Ok(welcome));
+        prop_assert!(Welcome::split(&encoded[..encoded.len() - 1]).is_err());
+        prop_assert_eq!(Welcome::split(&[encoded, added].concat()).map(|(welcome, _)| welcome), Ok(welcome));
     }
 }

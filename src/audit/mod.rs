@@ -6,12 +6,12 @@ mod show;
 use std::path::PathBuf;
 
 use anyhow::ensure;
-use audit::{Body, Record, Trust, Verifier};
+use audit::{Body, Record, Summary, Trust, Verifier};
 use files::{Name, Source};
 use keys::PublicKey;
 use server_gw::Whitelist;
 
-pub use self::show::{ShowArguments, show};
+pub(crate) use self::show::{ShowArguments, show};
 use crate::reading;
 
 /// A log, and what to check it with.
@@ -39,13 +39,13 @@ struct Log {
 
 #[derive(clap::Args)]
 #[command(mut_arg("server_key", |argument| argument.required(true)))]
-pub struct VerifyArguments {
+pub(crate) struct VerifyArguments {
     #[command(flatten)]
     log: Log,
 }
 
 #[derive(clap::Args)]
-pub struct PolicyArguments {
+pub(crate) struct PolicyArguments {
     #[command(flatten)]
     log: Log,
     /// The record's `seq` [default: the last]
@@ -58,12 +58,12 @@ fn old_key(text: &str) -> Result<(Name, PathBuf), &'static str> {
     Ok((client.parse()?, file.into()))
 }
 
-/// What became of checking a log.
+/// The result of checking a log.
 struct Verdict {
-    /// Why it does not hold.
+    /// Why it does not hold, if it does not.
     finding: Option<String>,
     has_keys: bool,
-    /// The first says it all; the others give the details.
+    /// The result in words. The first line says it all, and the others give the details.
     lines: Vec<String>,
 }
 
@@ -90,7 +90,8 @@ impl Log {
         Ok(verifier)
     }
 
-    /// Hands `take` each record that has passed. After a finding it gets `None`, and then what the server signed of the rest.
+    /// Checks the log, and hands `take` each record that has passed. After a finding `take` gets `None`, and then
+    /// what the server signed of the rest.
     fn read(
         &self,
         mut verifier: Verifier,
@@ -104,10 +105,13 @@ impl Log {
         };
         let mut finding = None;
         for path in &self.files {
-            let (mut file, mut taken) = (reading::open(path)?, Ok(()));
+            let mut file = reading::open(path)?;
+            let mut failure = None;
             let mut hand_over = |record| {
-                taken = std::mem::replace(&mut taken, Ok(())).and_then(|()| take(record));
-                taken.is_ok()
+                if failure.is_none() {
+                    failure = take(record).err();
+                }
+                failure.is_none()
             };
             if finding.is_none() {
                 finding = verifier.read_each(path, &mut file, |record| hand_over(Some(record))).err();
@@ -115,34 +119,36 @@ impl Log {
             if finding.is_some() && hand_over(None) {
                 verifier.read_on(file, |record| hand_over(Some(record)))?;
             }
-            taken?;
+            if let Some(error) = failure {
+                return Err(error);
+            }
         }
         if let Some(finding) = finding {
             return Ok(failed(finding.to_string()));
         }
-        verifier.release().try_for_each(|record| take(Some(record)))?;
+        for record in verifier.release() {
+            take(Some(record))?;
+        }
         let seen = match verifier.check_end() {
             Ok(seen) => seen,
             Err(finding) => return Ok(failed(finding)),
         };
-        let (vouchers, summary) = (verifier.vouchers(), verifier.finish());
-        let (records, requests) = (summary.records, summary.signed_requests);
-        let notes = summary.remarks.iter().map(|remark| format!("note: {remark}"));
-        let lines = if has_keys {
-            let verdict = format!(
-                "OK: {records} records form one chain; {requests} request(s) are exactly what their clients signed."
-            );
-            let end = seen.map_or(
-                "This cannot prove that no tail was cut off; for that, give --witness.".to_owned(),
-                |seen| format!("The witness confirms the log up to record {seen}."),
-            );
-            [verdict].into_iter().chain(vouchers).chain(notes).chain([end]).collect()
+        let vouchers = verifier.vouchers();
+        let Summary { records, signed_requests, remarks } = verifier.finish();
+        let mut lines = Vec::new();
+        if has_keys {
+            lines.push(format!("OK: {records} records form one chain; {signed_requests} request(s) are exactly what their clients signed."));
+            lines.extend(vouchers);
         } else {
-            let verdict = format!(
-                "NOT VERIFIED: {records} records form one chain, but no signature was checked; give --server-key."
-            );
-            [verdict].into_iter().chain(notes).collect()
-        };
+            lines.push(format!("NOT VERIFIED: {records} records form one chain, but no signature was checked; give --server-key."));
+        }
+        lines.extend(remarks.iter().map(|remark| format!("note: {remark}")));
+        if has_keys {
+            lines.push(match seen {
+                Some(seen) => format!("The witness confirms the log up to record {seen}."),
+                None => "This cannot prove that no tail was cut off; for that, give --witness.".to_owned(),
+            });
+        }
         Ok(Verdict { finding: None, has_keys, lines })
     }
 }
@@ -152,7 +158,7 @@ impl Verdict {
         self.has_keys && self.finding.is_none()
     }
 
-    /// A log's own text can be part of a finding.
+    /// Returns the lines, escaped, because a log's own text can be part of a finding.
     fn text(&self) -> String {
         self.lines.iter().map(|line| files::printable(line)).collect::<Vec<_>>().join("\n")
     }
@@ -163,14 +169,16 @@ impl Verdict {
     }
 }
 
-pub fn verify(VerifyArguments { log }: &VerifyArguments) -> crate::Verdict {
+pub(crate) fn verify(VerifyArguments { log }: &VerifyArguments) -> crate::Verdict {
     let verdict = log.read(log.verifier()?, |_| Ok(()))?;
     say!("{}", verdict.text());
     Ok(verdict.is_verified())
 }
 
-pub fn policy(PolicyArguments { log, record: wanted }: &PolicyArguments) -> crate::Verdict {
-    let (mut in_force, mut parts_so_far, mut last) = (None, String::new(), 0);
+pub(crate) fn policy(PolicyArguments { log, record: wanted }: &PolicyArguments) -> crate::Verdict {
+    let mut in_force = None;
+    let mut parts_so_far = String::new();
+    let mut last = 0;
     let verdict = log.read(log.verifier()?, |record| {
         let Some(record) = record else { return Ok(()) };
         last = record.seq;
@@ -181,7 +189,7 @@ pub fn policy(PolicyArguments { log, record: wanted }: &PolicyArguments) -> crat
                 parts_so_far.clear();
             }
             parts_so_far += &text;
-            in_force = (part == parts).then(|| std::mem::take(&mut parts_so_far));
+            in_force = if part == parts { Some(std::mem::take(&mut parts_so_far)) } else { None };
         }
         Ok(())
     })?;

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::Verdict;
 
-/// With the width of each in the table. A longer cell pushes the rest of its row along.
+/// The table's columns, each with its width. A longer cell pushes the rest of its row along.
 const COLUMNS: [(&str, usize); 12] = [
     ("Record", 7),
     ("Time", 24),
@@ -26,6 +26,7 @@ const COLUMNS: [(&str, usize); 12] = [
 ];
 const CSV_HEADING: &str = "seq,time,client,hmi,device,unit,function,address,reference,outcome,previous,values,client_time,level,monitored,verified";
 
+/// The form in which commands are printed.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Form {
     Table,
@@ -33,6 +34,7 @@ pub(super) enum Form {
     Json,
 }
 
+/// Standard output, and how many rows have gone to it.
 pub(super) struct Output {
     form: Form,
     /// Whether keys were given.
@@ -42,6 +44,7 @@ pub(super) struct Output {
     unverified_rows: u64,
 }
 
+/// A row as JSON has it, with its region in words.
 #[derive(Serialize)]
 struct JsonRow<'a> {
     #[serde(flatten)]
@@ -63,12 +66,12 @@ fn outcome(row: &Row) -> String {
     }
 }
 
-/// What was there and what was written, in the `part` of a row that is asked for.
+/// Returns what was there and what was written, in the `part` of a row that is asked for.
 fn values(row: &Row, part: Option<Region>) -> [String; 2] {
     let is_plain = row.action.as_deref() == Some("write") && row.first_bit.is_none();
-    let (skipped, count) = match row.region.zip(part).filter(|_| is_plain) {
-        Some((whole, part)) => ((part.first - whole.first) as usize, part.count()),
-        None => (0, usize::MAX),
+    let (skipped, count) = match (row.region, part) {
+        (Some(whole), Some(part)) if is_plain => ((part.first - whole.first) as usize, part.count()),
+        _ => (0, usize::MAX),
     };
     let join = |texts: &mut dyn Iterator<Item = String>| {
         texts.skip(skipped).take(count).collect::<Vec<_>>().join(" ")
@@ -84,7 +87,8 @@ fn values(row: &Row, part: Option<Region>) -> [String; 2] {
     [previous, written]
 }
 
-/// A spreadsheet takes a cell that starts with `=` for a formula, and `00017` or `8/1` for a number or a date.
+/// Quotes a cell so that a spreadsheet takes it for text. It would take a cell that starts with `=` for a formula,
+/// and `00017` or `8/1` for a number or a date.
 fn csv_cell(text: &str) -> String {
     let text = files::printable(text);
     let is_misread = text.trim_start().starts_with(['=', '+', '-', '@'])
@@ -112,7 +116,7 @@ impl Output {
         }
     }
 
-    /// JSON has the whole write, whatever `part` of it is asked for.
+    /// Prints the `part` of a row that is asked for. JSON always has the whole write.
     pub(super) fn row(&mut self, row: &Row, part: Option<Region>) -> io::Result<()> {
         self.rows += 1;
         self.unverified_rows += u64::from(!row.verified);
@@ -120,8 +124,8 @@ impl Output {
             self.begin()?;
         }
         if self.form == Form::Json {
-            let (address, reference) =
-                (row.region.map(|region| format!("{region:#}")), row.region.and_then(Reference::text));
+            let address = row.region.map(|region| format!("{region:#}"));
+            let reference = row.region.and_then(Reference::text);
             let text = serde_json::to_string(&JsonRow { row, address, reference })?;
             return write!(self.out, "{}\n{text}", if self.rows == 1 { "" } else { "," });
         }
@@ -165,10 +169,8 @@ impl Output {
             Form::Table => writeln!(self.out, "\n{}", verdict.text())?,
             Form::Csv => verdict.tell_on_standard_error(),
             Form::Json => {
-                let (is_verified, lines) = (
-                    verdict.is_verified() && self.unverified_rows == 0,
-                    serde_json::to_string(&verdict.lines)?,
-                );
+                let is_verified = verdict.is_verified() && self.unverified_rows == 0;
+                let lines = serde_json::to_string(&verdict.lines)?;
                 writeln!(self.out, "\n],\"verified\":{is_verified},\"verdict\":{lines}}}")?;
             }
         }

@@ -10,14 +10,14 @@ use protocols::Region;
 use super::Log;
 use super::output::{Form, Output};
 
-/// The latest so many.
+/// This many of the latest timed roles are listed.
 const GRANTS_SHOWN: usize = 1000;
 
 #[derive(clap::Args)]
 #[command(
     after_help = "With --server-key the log is verified as it is read. Exit status: 1 if it was tampered with."
 )]
-pub struct ShowArguments {
+pub(crate) struct ShowArguments {
     #[command(flatten)]
     log: Log,
     /// Only this client's commands; may be repeated, as may the next three
@@ -54,7 +54,7 @@ fn area(text: &str) -> Result<Region, String> {
     text.parse().map(|Area(region)| region)
 }
 
-/// Its start, and the length of the day, minute or second that the text names.
+/// Parses a day or a time. Returns its start, and the length of the day, minute or second that it names.
 fn moment(text: &str) -> Result<(SystemTime, Duration), &'static str> {
     const FORM: &str =
         "expected a day or a time, such as 2027-03-01, 2027-03-01T16:00:00Z or 2027-03-01T18:00+02:00";
@@ -89,7 +89,7 @@ impl ShowArguments {
         !self.reference.is_empty() || !self.area.is_empty()
     }
 
-    /// Either clock counts, so that a wrong one hides nothing.
+    /// Whether any of a record's times lies in the period. Either clock counts, so that a wrong one hides nothing.
     fn is_in_time<'a>(&self, times: impl IntoIterator<Item = &'a String>) -> bool {
         let is_inside = |time: &String| {
             humantime::parse_rfc3339(time).ok().is_none_or(|time| {
@@ -107,6 +107,7 @@ impl ShowArguments {
             && self.is_in_time([&row.time].into_iter().chain(&row.client_time))
     }
 
+    /// Returns the line for a record of a timed role, if it is one that is asked for.
     fn grant_in(&self, Record { seq, time, body, .. }: &Record) -> Option<String> {
         let Body::Access { change, client, role, until, purpose } = body else { return None };
         let at = |text: &String| humantime::parse_rfc3339(text).ok();
@@ -115,10 +116,15 @@ impl ShowArguments {
             self.since.is_some_and(|(start, _)| at(time) < Some(start) && at(until) > Some(start));
         let is_wanted = (self.client.is_empty() || self.client.contains(client))
             && (self.is_in_time([time]) || reaches_in);
-        is_wanted.then(|| format!("timed access: record {seq}, {time}, {change}: client {client}, role {role} until {until}: {purpose}"))
+        if !is_wanted {
+            return None;
+        }
+        Some(format!(
+            "timed access: record {seq}, {time}, {change}: client {client}, role {role} until {until}: {purpose}"
+        ))
     }
 
-    /// The first run of addresses in `written` that is asked for, up to the last.
+    /// Returns the part of a write from the first address that is asked for to the last.
     fn part_of(&self, written: Region) -> Option<Region> {
         let shared = self.reference.iter().chain(&self.area).filter(|wanted| {
             wanted.space.may_be(written.space) && wanted.overlaps(Region { space: wanted.space, ..written })
@@ -128,7 +134,7 @@ impl ShowArguments {
     }
 }
 
-pub fn show(arguments: &ShowArguments) -> crate::Verdict {
+pub(crate) fn show(arguments: &ShowArguments) -> crate::Verdict {
     let form = match (arguments.csv, arguments.json) {
         (true, _) => Form::Csv,
         (_, true) => Form::Json,
@@ -136,7 +142,8 @@ pub fn show(arguments: &ShowArguments) -> crate::Verdict {
     };
     let verifier = arguments.log.verifier()?;
     let mut output = Output::new(form, !arguments.log.server_key.is_empty());
-    let (mut history, mut opaque) = (History::default(), 0u64);
+    let mut history = History::default();
+    let mut opaque = 0u64;
     let mut print_settled = |history: &mut History| -> anyhow::Result<()> {
         for row in std::iter::from_fn(|| history.next_rows()).flatten().filter(|row| arguments.concerns(row))
         {

@@ -7,10 +7,11 @@ const BARS: f64 = 400.0;
 const ROW: usize = 28;
 const TITLE: usize = 44;
 
+/// One bar of a panel.
 struct Bar<'a> {
     path: &'a Figures,
     length: f64,
-    /// A whisker's end.
+    /// Where its whisker ends, if it has one.
     mark: Option<f64>,
     caption: String,
 }
@@ -20,8 +21,11 @@ fn panel(start: usize, title: &str, bars: &[Bar<'_>]) -> (String, usize) {
     let scale = BARS / bars.iter().map(|bar| bar.mark.unwrap_or(bar.length)).fold(1.0, f64::max);
     let mut svg = format!("<text x=\"12\" y=\"{}\" font-weight=\"bold\">{title}</text>\n", start + 24);
     for (index, Bar { path, length, mark, caption }) in bars.iter().enumerate() {
-        let (top, end) = (start + TITLE + ROW * index, LABELS + mark.unwrap_or(*length) * scale);
-        let (baseline, middle, name) = (top + 14, top + 9, files::escape_markup(&path.name));
+        let top = start + TITLE + ROW * index;
+        let end = LABELS + mark.unwrap_or(*length) * scale;
+        let baseline = top + 14;
+        let middle = top + 9;
+        let name = files::escape_markup(&path.name);
         let colour = if path.is_own { "#2563a8" } else { "#9aa7b4" };
         if mark.is_some() {
             svg +=
@@ -52,7 +56,8 @@ pub(super) fn draw(report: &Report) -> String {
             .map(|(path, rate)| Bar { path, length: rate, mark: None, caption: format!("{rate:.0}") })
             .collect();
         let (more, its_height) = panel(height, &format!("Reads a second with {hmis} HMIs"), &bars);
-        (panels, height) = (panels + &more, height + its_height);
+        panels += &more;
+        height += its_height;
     }
     height += 12;
     format!(

@@ -6,16 +6,17 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use mio::{Events, Interest, Poll, Token};
-use protocols::{Protocol, UnitId};
+use protocols::{Protocol, UnitId, Variant};
 
 use crate::lab::Hmi;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
+/// The read that is timed.
 pub(super) struct Probe {
     pub(super) unit: UnitId,
     pub(super) request: Vec<u8>,
-    /// What the simulator answers. A real PLC's values change, so only the size holds for it.
+    /// What the simulator answers. A real PLC's values change, so for that only the size is checked.
     pub(super) reply: Vec<u8>,
     knows_values: bool,
 }
@@ -36,14 +37,15 @@ impl Probe {
                 "the read got exception 0x{code:02X}; see --unit, --address and --count, and the gateways' logs"
             );
         }
-        modbus.check_reply(&self.request, reply).context("a reply is wrong")?;
+        modbus.check_reply_as(&Variant::STRICT, &self.request, reply).context("a reply is wrong")?;
         ensure!(!self.knows_values || reply == self.reply, "a reply has the wrong values");
         Ok(())
     }
 
-    /// One HMI, which sends each request when the last is answered. A tenth more warm up the path.
+    /// Times the requests of one HMI, which sends each when the last is answered. A tenth more warm up the path.
     pub(super) fn latencies(&self, address: SocketAddr, requests: u32) -> anyhow::Result<Vec<Duration>> {
-        let (mut hmi, warm_up) = (Hmi::connect(address, None)?, requests.div_ceil(10));
+        let mut hmi = Hmi::connect(address, None)?;
+        let warm_up = requests.div_ceil(10);
         let time = |_| {
             let start = Instant::now();
             let reply = hmi.ask(self.unit, &self.request)?;
@@ -54,15 +56,17 @@ impl Probe {
         Ok(times.split_off(warm_up as usize))
     }
 
-    /// Requests a second with many such HMIs, all on this thread, so that they cost the cores little.
-    /// All are connected before the clock starts.
+    /// Returns the requests a second of `count` such HMIs. They all run on this thread, so that they cost the cores
+    /// little, and all are connected before the clock starts.
     pub(super) fn throughput(
         &self,
         addresses: &[SocketAddr],
         count: usize,
         duration: Duration,
     ) -> anyhow::Result<f64> {
-        let (mut poll, mut events, mut hmis) = (Poll::new()?, Events::with_capacity(count), Vec::new());
+        let mut poll = Poll::new()?;
+        let mut events = Events::with_capacity(count);
+        let mut hmis = Vec::new();
         let mut connected = Vec::new();
         for (index, address) in (0..count).zip(addresses.iter().copied().cycle()) {
             // The first request pays for any handshake.
@@ -76,8 +80,12 @@ impl Probe {
             poll.registry().register(&mut hmi.stream, Token(index), Interest::READABLE)?;
             hmis.push(hmi);
         }
-        let (start, mut waiting, mut answered) = (Instant::now(), count, 0u32);
-        hmis.iter_mut().try_for_each(|hmi| hmi.send(self.unit, &self.request))?;
+        let start = Instant::now();
+        let mut waiting = count;
+        let mut answered = 0u32;
+        for hmi in &mut hmis {
+            hmi.send(self.unit, &self.request)?;
+        }
         while waiting > 0 {
             poll.poll(&mut events, Some(PATIENCE))?;
             ensure!(!events.is_empty(), "no reply");
@@ -85,14 +93,9 @@ impl Probe {
                 let hmi = hmis.get_mut(event.token().0).context("an unknown connection")?;
                 let reply = match hmi.receive() {
                     Ok(Some(reply)) => reply,
-                    Err(error)
-                        if error
-                            .downcast_ref::<std::io::Error>()
-                            .is_none_or(|error| error.kind() != ErrorKind::WouldBlock) =>
-                    {
-                        return Err(error);
-                    }
-                    _ => continue,
+                    Ok(None) => continue,
+                    Err(error) if would_block(&error) => continue,
+                    Err(error) => return Err(error),
                 };
                 self.check(&reply)?;
                 answered += 1;
@@ -101,4 +104,14 @@ impl Probe {
         }
         Ok(f64::from(answered) / start.elapsed().as_secs_f64())
     }
+}
+
+fn would_block(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::WouldBlock)
+}
+
+/// Returns a percentile by nearest rank, in microseconds.
+pub(super) fn percentile(sorted: &[Duration], share: f64) -> f64 {
+    let rank = (sorted.len() as f64 * share).ceil() as usize;
+    sorted.get(rank.saturating_sub(1)).map_or(0.0, |time| time.as_nanos() as f64 / 1000.0)
 }

@@ -33,7 +33,7 @@ struct Defaults {
 
 #[derive(clap::Args)]
 #[command(after_help = "It only ever reads holding registers.")]
-pub struct Arguments {
+pub(crate) struct Arguments {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -78,7 +78,7 @@ pub struct Arguments {
     count: u16,
 }
 
-pub fn run(arguments: &Arguments) -> crate::Verdict {
+pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
     let is_simulated = arguments.direct.is_none() && arguments.plc.is_none();
     ensure!(
         !is_simulated || arguments.gateway.is_empty(),
@@ -102,8 +102,8 @@ pub fn run(arguments: &Arguments) -> crate::Verdict {
             progress("starting the gateways");
             let plc = match &arguments.plc {
                 Some(plc) => resolve(plc.as_str())?,
-                None if arguments.slow_plc => Plc::start_slow(SLOW_PLC)?.1,
-                None => Plc::start()?.1,
+                None if arguments.slow_plc => Plc::start(SLOW_PLC)?.1,
+                None => Plc::start(Duration::ZERO)?.1,
             };
             if arguments.slow_plc {
                 Setup::start_sharing(&mut lab, plc)?

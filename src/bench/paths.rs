@@ -12,11 +12,12 @@ use super::load::Probe;
 use super::stages::Laps;
 use crate::lab::Lab;
 
-/// Of throughput test in a turn, for each timed request.
+/// A turn's throughput test takes this long for each timed request.
 const LOAD_TIME: Duration = Duration::from_micros(400);
 const IDLE_LINKS: u16 = 1000;
 const MANY_RULES: u32 = 10_000;
 
+/// One way to the PLC, and what was measured on it.
 pub(super) struct Path {
     pub(super) name: String,
     /// HMIs are spread over these.
@@ -26,18 +27,19 @@ pub(super) struct Path {
     is_loaded: bool,
     pub(super) is_own: bool,
     pub(super) latencies: Vec<Duration>,
-    /// By the count of HMIs: each round's requests a second.
+    /// Each round's requests a second, by the count of HMIs.
     pub(super) rates: BTreeMap<usize, Vec<f64>>,
     pub(super) laps: Laps,
 }
 
+/// All the paths that are compared.
 pub(super) struct Setup {
-    /// The direct one is first.
+    /// The paths, with the direct one first.
     pub(super) paths: Vec<Path>,
     pub(super) memory: Memory,
 }
 
-/// Resident kilobytes.
+/// The gateways' resident memory, in kilobytes.
 #[derive(Default, Serialize)]
 pub(super) struct Memory {
     pub(super) idle_server_kb: Option<u64>,
@@ -69,13 +71,20 @@ impl Path {
         if let Some((key, signed)) = &self.signing {
             self.laps.run(probe, key, *signed)?;
         }
-        for &hmis in loads.iter().filter(|_| self.is_loaded) {
-            self.rates.entry(hmis).or_default().push(probe.throughput(&self.addresses, hmis, duration)?);
+        if self.is_loaded {
+            for &hmis in loads {
+                self.rates.entry(hmis).or_default().push(probe.throughput(
+                    &self.addresses,
+                    hmis,
+                    duration,
+                )?);
+            }
         }
         Ok(())
     }
 }
 
+/// The settings of a client gateway and a server gateway that the benchmark starts.
 struct Pair<'a> {
     name: &'a str,
     key_type: KeyType,
@@ -87,7 +96,7 @@ struct Pair<'a> {
     shares_reads: bool,
 }
 
-/// A pair with RSA keys that signs only writes.
+/// Returns a pair with RSA keys that signs only writes.
 fn polling(name: &str) -> Pair<'_> {
     Pair {
         name,
@@ -105,7 +114,7 @@ impl Setup {
         Self { paths: vec![Path::new("plain Modbus", plc)], memory: Memory::default() }
     }
 
-    /// Pairs with and without `share_reads`, for a PLC that takes one request at a time.
+    /// Starts pairs with and without `share_reads`, for a PLC that takes one request at a time.
     pub(super) fn start_sharing(lab: &mut Lab, plc: SocketAddr) -> anyhow::Result<Self> {
         let pairs = [
             Pair { sign: "all", ..polling("RSA-2048, all signed") },
@@ -148,7 +157,8 @@ impl Setup {
 
 impl Pair<'_> {
     fn start(&self, lab: &mut Lab, number: usize, plc: SocketAddr, in_flight: usize) -> anyhow::Result<Path> {
-        let (server, client) = (format!("server{number}"), format!("client{number}"));
+        let server = format!("server{number}");
+        let client = format!("client{number}");
         let key = lab.make_key(&server, self.key_type)?;
         lab.make_key(&client, self.key_type)?;
         // The rule that admits the benchmark's reads comes last.
@@ -159,7 +169,8 @@ impl Pair<'_> {
             "[role.bench]\nlevel = 1\nallow = [{rules}{{ functions = 3, addresses = \"0-65535\" }}]\n[client.bench]\nkey = \"{client}.pub\"\nroles = \"bench\"\n"
         );
         lab.write(&format!("policy{number}.toml"), &policy)?;
-        let (link, sign) = (lab.free_port()?, self.sign);
+        let link = lab.free_port()?;
+        let sign = self.sign;
         let in_flight = if self.devices == 1 { in_flight } else { 1 };
         let sharing = if self.shares_reads { "share_reads = true\n" } else { "" };
         let device =
@@ -181,7 +192,7 @@ impl Pair<'_> {
         let is_variant = self.further_links > 0 || self.rules > 1;
         Ok(Path {
             addresses,
-            signing: (!is_variant && self.devices == 1).then_some((key, sign == "all")),
+            signing: if !is_variant && self.devices == 1 { Some((key, sign == "all")) } else { None },
             is_loaded: !is_variant,
             is_own: true,
             ..Path::new(self.name, link)

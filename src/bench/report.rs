@@ -1,17 +1,17 @@
 //! The benchmark's results, as JSON and as text.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use serde::Serialize;
 
-use super::load::Probe;
+use super::load::{Probe, percentile};
 use super::paths::{Memory, Setup};
 use super::stages::{self, Stages};
 use crate::table::{self, row};
 
 const MBAP_HEADER: usize = 7;
 
+/// All that the benchmark has measured.
 #[derive(Serialize)]
 pub(super) struct Report {
     cores: usize,
@@ -20,6 +20,7 @@ pub(super) struct Report {
     memory: Memory,
 }
 
+/// What was measured on one path.
 #[derive(Serialize)]
 pub(super) struct Figures {
     pub(super) name: String,
@@ -30,19 +31,13 @@ pub(super) struct Figures {
     pub(super) p99_us: f64,
     p999_us: f64,
     added_us: f64,
-    /// The median round's.
+    /// The throughput of the median round.
     requests_per_second: Option<f64>,
     /// The same by the count of HMIs, for each that was tried.
     pub(super) loads: BTreeMap<usize, f64>,
     /// A request and its reply, without TCP's own headers.
     wire_bytes: Option<usize>,
     pub(super) stages_us: Option<Stages>,
-}
-
-/// By nearest rank, in microseconds.
-pub(super) fn percentile(sorted: &[Duration], share: f64) -> f64 {
-    let rank = (sorted.len() as f64 * share).ceil() as usize;
-    sorted.get(rank.saturating_sub(1)).map_or(0.0, |time| time.as_nanos() as f64 / 1000.0)
 }
 
 impl Report {
@@ -57,10 +52,14 @@ impl Report {
             let loads: BTreeMap<_, _> = path.rates.into_iter().filter_map(median).collect();
             let [p50_us, p99_us, p999_us] =
                 [0.5, 0.99, 0.999].map(|share| percentile(&path.latencies, share));
-            let (stages_us, bytes) = path
-                .signing
-                .map(|(key, signed)| (path.laps.medians(), stages::wire_bytes(probe, &key, signed)))
-                .unzip();
+            let mut stages_us = None;
+            let mut wire_bytes = None;
+            if let Some((key, signed)) = &path.signing {
+                stages_us = Some(path.laps.medians());
+                wire_bytes = Some(stages::wire_bytes(probe, key, *signed));
+            } else if paths.is_empty() {
+                wire_bytes = Some(2 * MBAP_HEADER + probe.request.len() + probe.reply.len());
+            }
             paths.push(Figures {
                 name: path.name,
                 is_own: path.is_own,
@@ -73,9 +72,7 @@ impl Report {
                     .map_or(0.0, |direct| ((p50_us - direct.p50_us) * 1000.0).round() / 1000.0),
                 requests_per_second: loads.get(&hmis).copied(),
                 loads,
-                wire_bytes: bytes.or(paths
-                    .is_empty()
-                    .then_some(2 * MBAP_HEADER + probe.request.len() + probe.reply.len())),
+                wire_bytes,
                 stages_us,
             });
         }
@@ -118,20 +115,19 @@ impl Report {
             }
         }
         let mut parts = vec![table::render(&times)];
-        parts.extend((stages.len() > 1).then(|| table::render(&stages)));
+        if stages.len() > 1 {
+            parts.push(table::render(&stages));
+        }
         let Memory { idle_server_kb, idle_client_kb, server_kb_per_link, client_kb_per_link } = self.memory;
-        parts.extend(
-            idle_server_kb.zip(idle_client_kb).map(|(server, client)| {
-                format!("Resident when idle: server {server} KB, client {client} KB")
-            }),
-        );
-        parts.extend(server_kb_per_link.zip(client_kb_per_link).map(|(server, client)| {
-            format!("For each further link: server {server:.1} KB, client {client:.1} KB")
-        }));
-        parts.extend(
-            cfg!(debug_assertions)
-                .then(|| "This is a debug build; for real figures use --release.".to_owned()),
-        );
+        if let Some((server, client)) = idle_server_kb.zip(idle_client_kb) {
+            parts.push(format!("Resident when idle: server {server} KB, client {client} KB"));
+        }
+        if let Some((server, client)) = server_kb_per_link.zip(client_kb_per_link) {
+            parts.push(format!("For each further link: server {server:.1} KB, client {client:.1} KB"));
+        }
+        if cfg!(debug_assertions) {
+            parts.push("This is a debug build; for real figures use --release.".to_owned());
+        }
         parts.join("\n\n")
     }
 }

@@ -2,24 +2,24 @@
 
 use std::hint::black_box;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context as _, ensure};
 use files::{Name, Source};
 use keys::PrivateKey;
 use policy::{Origin, Policy};
-use protocols::{Level, Protocol};
+use protocols::{Level, Protocol, Variant};
 use serde::Serialize;
 use shared::chain::Chain;
 use shared::frame::{self, Context, Direction, Header, SignMode, Synced};
 use shared::provenance::Provenance;
 
-use super::load::Probe;
+use super::load::{Probe, percentile};
 
 const FRAMES_A_ROUND: usize = 101;
 const POLICY: &str = "[role.a]\nlevel = 0\nallow = [{ functions = 3, addresses = \"0-65535\" }]\n[client.a]\nkey = \"a\"\nroles = \"a\"";
 
-/// Medians, in microseconds.
+/// The median time of each stage, in microseconds.
 #[derive(Serialize)]
 pub(super) struct Stages {
     pub(super) chain: f64,
@@ -38,14 +38,13 @@ pub(super) struct Laps([Vec<Duration>; 8]);
 
 impl Laps {
     pub(super) fn run(&mut self, probe: &Probe, key: &PrivateKey, signed: bool) -> anyhow::Result<()> {
-        let (policy, name): (_, Name) =
-            (Policy::parse(&Source::new(Path::new(""), POLICY))?, "a".parse().map_err(anyhow::Error::msg)?);
-        let (mut sending, mut receiving) = (Chain::new(&[1; 32], &[2; 32]), Chain::new(&[1; 32], &[2; 32]));
+        let policy = Policy::parse(&Source::new(Path::new(""), POLICY))?;
+        let name: Name = "a".parse().map_err(anyhow::Error::msg)?;
+        let mut sending = Chain::new(&[1; 32], &[2; 32]);
+        let mut receiving = Chain::new(&[1; 32], &[2; 32]);
         let context = Context::new(key.public(), key.public(), &name, Direction::ToServer);
-        let (header, origin) = (
-            Header { unit: probe.unit, ..Header::default() },
-            Origin { address: [127, 0, 0, 1].into(), mac: None },
-        );
+        let header = Header { unit: probe.unit, ..Header::default() };
+        let origin = Origin { address: [127, 0, 0, 1].into(), mac: None };
         let signature_len = if signed { key.public().signature_len() } else { 0 };
         for _ in 0..FRAMES_A_ROUND {
             let [chain, seal, sign, sync, signature, coarse, decrypt, fine] = &mut self.0;
@@ -53,18 +52,18 @@ impl Laps {
             let mut bytes =
                 timed(seal, || frame::seal(frame_key, header, Duration::ZERO, &probe.request, signature_len))
                     .context("cannot seal")?;
-            bytes.extend(
-                timed(sign, || signed.then(|| key.sign(&context.message(&bytes))).transpose())?
-                    .unwrap_or_default(),
-            );
+            let proof =
+                timed(sign, || if signed { key.sign(&context.message(&bytes)) } else { Ok(Vec::new()) })?;
+            bytes.extend(proof);
             let synced = timed(sync, || Synced::whole(&bytes, receiving.next_key(), signature_len))?;
             let verified = timed(signature, || synced.verify(key.public(), &context, SignMode::Writes))?;
             let admitted =
                 timed(coarse, || policy.identify(&name, Level(0), origin)?.coarse(&name, probe.unit))?;
             let opened = timed(decrypt, || verified.open())?;
-            let account = || Protocol::Modbus.dialect().account(probe.unit, opened.pdu());
+            let account = || Protocol::Modbus.dialect().parse(&Variant::STRICT, probe.unit, opened.pdu());
             ensure!(
-                timed(fine, || account().is_ok_and(|account| admitted.fine(&account, None).is_ok())),
+                timed(fine, || account()
+                    .is_ok_and(|account| admitted.fine_with(&account, &[], Some, None).is_ok())),
                 "the read was denied"
             );
         }
@@ -74,17 +73,20 @@ impl Laps {
     pub(super) fn medians(self) -> Stages {
         let [chain, seal, sign, sync, signature, coarse, decrypt, fine] = self.0.map(|mut times| {
             times.sort_unstable();
-            super::report::percentile(&times, 0.5)
+            percentile(&times, 0.5)
         });
         Stages { chain, seal, sign, sync, signature, coarse, decrypt, fine }
     }
 }
 
-/// Of a lone request's and its reply's frame together.
+/// Returns the size of a lone request's frame and its reply's together.
 pub(super) fn wire_bytes(probe: &Probe, key: &PrivateKey, signed: bool) -> usize {
     let signature_len = if signed { key.public().signature_len() } else { 0 };
-    let origin = Provenance::now(Some(([127, 0, 0, 1], 1).into())).attach(Header::default(), &probe.request);
-    let request = origin.filter(|_| signed).map_or(probe.request.clone(), |(_, contents)| contents);
+    let origin = Provenance::at(SystemTime::now(), Some(([127, 0, 0, 1], 1).into()));
+    let request = match origin.attach(Header::default(), &probe.request) {
+        Some((_, contents)) if signed => contents,
+        _ => probe.request.clone(),
+    };
     let size = |pdu: &Vec<u8>| {
         let frame_key = Chain::new(&[1; 32], &[2; 32]).next_key();
         frame::seal(frame_key, Header::default(), Duration::ZERO, pdu, signature_len)

@@ -14,6 +14,7 @@ const READ: &[u8] = &[3, 0, 10, 0, 1];
 const WRITE: &[u8] = &[6, 0, 10, 0x1e, 0x6b];
 const TIME_FOR_ALERT: Duration = Duration::from_secs(5);
 
+/// The table of results, as far as it is played.
 struct Judge<'a> {
     lab: &'a Lab,
     plc: &'a Plc,
@@ -21,7 +22,7 @@ struct Judge<'a> {
     is_right: bool,
 }
 
-/// Says whether every row came out as it should.
+/// Plays the experiment. Returns whether every row came out as it should.
 pub(super) fn play(lab: &Lab, plant: &Plant, plc: &Plc) -> crate::Verdict {
     let heading = row!["Source", "Role", "Unit", "Request", "PLC received", "Alert", "Sender got", "Result"];
     let mut judge = Judge { lab, plc, rows: vec![heading], is_right: true };
@@ -71,16 +72,18 @@ impl Judge<'_> {
         self.lab.events("server").into_iter().filter_map(|event| event.stage).collect()
     }
 
-    /// With an `expected` alert nothing may reach the PLC; without, exactly one request must, and be answered.
+    /// Plays one row. With an `expected` alert nothing may reach the PLC. Without one, exactly one request must, and
+    /// be answered.
     fn row(
         &mut self,
         mut cells: Vec<String>,
         expected: Option<&str>,
         act: impl FnOnce() -> anyhow::Result<String>,
     ) {
-        let (requests_before, alerts_before) = (self.plc.requests_received(), self.alerts().len());
-        let (got, limit) =
-            (act().unwrap_or_else(|error| format!("{error:#}")), Instant::now() + TIME_FOR_ALERT);
+        let requests_before = self.plc.requests_received();
+        let alerts_before = self.alerts().len();
+        let got = act().unwrap_or_else(|error| format!("{error:#}"));
+        let limit = Instant::now() + TIME_FOR_ALERT;
         while expected.is_some() && self.alerts().len() == alerts_before && Instant::now() < limit {
             std::thread::sleep(Duration::from_millis(5));
         }

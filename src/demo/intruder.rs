@@ -10,6 +10,7 @@ use shared::frame::{CONTROL_PID, HEADER_LEN};
 
 use crate::lab::Hmi;
 
+/// A relay between a client gateway and its server. Copies share it.
 #[derive(Clone)]
 pub(super) struct Intruder {
     pub(super) address: SocketAddr,
@@ -29,7 +30,9 @@ impl Intruder {
         let intruder = Self { address: port.local_addr()?, state: Arc::default() };
         let relay = intruder.clone();
         thread::spawn(move || {
-            port.incoming().flatten().for_each(|client| drop(relay.carry(client, server, source)))
+            for client in port.incoming().flatten() {
+                drop(relay.carry(client, server, source));
+            }
         });
         Ok(intruder)
     }
@@ -50,21 +53,25 @@ impl Intruder {
     fn carry(&self, mut client: TcpStream, server: SocketAddr, source: IpAddr) -> anyhow::Result<()> {
         client.set_nodelay(true)?;
         let mut server = Hmi::connect(server, Some(source))?.stream;
-        let (mut from_server, mut to_client) = (server.try_clone()?, client.try_clone()?);
+        let mut from_server = server.try_clone()?;
+        let mut to_client = client.try_clone()?;
         thread::spawn(move || {
-            drop((std::io::copy(&mut from_server, &mut to_client), to_client.shutdown(Shutdown::Both)))
+            drop(std::io::copy(&mut from_server, &mut to_client));
+            drop(to_client.shutdown(Shutdown::Both));
         });
         self.state().to_server = Some(server.try_clone()?);
         let mut buffer = [0; 16 * 1024];
         while let count @ 1.. = client.read(&mut buffer)? {
-            let (bytes, mut state) = (buffer.get_mut(..count).unwrap_or_default(), self.state());
+            let bytes = buffer.get_mut(..count).unwrap_or_default();
+            let mut state = self.state();
             if let Some(frame) = modbus_frame(bytes) {
                 state.last_request = frame.to_vec();
                 // The first byte of the PDU comes after the time and the origin.
-                frame
-                    .get_mut(HEADER_LEN + 8 + 15)
-                    .into_iter()
-                    .for_each(|byte| *byte ^= u8::from(std::mem::take(&mut state.alters_next)));
+                if let Some(byte) = frame.get_mut(HEADER_LEN + 8 + 15)
+                    && std::mem::take(&mut state.alters_next)
+                {
+                    *byte ^= 1;
+                }
             }
             server.write_all(bytes)?;
         }

@@ -14,7 +14,7 @@ use crate::lab::Lab;
 use crate::sim::Plc;
 
 #[derive(clap::Args)]
-pub struct Arguments {
+pub(crate) struct Arguments {
     /// Exit after the experiment, with status 1 if a row was wrong
     #[arg(long)]
     once: bool,
@@ -35,7 +35,7 @@ struct Plant {
     intruder: Intruder,
 }
 
-pub fn run(arguments: &Arguments) -> crate::Verdict {
+pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
     let mut lab = Lab::new()?;
     let (plant, is_right) = match &arguments.plc {
         Some(plc) => {
@@ -44,7 +44,7 @@ pub fn run(arguments: &Arguments) -> crate::Verdict {
             (plant, true)
         }
         None => {
-            let (plc, address) = Plc::start()?;
+            let (plc, address) = Plc::start(Duration::ZERO)?;
             let plant = build(&mut lab, &address.to_string())?;
             let is_right = experiment::play(&lab, &plant, &plc)?;
             (plant, is_right)
@@ -65,13 +65,16 @@ fn build(lab: &mut Lab, plc: &str) -> anyhow::Result<Plant> {
         "policy.toml",
         &include_str!("../../policy/examples/paper.toml").replace("192.168.1.", "127.0.0."),
     )?;
-    let (server, console) = (lab.free_port()?, lab.free_port()?);
+    let server = lab.free_port()?;
+    let console = lab.free_port()?;
     let settings = format!(
         "listen = \"{server}\"\nkey = \"plant.key\"\npolicy = \"policy.toml\"\nconsole = \"{console}\""
     );
     lab.start("server-gw", "server", &format!("{settings}\n[device.plc]\naddress = \"{plc}\"\n"))?;
-    let (root, admin, monitor, tapped) =
-        (lab.free_port()?, lab.free_port()?, lab.free_port()?, lab.free_port()?);
+    let root = lab.free_port()?;
+    let admin = lab.free_port()?;
+    let monitor = lab.free_port()?;
+    let tapped = lab.free_port()?;
     let intruder = Intruder::start(server, [127, 0, 0, 100].into())?;
     let route = |listen: SocketAddr, server: SocketAddr, host: u8| {
         format!(
@@ -89,6 +92,7 @@ fn build(lab: &mut Lab, plc: &str) -> anyhow::Result<Plant> {
     Ok(Plant { server, console, root, admin, monitor, tapped, intruder })
 }
 
+/// Keeps the gateways up, and prints their events until the user stops.
 fn stay(lab: &mut Lab, plant: &Plant, is_simulated: bool) -> anyhow::Result<()> {
     let mbpoll = |route: SocketAddr| format!("mbpoll -1 -0 -a 1 -r 10 -p {}", route.port());
     let mut shown = lab.log("server").len();

@@ -15,11 +15,12 @@ use keys::{KeyType, PrivateKey};
 use shared::gateway::Gateway;
 use tempfile::TempDir;
 
-pub use self::hmi::Hmi;
+pub(crate) use self::hmi::Hmi;
 
 const TIME_TO_START: Duration = Duration::from_secs(60);
 
-pub struct Lab {
+/// A temporary folder, and the gateways that run in it. They end when it is dropped.
+pub(crate) struct Lab {
     daemons: Vec<(String, Child)>,
     folder: TempDir,
     ports: Vec<SocketAddr>,
@@ -27,42 +28,42 @@ pub struct Lab {
 }
 
 /// Runs a daemon that does not outlive the demo or benchmark that started it.
-pub fn serve<G: Gateway>(arguments: &daemon::Arguments) -> ExitCode {
+pub(crate) fn serve<G: Gateway>(arguments: &daemon::Arguments) -> ExitCode {
     #[cfg(target_os = "linux")]
     let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM));
     daemon::run::<G>(arguments)
 }
 
 impl Lab {
-    pub fn new() -> anyhow::Result<Self> {
+    pub(crate) fn new() -> anyhow::Result<Self> {
         let interrupted = Arc::new(AtomicBool::new(false));
-        // Dying on the spot would leave the keys behind.
+        // A signal only sets a flag, because dying on the spot would leave the keys behind.
         let flag = interrupted.clone();
         daemon::on_signal(move |_| flag.store(true, Ordering::Relaxed))?;
         let folder = TempDir::with_prefix("modbus-s-").context("cannot make a temporary folder")?;
         Ok(Self { daemons: Vec::new(), folder, ports: Vec::new(), interrupted })
     }
 
-    pub fn is_interrupted(&self) -> bool {
+    pub(crate) fn is_interrupted(&self) -> bool {
         self.interrupted.load(Ordering::Relaxed)
     }
 
-    pub fn path(&self, name: &str) -> PathBuf {
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 
-    pub fn write(&self, name: &str, text: &str) -> anyhow::Result<()> {
+    pub(crate) fn write(&self, name: &str, text: &str) -> anyhow::Result<()> {
         Ok(std::fs::write(self.path(name), text)?)
     }
 
-    pub fn make_key(&self, name: &str, key_type: KeyType) -> anyhow::Result<PrivateKey> {
+    pub(crate) fn make_key(&self, name: &str, key_type: KeyType) -> anyhow::Result<PrivateKey> {
         let key = key_type.generate()?;
         key.save(self.folder.path(), name)?;
         Ok(key)
     }
 
-    /// A port below those that the system hands to outgoing connections, so that none of ours takes it first.
-    pub fn free_port(&mut self) -> anyhow::Result<SocketAddr> {
+    /// Returns a port below those that the system hands to outgoing connections, so that none of ours takes it first.
+    pub(crate) fn free_port(&mut self) -> anyhow::Result<SocketAddr> {
         let first =
             self.ports.last().map_or(10_000 + (std::process::id() % 400 * 40) as u16, |last| last.port() + 1);
         let free = (first..32_768).find_map(|port| TcpListener::bind(("127.0.0.1", port)).ok());
@@ -72,7 +73,7 @@ impl Lab {
     }
 
     /// Starts `program` with `NAME.toml`, and waits until it serves.
-    pub fn start(&mut self, program: &str, name: &str, config: &str) -> anyhow::Result<()> {
+    pub(crate) fn start(&mut self, program: &str, name: &str, config: &str) -> anyhow::Result<()> {
         self.write(&format!("{name}.toml"), &format!("events = \"{name}.jsonl\"\n{config}"))?;
         // Under an emulator that the kernel does not know of, the program cannot start itself.
         let this = std::env::var_os("MODBUS_S_PROGRAM")
@@ -91,17 +92,14 @@ impl Lab {
         self.await_event(name, if program == "server-gw" { "start" } else { "link_up" }, 1)
     }
 
-    pub fn await_event(&mut self, name: &str, kind: &str, count: u64) -> anyhow::Result<()> {
+    /// Waits until a gateway has logged `count` events of a kind.
+    pub(crate) fn await_event(&mut self, name: &str, kind: &str, count: u64) -> anyhow::Result<()> {
         let limit = Instant::now() + TIME_TO_START;
         loop {
             let events = self.events(name);
-            if events
-                .iter()
-                .filter(|event| event.event == kind)
-                .map(|event| event.count.unwrap_or(1))
-                .sum::<u64>()
-                >= count
-            {
+            let seen: u64 =
+                events.iter().filter(|event| event.event == kind).map(|event| event.count.unwrap_or(1)).sum();
+            if seen >= count {
                 return Ok(());
             }
             self.check()?;
@@ -111,7 +109,7 @@ impl Lab {
     }
 
     /// Fails if a daemon has ended or the user wants to.
-    pub fn check(&mut self) -> anyhow::Result<()> {
+    pub(crate) fn check(&mut self) -> anyhow::Result<()> {
         ensure!(!self.is_interrupted(), "interrupted");
         let ended =
             self.daemons.iter_mut().find_map(|(name, child)| child.try_wait().ok()?.map(|_| name.clone()));
@@ -123,25 +121,26 @@ impl Lab {
         }
     }
 
-    pub fn log(&self, name: &str) -> String {
+    pub(crate) fn log(&self, name: &str) -> String {
         std::fs::read_to_string(self.path(&format!("{name}.log"))).unwrap_or_default()
     }
 
-    pub fn events(&self, name: &str) -> Vec<LoggedEvent> {
+    pub(crate) fn events(&self, name: &str) -> Vec<LoggedEvent> {
         let text = std::fs::read_to_string(self.path(&format!("{name}.jsonl"))).unwrap_or_default();
         text.lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
     }
 
-    /// `None` where the system does not tell.
-    pub fn resident_kilobytes(&self, name: &str) -> Option<u64> {
+    /// Returns a gateway's resident memory, or `None` where the system does not tell.
+    pub(crate) fn resident_kilobytes(&self, name: &str) -> Option<u64> {
         let (_, child) = self.daemons.iter().find(|(other, _)| other == name)?;
         let status = std::fs::read_to_string(format!("/proc/{}/status", child.id())).ok()?;
         status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next()?.parse().ok())
     }
 }
 
+/// The fields of an event that the demo and the benchmark look at.
 #[derive(serde::Deserialize)]
-pub struct LoggedEvent {
+pub(crate) struct LoggedEvent {
     pub event: String,
     pub stage: Option<String>,
     count: Option<u64>,
@@ -149,6 +148,8 @@ pub struct LoggedEvent {
 
 impl Drop for Lab {
     fn drop(&mut self) {
-        self.daemons.iter_mut().for_each(|(_, child)| drop(child.kill().and_then(|()| child.wait())));
+        for (_, child) in &mut self.daemons {
+            drop(child.kill().and_then(|()| child.wait()));
+        }
     }
 }

@@ -4,22 +4,44 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use files::{Name, Network};
-use policy::{Client, Denial, Mac, Origin, Policy, WriteRates};
+use policy::{Client, Coarse, Denial, Mac, Origin, Policy, WriteRates};
 use protocols::{Account, Embedded, Level, Protocol, UnitId, Variant};
 use server_gw::Device;
 
+/// A request, who sends it, and where to.
 pub(super) struct Question<'a> {
-    policy: &'a Policy,
-    client: &'a Client,
-    origin: Origin,
-    device: &'a Name,
-    settings: Option<&'a Device>,
-    unit: UnitId,
-    account: &'a Account,
-    embedded: Vec<Embedded>,
+    pub(super) policy: &'a Policy,
+    pub(super) client: &'a Client,
+    pub(super) origin: Origin,
+    pub(super) device: &'a Name,
+    /// The device's settings, if they are known.
+    pub(super) settings: Option<&'a Device>,
+    pub(super) unit: UnitId,
+    pub(super) account: &'a Account,
+    pub(super) protocol: Protocol,
+    /// The request's bytes. They are empty where they are not known.
+    pub(super) pdu: &'a [u8],
 }
 
-/// What is not given is taken to be as the policy wants it.
+/// What the gateway would do with a request.
+#[derive(PartialEq)]
+pub(super) enum Ruling {
+    Allowed,
+    /// Only monitor mode lets it through.
+    Waived(Denial),
+    Denied(Denial),
+}
+
+impl Ruling {
+    pub(super) fn denial(&self) -> Option<&Denial> {
+        match self {
+            Self::Allowed => None,
+            Self::Waived(denial) | Self::Denied(denial) => Some(denial),
+        }
+    }
+}
+
+/// Returns where a client's link comes from. What is not given is taken to be as the policy wants it.
 pub(super) fn origin_for(client: &Client, address: Option<IpAddr>, mac: Option<Mac>) -> Origin {
     let allowed = client.from.iter().flatten().next().map(Network::first);
     Origin {
@@ -28,62 +50,54 @@ pub(super) fn origin_for(client: &Client, address: Option<IpAddr>, mac: Option<M
     }
 }
 
-impl<'a> Question<'a> {
-    /// `pdu` is empty where the bytes are not known.
-    pub(super) fn new(
-        (policy, client, origin): (&'a Policy, &'a Client, Origin),
-        (device, settings): (&'a Name, Option<&'a Device>),
-        unit: UnitId,
-        account: &'a Account,
-        (protocol, pdu): (Protocol, &[u8]),
-    ) -> Self {
-        let embedded = match settings {
-            _ if pdu.is_empty() || protocol.is_text() => Vec::new(),
-            Some(settings) => settings.embedded(unit, pdu, account.is_pure_read()),
-            None => protocol.dialect().embedded(&Variant::STRICT, unit, pdu),
-        };
-        Self { policy, client, origin, device, settings, unit, account, embedded }
+impl Question<'_> {
+    fn embedded(&self) -> Vec<Embedded> {
+        if self.pdu.is_empty() || self.protocol.is_text() {
+            return Vec::new();
+        }
+        match self.settings {
+            Some(settings) => settings.embedded(self.unit, self.pdu, self.account.is_pure_read()),
+            None => self.protocol.dialect().embedded(&Variant::STRICT, self.unit, self.pdu),
+        }
     }
 
-    /// `None` if it is allowed. Else the denial, and whether monitor mode sets it aside.
-    pub(super) fn ask(
-        &self,
-        level: Level,
-        meter: Option<(&mut WriteRates, Duration)>,
-    ) -> Option<(Denial, bool)> {
+    fn coarse(&self, level: Level) -> Result<Coarse<'_>, Denial> {
+        let coarse =
+            self.policy.identify(&self.client.name, level, self.origin)?.coarse(self.device, self.unit)?;
+        Ok(match self.settings {
+            Some(settings) => coarse.on_variant(settings.variant()),
+            None => coarse,
+        })
+    }
+
+    /// Judges the request in a Level. `meter` counts it towards the role's cap.
+    pub(super) fn ask(&self, level: Level, meter: Option<(&mut WriteRates, Duration)>) -> Ruling {
         let known_as = |unit| self.settings.map_or(Some(unit), |settings| settings.policy_unit(unit));
-        let granted = (self.policy.identify(&self.client.name, level, self.origin))
-            .and_then(|acting| acting.coarse(self.device, self.unit))
-            .map(|coarse| match self.settings {
-                Some(settings) => coarse.on_variant(settings.variant()),
-                None => coarse,
-            })
-            .and_then(|coarse| coarse.fine_with(self.account, &self.embedded, known_as, meter));
-        match granted {
-            Ok(granted) => granted.waived().map(|denial| (denial.clone(), true)),
-            Err(denial) => Some((denial, false)),
+        let fine = |coarse: Coarse<'_>| coarse.fine_with(self.account, &self.embedded(), known_as, meter);
+        match self.coarse(level).and_then(fine) {
+            Ok(granted) => granted.waived().cloned().map_or(Ruling::Allowed, Ruling::Waived),
+            Err(denial) => Ruling::Denied(denial),
         }
     }
 
     pub(super) fn roles_that_allow(&self) -> impl Iterator<Item = (&Level, &Name)> {
-        self.client.roles.iter().filter(|(level, _)| self.ask(**level, None).is_none())
+        self.client.roles.iter().filter(|(level, _)| self.ask(**level, None) == Ruling::Allowed)
     }
 
-    /// The lines of the policy that decide it.
+    /// Returns the lines of the policy that decide the request, each with what stands there.
     pub(super) fn lines(&self, level: Level, denial: Option<&Denial>) -> Vec<(usize, &'static str)> {
         let Ok(acting) = self.policy.identify(&self.client.name, level, self.origin) else {
             return vec![(self.client.line, "the client")];
         };
-        let role = acting.role().line;
-        let rules = acting.coarse(self.device, self.unit).map(|coarse| coarse.rule_lines(self.account));
-        let rules = rules.unwrap_or_default().into_iter();
-        match denial.map(Denial::limit_line) {
-            None => rules.map(|line| (line, "the rule that allows it")).collect(),
-            Some(Some(limit)) => vec![(limit, "the limit")],
-            Some(None) => [(role, "the role")]
-                .into_iter()
-                .chain(rules.map(|line| (line, "a rule that covers only part of it")))
-                .collect(),
+        let rules = self.coarse(level).map(|coarse| coarse.rule_lines(self.account)).unwrap_or_default();
+        let Some(denial) = denial else {
+            return rules.into_iter().map(|line| (line, "the rule that allows it")).collect();
+        };
+        if let Some(limit) = denial.limit_line() {
+            return vec![(limit, "the limit")];
         }
+        let mut lines = vec![(acting.role().line, "the role")];
+        lines.extend(rules.into_iter().map(|line| (line, "a rule that covers only part of it")));
+        lines
     }
 }

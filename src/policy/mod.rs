@@ -16,20 +16,21 @@ use policy::{Denial, Mac, Policy};
 use protocols::{Level, Protocol, UnitId};
 use server_gw::{Device, Whitelist};
 
-use self::judge::{Question, origin_for};
-pub use self::replay::{TestArguments, test};
-pub use self::review::{DiffArguments, ShowArguments, diff, show};
+use self::judge::{Question, Ruling, origin_for};
+pub(crate) use self::replay::{TestArguments, test};
+pub(crate) use self::review::{DiffArguments, ShowArguments, diff, show};
 
 const ANY_DEVICE: &str = "any";
 
 type Devices = BTreeMap<Name, Arc<Device>>;
 
-/// As it is in force now, with no need of its keys.
+/// Loads a policy as it is in force now, with no need of its keys.
 fn load(path: &Path) -> anyhow::Result<Policy> {
     Ok(Policy::parse(&Source::read(path)?)?.at(std::time::SystemTime::now()))
 }
 
-pub fn client_in<'a>(policy: &'a Policy, name: &Name) -> anyhow::Result<&'a policy::Client> {
+/// Finds a client. The error says which clients there are.
+pub(crate) fn client_in<'a>(policy: &'a Policy, name: &Name) -> anyhow::Result<&'a policy::Client> {
     policy.client(name).with_context(|| {
         let names: Vec<&str> = policy.clients().map(|client| &*client.name).collect();
         if policy.revoked_clients().any(|client| client.name == *name) {
@@ -40,7 +41,7 @@ pub fn client_in<'a>(policy: &'a Policy, name: &Name) -> anyhow::Result<&'a poli
     })
 }
 
-/// The devices of `config`, or of a server.toml beside the policy that names it.
+/// Returns the devices of `config`, or of a server.toml beside the policy that names it.
 fn devices_for(policy: &Path, config: Option<&Path>) -> anyhow::Result<Devices> {
     let load = |path: &Path| server_gw::load_devices(&Source::read(path)?);
     let Some(config) = config else {
@@ -52,7 +53,7 @@ fn devices_for(policy: &Path, config: Option<&Path>) -> anyhow::Result<Devices> 
 }
 
 #[derive(clap::Args)]
-pub struct CheckArguments {
+pub(crate) struct CheckArguments {
     /// The policy; the keys that it names are loaded too
     file: PathBuf,
     /// Exit with status 1 if there is a warning
@@ -62,7 +63,7 @@ pub struct CheckArguments {
 
 #[derive(clap::Args)]
 #[command(after_help = words::HELP)]
-pub struct ExplainArguments {
+pub(crate) struct ExplainArguments {
     /// The policy; its keys are not needed
     file: PathBuf,
     /// The request, in words or as a PDU in hex
@@ -94,11 +95,14 @@ pub struct ExplainArguments {
     config: Option<PathBuf>,
 }
 
-pub fn check(arguments: &CheckArguments) -> crate::Verdict {
+pub(crate) fn check(arguments: &CheckArguments) -> crate::Verdict {
     let Whitelist { policy, warnings, .. } = Whitelist::load(&Source::read(&arguments.file)?)?;
     policy.check_limited_devices(devices_for(&arguments.file, None)?.keys())?;
-    warnings.iter().for_each(crate::warn);
-    let (roles, clients) = (policy.roles().count(), policy.clients().count());
+    for warning in &warnings {
+        crate::warn(warning);
+    }
+    let roles = policy.roles().count();
+    let clients = policy.clients().count();
     say!(
         "{} is sound: {roles} role(s), {clients} client(s), {} warning(s)",
         arguments.file.display(),
@@ -107,10 +111,13 @@ pub fn check(arguments: &CheckArguments) -> crate::Verdict {
     Ok(warnings.is_empty() || !arguments.strict)
 }
 
-pub fn explain(arguments: &ExplainArguments) -> crate::Verdict {
+pub(crate) fn explain(arguments: &ExplainArguments) -> crate::Verdict {
     let policy = load(&arguments.file)?;
     let client = client_in(&policy, &arguments.client)?;
-    let device = arguments.device.clone().map_or_else(|| only_device(&policy), Ok)?;
+    let device = match &arguments.device {
+        Some(device) => device.clone(),
+        None => only_device(&policy)?,
+    };
     let level = arguments.level.map(Level).or(client.roles.keys().next().copied()).unwrap_or_default();
     let settings = device_settings(arguments, &device)?;
     let variant = settings.as_ref().map(|settings| settings.variant().clone()).unwrap_or_default();
@@ -129,45 +136,48 @@ pub fn explain(arguments: &ExplainArguments) -> crate::Verdict {
         }
     };
     say!("Request: {account}");
-    let origin = origin_for(client, arguments.from, arguments.mac);
-    let question = Question::new(
-        (&policy, client, origin),
-        (&device, settings.as_deref()),
+    let question = Question {
+        policy: &policy,
+        client,
+        origin: origin_for(client, arguments.from, arguments.mac),
+        device: &device,
+        settings: settings.as_deref(),
         unit,
-        &account,
-        (arguments.protocol, &pdu),
-    );
-    let (denial, is_waived) =
-        question.ask(level, None).map_or((None, false), |(denial, is_waived)| (Some(denial), is_waived));
+        account: &account,
+        protocol: arguments.protocol,
+        pdu: &pdu,
+    };
+    let ruling = question.ask(level, None);
     let stage = |denial: &Denial| if denial.is_coarse() { "coarse" } else { "fine" };
-    match &denial {
-        None => say!("ALLOWED"),
-        Some(denial) if is_waived => {
+    match &ruling {
+        Ruling::Allowed => say!("ALLOWED"),
+        Ruling::Waived(denial) => {
             say!("FORWARDED by monitor mode, with an alert at stage {}: {denial}", stage(denial))
         }
-        Some(denial) => say!("DENIED at stage {}: {denial}", stage(denial)),
+        Ruling::Denied(denial) => say!("DENIED at stage {}: {denial}", stage(denial)),
     }
-    for (line, what) in question.lines(level, denial.as_ref()) {
+    for (line, what) in question.lines(level, ruling.denial()) {
         say!("  {}:{line}: {what}", arguments.file.display());
     }
-    if denial.is_some() {
+    if ruling != Ruling::Allowed {
         for (level, role) in question.roles_that_allow() {
             say!("  The client's role {role} would allow it: its route needs level = {level}");
         }
     }
-    Ok(denial.is_none() || is_waived)
+    Ok(!matches!(ruling, Ruling::Denied(_)))
 }
 
 fn device_settings(arguments: &ExplainArguments, name: &Name) -> anyhow::Result<Option<Arc<Device>>> {
     let mut devices = devices_for(&arguments.file, arguments.config.as_deref())?;
     // A policy that names no device applies to the only one.
     let is_only = devices.len() == 1 && arguments.device.is_none() && &**name == ANY_DEVICE;
-    match (if is_only { devices.into_values().next() } else { devices.remove(name) }, &arguments.config) {
-        (None, Some(config)) => {
-            Err(anyhow!("{} has no device {name}; say which with --device", config.display()))
-        }
-        (found, _) => Ok(found),
+    let found = if is_only { devices.into_values().next() } else { devices.remove(name) };
+    if found.is_none()
+        && let Some(config) = &arguments.config
+    {
+        return Err(anyhow!("{} has no device {name}; say which with --device", config.display()));
     }
+    Ok(found)
 }
 
 fn only_device(policy: &Policy) -> anyhow::Result<Name> {

@@ -12,18 +12,18 @@ use protocols::{Account, Level, Protocol};
 use server_gw::Device;
 use survey::{Request, learned_name};
 
-use super::judge::{Question, origin_for};
+use super::judge::{Question, Ruling, origin_for};
 use super::{ANY_DEVICE, Devices, client_in, devices_for, load};
 use crate::reading;
 use crate::survey::Ports;
 use crate::table::{self, row};
 
-/// Different refusals. More are only counted.
+/// This many different refusals are listed. More are only counted.
 const MAX_LISTED: usize = 1000;
 
 #[derive(clap::Args)]
 #[command(after_help = "Exit status: 0 if all of it is admitted, else 1.")]
-pub struct TestArguments {
+pub(crate) struct TestArguments {
     /// The policy; its keys are not needed
     file: PathBuf,
     /// Captures, or a server gateway's event logs
@@ -48,6 +48,7 @@ pub struct TestArguments {
     ports: Ports,
 }
 
+/// What would become of a request that is not simply allowed.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Fate {
     Refused,
@@ -56,43 +57,62 @@ enum Fate {
     Monitored,
 }
 
+/// Why a request would not simply be allowed.
 struct Finding {
     fate: Fate,
     code: &'static str,
     why: String,
 }
 
+/// What the requests on one line of the list have in common.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Listed {
+    fate: Fate,
+    client: String,
+    device: String,
+    request: String,
+    code: &'static str,
+}
+
+/// A replay under way.
 struct Trial<'a> {
     arguments: &'a TestArguments,
     policy: &'a Policy,
     settings: Devices,
-    /// Those that the policy names.
+    /// The devices that the policy names.
     devices: BTreeSet<&'a Name>,
     rates: WriteRates,
     requests: u64,
     totals: BTreeMap<Fate, u64>,
-    /// By fate, client, device, request and the denial's code: the count, and the first one's reason.
-    listed: BTreeMap<(Fate, [String; 3], &'static str), (u64, String)>,
+    /// The lines of the list, each with its count and the first request's reason.
+    listed: BTreeMap<Listed, (u64, String)>,
 }
 
-pub fn test(arguments: &TestArguments) -> crate::Verdict {
+pub(crate) fn test(arguments: &TestArguments) -> crate::Verdict {
     let policy = load(&arguments.file)?;
-    arguments.client.iter().try_for_each(|name| client_in(&policy, name).map(drop))?;
-    let (settings, devices) =
-        (devices_for(&arguments.file, arguments.config.as_deref())?, policy.devices().into_keys().collect());
-    let (rates, totals, listed) = Default::default();
-    let mut trial =
-        Trial { arguments, policy: &policy, settings, devices, rates, requests: 0, totals, listed };
+    if let Some(name) = &arguments.client {
+        client_in(&policy, name)?;
+    }
+    let mut trial = Trial {
+        arguments,
+        policy: &policy,
+        settings: devices_for(&arguments.file, arguments.config.as_deref())?,
+        devices: policy.devices().into_keys().collect(),
+        rates: WriteRates::default(),
+        requests: 0,
+        totals: BTreeMap::new(),
+        listed: BTreeMap::new(),
+    };
     for path in &arguments.inputs {
-        let (mut file, take) = (reading::open(path)?, |request| trial.take(&request));
+        let mut file = reading::open(path)?;
+        let take = |request| trial.take(&request);
         let notes = if survey::is_capture(file.fill_buf().map_err(|error| FileError::new(path, error))?) {
             survey::replay_capture(file, &arguments.ports.ports, take).map(|report| report.notes)
         } else {
-            let note = |count| {
-                (count > 0)
-                    .then(|| format!("{count} alert(s) or line(s) lack the details, and were not tested."))
-            };
-            survey::replay_events(file, take).map(|count| note(count).into_iter().collect())
+            survey::replay_events(file, take).map(|count| match count {
+                0 => Vec::new(),
+                _ => vec![format!("{count} alert(s) or line(s) lack the details, and were not tested.")],
+            })
         };
         for note in notes.map_err(|cause| FileError::new(path, cause))? {
             crate::warn(FileError::new(path, note));
@@ -106,21 +126,22 @@ pub fn test(arguments: &TestArguments) -> crate::Verdict {
 }
 
 impl<'a> Trial<'a> {
+    /// Returns the client that a request is from: as it is named, by its source, or the only one.
     fn client(&self, request: &Request) -> Option<&'a Client> {
         if let Some(name) = self.arguments.client.as_ref().or(request.client.as_ref()) {
             return self.policy.client(name);
         }
         let source = request.source?;
-        let only = |mut clients: Box<dyn Iterator<Item = &'a Client> + 'a>| {
-            clients.next().filter(|_| clients.next().is_none())
-        };
-        let is_near =
-            move |client: &&Client| client.from.iter().flatten().any(|network| network.contains(source));
-        (learned_name("hmi", source).parse().ok().and_then(|name| self.policy.client(&name)))
-            .or_else(|| only(Box::new(self.policy.clients().filter(is_near))))
-            .or_else(|| {
-                only(Box::new(self.policy.clients())).filter(|client| !is_learned("hmi", &client.name))
-            })
+        if let Ok(learned) = learned_name("hmi", source).parse()
+            && let Some(client) = self.policy.client(&learned)
+        {
+            return Some(client);
+        }
+        let is_near = |client: &&Client| client.from.iter().flatten().any(|network| network.contains(source));
+        if let Some(client) = only(self.policy.clients().filter(is_near)) {
+            return Some(client);
+        }
+        only(self.policy.clients()).filter(|client| !is_learned("hmi", &client.name))
     }
 
     fn device(&self, request: &Request) -> Option<Name> {
@@ -128,40 +149,39 @@ impl<'a> Trial<'a> {
         given.or_else(|| request.server.and_then(|(address, protocol)| self.device_at(address, protocol)))
     }
 
+    /// Returns the device that a server in a capture stands for.
     fn device_at(&self, address: SocketAddr, protocol: Protocol) -> Option<Name> {
-        let short = learned_name("plc", address.ip());
-        let [long, short] =
-            [format!("{short}-{}-{protocol}", address.port()), short].map(|name| name.parse::<Name>().ok());
-        let configured = self.settings.iter().find(|(_, device)| {
+        let is_there = |device: &Device| {
             device.has_address(address) && device.protocol().hmi_side() == protocol.hmi_side()
-        });
-        let only = match (self.devices.first(), self.devices.len()) {
-            (None, _) => self
-                .settings
-                .keys()
-                .next()
-                .filter(|_| self.settings.len() == 1)
-                .cloned()
-                .or(ANY_DEVICE.parse().ok()),
-            (Some(only), 1) if !is_learned("plc", only) && self.settings.len() <= 1 => {
-                Some(Name::clone(only))
-            }
-            _ => None,
         };
-        configured
-            .map(|(name, _)| name.clone())
-            .or(long.filter(|long| self.devices.contains(long)))
-            .or(only)
-            .or(short)
+        if let Some((name, _)) = self.settings.iter().find(|(_, device)| is_there(device)) {
+            return Some(name.clone());
+        }
+        let short = learned_name("plc", address.ip());
+        if let Ok(long) = format!("{short}-{}-{protocol}", address.port()).parse::<Name>()
+            && self.devices.contains(&long)
+        {
+            return Some(long);
+        }
+        if self.devices.is_empty() {
+            return only(self.settings.keys()).cloned().or(ANY_DEVICE.parse().ok());
+        }
+        match only(self.devices.iter().copied()) {
+            Some(named) if !is_learned("plc", named) && self.settings.len() <= 1 => Some(named.clone()),
+            _ => short.parse().ok(),
+        }
     }
 
     fn take(&mut self, request: &Request) {
         self.requests = self.requests.saturating_add(request.count);
-        let (client, Some(device)) = (self.client(request), self.device(request)) else { return };
+        let client = self.client(request);
+        let Some(device) = self.device(request) else { return };
         let protocol = request.server.map(|(_, protocol)| protocol).unwrap_or_default();
-        let account = match self.settings.get(&device).filter(|_| request.server.is_some()) {
-            Some(settings) => protocol.dialect().parse(settings.variant(), request.unit, &request.pdu).ok(),
-            None => request.account.clone(),
+        let account = match self.settings.get(&device) {
+            Some(settings) if request.server.is_some() => {
+                protocol.dialect().parse(settings.variant(), request.unit, &request.pdu).ok()
+            }
+            _ => request.account.clone(),
         };
         let refused = |code, why: &str| Some(Finding { fate: Fate::Refused, code, why: why.to_owned() });
         let settings = self.settings.get(&device);
@@ -188,7 +208,13 @@ impl<'a> Trial<'a> {
             format!(", function {}{areas}", account.function)
         });
         let who = who.or(request.source.map(|source| source.to_string())).unwrap_or_default();
-        let key = (fate, [who, device.to_string(), format!("unit {}{what}", request.unit)], code);
+        let key = Listed {
+            fate,
+            client: who,
+            device: device.to_string(),
+            request: format!("unit {}{what}", request.unit),
+            code,
+        };
         if self.listed.len() < MAX_LISTED || self.listed.contains_key(&key) {
             let (count, _) = self.listed.entry(key).or_insert((0, why));
             *count = count.saturating_add(request.count);
@@ -215,36 +241,23 @@ impl<'a> Trial<'a> {
             .or(client.roles.keys().next().copied())
             .unwrap_or_default();
         // In a capture the source is the HMI's, and the link will come from its client gateway.
-        let origin = origin_for(client, request.source.filter(|_| request.server.is_none()), None);
-        let protocol = request.server.map(|(_, protocol)| protocol).unwrap_or_default();
-        let settings = self.settings.get(device).map(|settings| &**settings);
-        let question = Question::new(
-            (self.policy, client, origin),
-            (device, settings),
-            request.unit,
+        let link_source = if request.server.is_none() { request.source } else { None };
+        let question = Question {
+            policy: self.policy,
+            client,
+            origin: origin_for(client, link_source, None),
+            device,
+            settings: self.settings.get(device).map(|settings| &**settings),
+            unit: request.unit,
             account,
-            (protocol, &request.pdu),
-        );
-        let Some((denial, is_waived)) = question.ask(level, request.time.map(|time| (&mut self.rates, time)))
-        else {
-            let highest =
-                client.roles.keys().last().filter(|_| self.arguments.level.is_none() && logged.is_none());
-            let role = client.roles.get(&level).and_then(|role| self.policy.role(role));
-            let (code, why) = match request.code.as_deref() {
-                _ if highest.is_some_and(|highest| {
-                    question.ask(*highest, None).is_some_and(|(_, is_waived)| !is_waived)
-                }) =>
-                {
-                    ("level", "the client's lowest role allows it and its highest does not; see --level")
-                }
-                _ if role.is_some_and(|role| role.monitored) && !self.arguments.enforce => return None,
-                Some("embedded") => ("embedded", "it was refused for its data, which an event does not hold"),
-                Some("rate") if role.is_some_and(policy::Role::has_write_rate) => {
-                    ("rate", "it was refused for its rate, and events hold only the refused")
-                }
-                _ => return None,
-            };
-            return Some(Finding { fate: Fate::Unknown, code, why: why.to_owned() });
+            protocol: request.server.map(|(_, protocol)| protocol).unwrap_or_default(),
+            pdu: &request.pdu,
+        };
+        let (denial, is_waived) = match question.ask(level, request.time.map(|time| (&mut self.rates, time)))
+        {
+            Ruling::Allowed => return self.doubt(request, &question, level, logged.is_some()),
+            Ruling::Waived(denial) => (denial, true),
+            Ruling::Denied(denial) => (denial, false),
         };
         let other = question.roles_that_allow().find(|(other, _)| **other != level);
         let hint = other
@@ -260,9 +273,44 @@ impl<'a> Trial<'a> {
         Some(Finding { fate, code: denial.code(), why })
     }
 
+    /// Returns why a request that is allowed in `level` might be refused all the same.
+    fn doubt(
+        &self,
+        request: &Request,
+        question: &Question<'_>,
+        level: Level,
+        is_logged: bool,
+    ) -> Option<Finding> {
+        let unknown = |code, why: &str| Some(Finding { fate: Fate::Unknown, code, why: why.to_owned() });
+        let roles = &question.client.roles;
+        if self.arguments.level.is_none()
+            && !is_logged
+            && let Some(highest) = roles.keys().last()
+            && let Ruling::Denied(_) = question.ask(*highest, None)
+        {
+            return unknown(
+                "level",
+                "the client's lowest role allows it and its highest does not; see --level",
+            );
+        }
+        let role = self.policy.role(roles.get(&level)?)?;
+        if role.monitored && !self.arguments.enforce {
+            return None;
+        }
+        match request.code.as_deref() {
+            Some("embedded") => {
+                unknown("embedded", "it was refused for its data, which an event does not hold")
+            }
+            Some("rate") if role.has_write_rate() => {
+                unknown("rate", "it was refused for its rate, and events hold only the refused")
+            }
+            _ => None,
+        }
+    }
+
     fn print(&self) -> crate::Verdict {
         let mut rows = vec![row!["Would be", "Times", "Client", "Device", "Request", "Why"]];
-        for ((fate, [client, device, request], _), (count, why)) in &self.listed {
+        for (Listed { fate, client, device, request, .. }, (count, why)) in &self.listed {
             let fate = match fate {
                 Fate::Refused => "REFUSED",
                 Fate::Unknown => "UNKNOWN",
@@ -290,7 +338,13 @@ impl<'a> Trial<'a> {
     }
 }
 
-/// Such a name stands for one address, and so for no other.
+/// Returns the one item, unless there are none or several.
+fn only<T>(mut items: impl Iterator<Item = T>) -> Option<T> {
+    let first = items.next()?;
+    if items.next().is_none() { Some(first) } else { None }
+}
+
+/// Whether a name is one that `learn` made from an address. Such a name stands for no other address.
 fn is_learned(prefix: &str, name: &str) -> bool {
     let address = name.strip_prefix(prefix).and_then(|rest| rest.strip_prefix('-')).unwrap_or_default();
     [".", ":"].iter().any(|separator| address.replace('-', separator).parse::<IpAddr>().is_ok())

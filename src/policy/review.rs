@@ -10,7 +10,7 @@ use policy::{Client, Policy, Role};
 use super::{client_in, load};
 
 #[derive(clap::Args)]
-pub struct ShowArguments {
+pub(crate) struct ShowArguments {
     /// The policy; its keys are not needed
     file: PathBuf,
     /// Only this client
@@ -20,14 +20,14 @@ pub struct ShowArguments {
 
 #[derive(clap::Args)]
 #[command(after_help = "Exit status: 0 if they allow the same, else 1.")]
-pub struct DiffArguments {
+pub(crate) struct DiffArguments {
     /// The policy as it was; its keys are not needed
     old: PathBuf,
     /// The policy as it is to be
     new: PathBuf,
 }
 
-pub fn show(ShowArguments { file, client: wanted }: &ShowArguments) -> crate::Verdict {
+pub(crate) fn show(ShowArguments { file, client: wanted }: &ShowArguments) -> crate::Verdict {
     let policy = load(file)?;
     let clients = match wanted {
         Some(name) => vec![client_in(&policy, name)?],
@@ -36,11 +36,11 @@ pub fn show(ShowArguments { file, client: wanted }: &ShowArguments) -> crate::Ve
     for client in clients {
         say!("Client {}, {}", client.name, client.origin_in_words());
         for role in client.roles.values().filter_map(|role| policy.role(role)) {
-            let term = policy.grant(&client.name, role.level).map(|grant| match grant.reason.as_str() {
+            let end = policy.grant(&client.name, role.level).map(|grant| match grant.reason.as_str() {
                 "" => format!(", until {}", grant.until),
                 reason => format!(", until {} ({})", grant.until, printable(reason)),
             });
-            print_role(role, &term.unwrap_or_default())?;
+            print_role(role, &end.unwrap_or_default())?;
         }
         say!("{}", if client.roles.is_empty() { "  It holds no role, and may do nothing.\n" } else { "" });
     }
@@ -59,16 +59,17 @@ pub fn show(ShowArguments { file, client: wanted }: &ShowArguments) -> crate::Ve
     Ok(true)
 }
 
-fn print_role(role: &Role, term: &str) -> anyhow::Result<()> {
-    say!("  Role {}, Level {}{term}", role.name, role.level);
+fn print_role(role: &Role, end: &str) -> anyhow::Result<()> {
+    say!("  Role {}, Level {}{end}", role.name, role.level);
     for line in role.in_words() {
         say!("    {line}");
     }
     Ok(())
 }
 
-pub fn diff(DiffArguments { old, new }: &DiffArguments) -> crate::Verdict {
-    let (old, new) = (load(old)?, load(new)?);
+pub(crate) fn diff(DiffArguments { old, new }: &DiffArguments) -> crate::Verdict {
+    let old = load(old)?;
+    let new = load(new)?;
     let mut changes: Vec<_> =
         old.diff(&new).into_iter().map(|change| (change.who.clone(), change.to_string())).collect();
     for (before, after) in old.clients().filter_map(|client| Some((client, new.client(&client.name)?))) {
@@ -101,7 +102,7 @@ fn key_names(client: &Client) -> BTreeSet<&str> {
     client.key_files.get_ref().iter().map(|name| name.trim_start_matches("./")).collect()
 }
 
-/// `None` unless all its keys are at hand.
+/// Returns the fingerprints of a client's keys, or `None` unless all of them are at hand.
 fn fingerprints(policy: &Policy, client: &Client) -> Option<BTreeSet<String>> {
     let folder = policy.path().parent().unwrap_or(Path::new(""));
     key_names(client)

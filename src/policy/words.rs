@@ -14,11 +14,11 @@ For S7 a value is a byte, and for FINS a word.
 A register that the device has as `wide` takes a 32-bit number, or a float such as 80.0.
 Exit status: 0 if the request would be forwarded, 1 if not.";
 
-/// A request that the gateway would refuse as malformed is no mistake in the command.
+/// A request that was typed. One that the gateway would refuse as malformed is no mistake in the command.
 pub(super) struct Parsed {
     pub(super) unit: UnitId,
     pub(super) account: Result<Account, Malformed>,
-    /// Empty where the words name no bytes.
+    /// Its bytes. They are empty where the words name none.
     pub(super) pdu: Vec<u8>,
 }
 
@@ -105,16 +105,16 @@ fn value(text: &str) -> anyhow::Result<u16> {
     value.with_context(|| format!("`{text}` is not a 16-bit value; give a 32-bit one as its two words"))
 }
 
-/// The two words of a whole number, or of a float if it has a point.
+/// Returns the two words of a whole number, or of a float if the text has a point.
 fn wide_value(text: &str) -> anyhow::Result<Vec<u16>> {
     let signed = || text.parse::<i32>().ok().map(i32::cast_unsigned);
-    let float = || text.parse::<f32>().ok().filter(|_| text.contains('.')).map(f32::to_bits);
+    let float = || if text.contains('.') { text.parse().ok().map(f32::to_bits) } else { None };
     let bits = files::parse_number(text).or_else(signed).or_else(float);
     let bits = bits.with_context(|| format!("`{text}` is not a 32-bit value"))?;
     Ok(vec![(bits >> 16) as u16, bits as u16])
 }
 
-/// `values` has the words of each cell.
+/// Makes a read of a region, or a write of `values`, which has the words of each cell.
 fn memory(
     variant: &Variant,
     mut region: Region,
@@ -176,7 +176,12 @@ fn modbus_pdu(region: Region, values: Option<&[u16]>, is_range: bool) -> anyhow:
         }
         (space, _) => bail!("Modbus cannot write {space}"),
     };
-    let length = (!data.is_empty()).then_some(data.len() as u8);
-    let fields = [region.first as u16, word].into_iter().flat_map(u16::to_be_bytes);
-    Ok([code].into_iter().chain(fields).chain(length).chain(data).collect())
+    let mut pdu = vec![code];
+    pdu.extend((region.first as u16).to_be_bytes());
+    pdu.extend(word.to_be_bytes());
+    if !data.is_empty() {
+        pdu.push(data.len() as u8);
+    }
+    pdu.extend(data);
+    Ok(pdu)
 }

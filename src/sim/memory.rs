@@ -2,26 +2,26 @@
 
 use std::collections::BTreeMap;
 
-use protocols::{Protocol, Region, Space, UnitId, Values};
+use protocols::{Protocol, Region, Space, UnitId, Values, Variant};
 
 const ILLEGAL_FUNCTION: u8 = 1;
 const ILLEGAL_VALUE: u8 = 3;
 
-/// Holds the cells that have been written.
+/// The cells that have been written. All others have their first values.
 #[derive(Default)]
-pub struct Memory(BTreeMap<(Space, u32), u16>);
+pub(super) struct Memory(BTreeMap<(Space, u32), u16>);
 
 impl Memory {
-    pub fn execute(&mut self, request: &[u8]) -> Vec<u8> {
+    pub(super) fn execute(&mut self, request: &[u8]) -> Vec<u8> {
         let code = request.first().copied().unwrap_or_default();
-        let Ok(account) = Protocol::Modbus.dialect().account(UnitId(1), request) else {
+        let Ok(account) = Protocol::Modbus.dialect().parse(&Variant::STRICT, UnitId(1), request) else {
             return vec![code | 0x80, ILLEGAL_VALUE];
         };
         if !account.complete {
             return vec![code | 0x80, ILLEGAL_FUNCTION];
         }
         for access in &account.accesses {
-            let (space, first) = (access.region.space, access.region.first);
+            let Region { space, first, .. } = access.region;
             match &access.written {
                 Some(Values::Cells(cells)) => {
                     self.0.extend((first..).map(|address| (space, address)).zip(cells.iter().copied()))

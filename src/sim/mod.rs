@@ -15,14 +15,14 @@ use shared::listeners::cannot_listen;
 
 use self::memory::Memory;
 
-/// Each has a thread.
+/// The simulator takes this many connections, each on a thread of its own.
 const MAX_CONNECTIONS: usize = 1024;
 
 #[derive(clap::Args)]
 #[command(
     after_help = "Holding register n starts as n, input register n is n, and odd discrete inputs are on."
 )]
-pub struct Arguments {
+pub(crate) struct Arguments {
     /// Where to listen for Modbus/TCP
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:5502")]
     listen: SocketAddr,
@@ -31,7 +31,7 @@ pub struct Arguments {
     delay: Duration,
 }
 
-pub fn run(arguments: &Arguments) -> crate::Verdict {
+pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
     let port = TcpListener::bind(arguments.listen)
         .map_err(|error| anyhow!(cannot_listen(arguments.listen, &error)))?;
     say!("A simulated PLC listens on {}. Ctrl-C stops it.", port.local_addr()?);
@@ -39,8 +39,9 @@ pub fn run(arguments: &Arguments) -> crate::Verdict {
     Ok(true)
 }
 
+/// A simulated PLC.
 #[derive(Default)]
-pub struct Plc {
+pub(crate) struct Plc {
     memory: Mutex<Memory>,
     requests: AtomicU64,
     /// How long each request takes. Meanwhile no other is served.
@@ -48,13 +49,8 @@ pub struct Plc {
 }
 
 impl Plc {
-    /// Runs one in the background, on a free loopback port.
-    pub fn start() -> anyhow::Result<(Arc<Self>, SocketAddr)> {
-        Self::start_slow(Duration::ZERO)
-    }
-
-    /// As `start`, for one that takes `delay` for each request.
-    pub fn start_slow(delay: Duration) -> anyhow::Result<(Arc<Self>, SocketAddr)> {
+    /// Runs one in the background, on a free loopback port. It takes `delay` for each request.
+    pub(crate) fn start(delay: Duration) -> anyhow::Result<(Arc<Self>, SocketAddr)> {
         let plc = Arc::new(Self { delay, ..Self::default() });
         let port = TcpListener::bind("127.0.0.1:0")?;
         let started = (plc.clone(), port.local_addr()?);
@@ -62,7 +58,7 @@ impl Plc {
         Ok(started)
     }
 
-    pub fn requests_received(&self) -> u64 {
+    pub(crate) fn requests_received(&self) -> u64 {
         self.requests.load(Ordering::SeqCst)
     }
 
@@ -80,7 +76,9 @@ impl Plc {
 
     fn serve(&self, mut stream: TcpStream) -> anyhow::Result<()> {
         stream.set_nodelay(true)?;
-        let (mut decoder, mut buffer, mut replies) = (Protocol::Modbus.decoder(), [0; 4096], Vec::new());
+        let mut decoder = Protocol::Modbus.decoder();
+        let mut buffer = [0; 4096];
+        let mut replies = Vec::new();
         while let count @ 1.. = stream.read(&mut buffer)? {
             decoder.push(buffer.get(..count).unwrap_or_default());
             replies.clear();

@@ -16,7 +16,7 @@ use crate::policy::client_in;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("term").required(true))]
-pub struct GrantArguments {
+pub(crate) struct GrantArguments {
     client: Name,
     role: RoleName,
     /// For this long from now, such as 2h or 3days
@@ -36,7 +36,7 @@ pub struct GrantArguments {
 }
 
 #[derive(clap::Args)]
-pub struct RevokeArguments {
+pub(crate) struct RevokeArguments {
     client: Name,
     /// [default: the whole client, with its key]
     role: Option<RoleName>,
@@ -49,14 +49,15 @@ pub(super) fn no_such_role(policy: &Policy, name: &Name) -> String {
     format!("the policy has no role {name}; it has {}, and `modbus-s add role` makes one", names.join(", "))
 }
 
-pub fn grant(arguments: &GrantArguments) -> crate::Verdict {
+pub(crate) fn grant(arguments: &GrantArguments) -> crate::Verdict {
     let GrantArguments { client: name, role: RoleName(role), length, until, reason, location, .. } =
         arguments;
     let site = Site::open(location)?;
-    let (mut draft, now) = (site.policy()?, SystemTime::now());
+    let mut draft = site.policy()?;
+    let now = SystemTime::now();
     let policy = Policy::parse(&draft.source())?;
-    let (client, level) =
-        (client_in(&policy, name)?, policy.role(role).with_context(|| no_such_role(&policy, role))?.level);
+    let client = client_in(&policy, name)?;
+    let level = policy.role(role).with_context(|| no_such_role(&policy, role))?.level;
     let is_held_for_good = client.roles.get(&level) == Some(role) && policy.grant(name, level).is_none();
     ensure!(
         !is_held_for_good,
@@ -68,7 +69,10 @@ pub fn grant(arguments: &GrantArguments) -> crate::Verdict {
             .and_then(Moment::new)
             .context("that is too long")
     };
-    let until = until.map(Ok).or(length.map(end)).transpose()?;
+    let until = match length {
+        Some(length) => Some(end(*length)?),
+        None => *until,
+    };
     ensure!(
         until.is_none_or(|until| !until.left_at(now).is_zero()) && *length != Some(Duration::ZERO),
         "that time has passed"
@@ -98,18 +102,22 @@ pub fn grant(arguments: &GrantArguments) -> crate::Verdict {
         return Ok(false);
     }
     applied.report(|| {
-        let term = until.map_or("with no end".to_owned(), |until| format!("until {until}"));
-        say!("Client {name} holds role {role} {term}.");
-        let choices =
-            [(levels.keys().next(), " or none, for the lowest"), (levels.keys().last(), " or \"highest\"")];
-        let also: String =
-            choices.iter().filter(|(chosen, _)| *chosen == Some(&level)).map(|(_, words)| *words).collect();
+        let end = until.map_or("with no end".to_owned(), |until| format!("until {until}"));
+        say!("Client {name} holds role {role} {end}.");
+        let mut also = String::new();
+        if levels.keys().next() == Some(&level) {
+            also += " or none, for the lowest";
+        }
+        if levels.keys().last() == Some(&level) {
+            also += " or \"highest\"";
+        }
         say!("Its routes act in that role if their `level` is {level}{also}.");
         Ok(())
     })
 }
 
-/// Takes a grant back from a file that has been edited since. The role goes whole: whose term it now has, nothing can tell.
+/// Takes a grant back from a file that has been edited since. The role goes whole, because nothing can tell whose end
+/// it now has.
 fn take_role_out(site: &Site, name: &Name, role: &Name) -> anyhow::Result<()> {
     let mut draft = site.policy()?;
     remove_role(&mut draft, name, role)?;
@@ -134,15 +142,15 @@ fn remove_role(draft: &mut Draft, name: &Name, role: &Name) -> anyhow::Result<()
     Ok(())
 }
 
-pub fn revoke(RevokeArguments { client: name, role, location }: &RevokeArguments) -> crate::Verdict {
+pub(crate) fn revoke(RevokeArguments { client: name, role, location }: &RevokeArguments) -> crate::Verdict {
     let site = Site::open_even_if_locked(location)?;
     let mut draft = site.policy()?;
     let policy = Policy::parse(&draft.source())?;
-    // Doing it again is how to try a failed reload again.
-    let client = policy
-        .revoked_clients()
-        .find(|client| client.name == *name)
-        .map_or_else(|| client_in(&policy, name), Ok)?;
+    // A client that is revoked already is found too, because revoking again is how to try a failed reload again.
+    let client = match policy.revoked_clients().find(|client| client.name == *name) {
+        Some(client) => client,
+        None => client_in(&policy, name)?,
+    };
     match role {
         Some(RoleName(role)) => {
             ensure!(
@@ -203,7 +211,7 @@ fn edit_client(
     Ok(())
 }
 
-/// A role that stands alone is put in brackets first.
+/// Returns a client's `roles` as a list. A role that stands alone is put in brackets first.
 fn roles_of(client: &mut dyn TableLike) -> Option<&mut Array> {
     let roles = client.get_mut("roles")?.as_value_mut()?;
     if !roles.is_array() {
@@ -214,21 +222,29 @@ fn roles_of(client: &mut dyn TableLike) -> Option<&mut Array> {
     roles.as_array_mut()
 }
 
+/// Whether an entry of `roles` names this role.
 fn names(entry: &Value, role: &str) -> bool {
     let name = entry.as_inline_table().and_then(|table| table.get("role")).unwrap_or(entry);
     name.as_str()
         .map_or_else(|| name.clone().decorated("", "").to_string() == role, |name| name.trim() == role)
 }
 
-/// The space and the comments before an entry.
+/// Returns the space and the comments before an entry.
 fn lead(entry: &Value) -> String {
     entry.decor().prefix().and_then(|text| text.as_str()).unwrap_or_default().to_owned()
 }
 
-/// In a list of one role a line, the new one gets a line too.
+/// Adds an entry to a list. In a list of one role a line, the new one gets a line too.
 fn append(roles: &mut Array, entry: Value) {
     let indent = roles.iter().last().and_then(|last| Some(lead(last).rsplit_once('\n')?.1.to_owned()));
-    let trailing = roles.trailing().as_str().unwrap_or_default().to_owned();
+    let mut trailing = roles.trailing().as_str().unwrap_or_default().to_owned();
+    // Without a comma after it, the last entry holds the end of its line itself.
+    if let Some(last) = roles.iter_mut().last() {
+        trailing.insert_str(0, last.decor().suffix().and_then(|text| text.as_str()).unwrap_or_default());
+        if indent.is_some() && trailing.contains('\n') {
+            last.decor_mut().set_suffix("");
+        }
+    }
     match (indent, trailing.rsplit_once('\n')) {
         (Some(indent), Some((comment, last_line))) => {
             roles.push_formatted(entry.decorated(format!("{comment}\n{indent}"), ""));

@@ -20,7 +20,7 @@ use super::edit::Site;
 use super::routes::{ClientFile, listen_of, local_ports, server_key, written};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Add a device to the server's configuration, and a route to each client's that is here
     Device(DeviceArguments),
     /// Enrol a client, and write the folder for its host
@@ -30,7 +30,7 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-pub struct DeviceArguments {
+pub(crate) struct DeviceArguments {
     /// Its name, or NAME=ADDRESS
     name: String,
     /// HOST:PORT, maybe after s7://, fins-udp://, rtu:// and so on. A client's host needs none
@@ -46,7 +46,7 @@ pub struct DeviceArguments {
 }
 
 #[derive(clap::Args)]
-pub struct ClientArguments {
+pub(crate) struct ClientArguments {
     /// Its name, or its public key as NAME.pub
     client: Enrolment,
     /// Its public key, from `modbus-s keygen NAME` on its own host [default: a pair is made here]
@@ -74,7 +74,7 @@ pub struct ClientArguments {
 }
 
 #[derive(clap::Args)]
-pub struct RoleArguments {
+pub(crate) struct RoleArguments {
     name: RoleName,
     /// What it may do besides reading, such as 6,16 or s7.write or all
     #[arg(long, value_delimiter = ',', value_parser = checked::<Functions>)]
@@ -97,14 +97,14 @@ pub struct RoleArguments {
 
 fn level(text: &str) -> Result<String, &'static str> {
     let is_sound = ["lowest", "highest"].contains(&text) || text.parse::<u8>().is_ok();
-    is_sound.then(|| text.to_owned()).ok_or("expected a number from 0 to 255, lowest or highest")
+    if is_sound { Ok(text.to_owned()) } else { Err("expected a number from 0 to 255, lowest or highest") }
 }
 
 fn checked<T: std::str::FromStr<Err: ToString>>(text: &str) -> Result<String, String> {
     text.parse::<T>().map(|_| text.to_owned()).map_err(|cause| cause.to_string())
 }
 
-pub fn run(command: &Command) -> crate::Verdict {
+pub(crate) fn run(command: &Command) -> crate::Verdict {
     match command {
         Command::Device(arguments) => device(arguments),
         Command::Client(arguments) => client(arguments),
@@ -178,7 +178,7 @@ fn device(DeviceArguments { name, address, protocol, server, location }: &Device
 
 /// How one of the site's clients reaches its servers, for a new client to follow.
 struct Example {
-    /// As TOML writes it.
+    /// Its `server`, as TOML writes it.
     server: String,
     keys: Vec<PublicKey>,
     logs: Option<PathBuf>,
@@ -203,8 +203,11 @@ fn example(site: &Site, key: &PublicKey) -> anyhow::Result<Option<Example>> {
 fn client(arguments: &ClientArguments) -> crate::Verdict {
     let ClientArguments { client, key, role, device, from, level, out, options, location } = arguments;
     let site = Site::open(location)?;
-    let (config, mut draft, name) = (Draft::open(&site.server()?.path)?, site.policy()?, &client.name);
-    let (policy, known) = (Policy::parse(&draft.source())?, server_gw::load_devices(&config.source())?.1);
+    let name = &client.name;
+    let config = Draft::open(&site.server()?.path)?;
+    let mut draft = site.policy()?;
+    let policy = Policy::parse(&draft.source())?;
+    let (_, known) = server_gw::load_devices(&config.source())?;
     let everyone = || policy.clients().chain(policy.revoked_clients());
     ensure!(everyone().all(|other| other.name != *name), "the policy has a client {name} already");
     if let Some(RoleName(unknown)) = role.iter().find(|RoleName(role)| policy.role(role).is_none()) {
@@ -213,7 +216,7 @@ fn client(arguments: &ClientArguments) -> crate::Verdict {
     if let Some(unknown) = device.iter().find(|name| !known.contains_key(*name)) {
         bail!("{} has no device {unknown}", config.path.display());
     }
-    // In the file's order, so that a device has the same port on every client's host.
+    // The devices keep the file's order, so that each has the same port on every client's host.
     let document = config.document()?;
     let listed =
         document.get("device").and_then(Item::as_table_like).into_iter().flat_map(|devices| devices.iter());
@@ -254,8 +257,8 @@ fn client(arguments: &ClientArguments) -> crate::Verdict {
     if let Some(owner) = everyone().find(|other| other.key_files.get_ref().iter().any(|file| holds(file))) {
         bail!("that key is client {}'s", owner.name);
     }
-    let (key_file, is_there) =
-        (draft.source().resolve(&format!("{name}.pub")), holds(&format!("{name}.pub")));
+    let key_file = draft.source().resolve(&format!("{name}.pub"));
+    let is_there = holds(&format!("{name}.pub"));
     let roles: Vec<_> = role.iter().map(|RoleName(role)| role.clone()).collect();
     let from = if from.is_empty() { String::new() } else { format!("from = {}\n", quoted_list(from)) };
     draft.append(&(new.policy_table(&roles) + &from));
@@ -303,15 +306,9 @@ fn role(
         selector("areas", quoted_list(area)),
         selector("references", quoted_list(reference))
     );
-    let reads = if functions.iter().any(|text| text == "all")
-        && area.is_empty()
-        && reference.is_empty()
-        && device.is_empty()
-    {
-        ""
-    } else {
-        "  { functions = \"read\" },\n"
-    };
+    let is_narrowed = !area.is_empty() || !reference.is_empty() || !device.is_empty();
+    let includes_reads = functions.iter().any(|text| text == "all") && !is_narrowed;
+    let reads = if includes_reads { "" } else { "  { functions = \"read\" },\n" };
     draft.append(&format!(
         "{}level = {level}\nallow = [\n{reads}{}]\n",
         heading("role", name),

@@ -113,15 +113,11 @@ impl<'a> Change<'a> {
         daemon::on_signal(move |_| drop(interrupt.send(Wake::Interrupted)))?;
         std::mem::take(&mut self.transaction).commit(&self.site.folder)?;
         let answers = self.reload(&sender, &wakes, Duration::MAX);
-        if let Some(outcomes) = answers.as_ref().filter(|outcomes| !outcomes.contains(&Outcome::Refused))
+        if let Some(outcomes) = &answers
+            && !outcomes.contains(&Outcome::Refused)
             && (matches!(unconfirmed, Unconfirmed::Keep) || self.is_still_written())
         {
-            let idle =
-                self.gateways.iter().zip(outcomes).filter(|(_, outcome)| **outcome != Outcome::InForce);
-            return Ok(Applied::Confirmed {
-                idle: idle.map(|(config, _)| config.path.clone()).collect(),
-                is_anywhere_in_force: outcomes.iter().any(|outcome| *outcome != Outcome::NotRunning),
-            });
+            return Ok(self.confirmed(outcomes));
         }
         // Left in the files, it would come into force unawares at some later reload.
         let taken_back = match unconfirmed {
@@ -130,12 +126,23 @@ impl<'a> Change<'a> {
             Unconfirmed::TakeBackOr(otherwise) => self.take_back().or_else(|_| otherwise()),
         };
         taken_back.context("the change is STILL in the files; take it out by hand")?;
-        // A gateway may have taken the change, and only its answer been lost.
-        let patience = if answers.is_some() { Duration::MAX } else { LAST_WAIT };
-        let (sender, wakes) = if answers.is_some() { (sender, wakes) } else { mpsc::channel() };
-        match self.reload(&sender, &wakes, patience) {
-            Some(outcomes) if !outcomes.contains(&Outcome::Refused) => Ok(Applied::TakenBack),
-            _ => Ok(Applied::TakenOutOfFiles),
+        // The gateways load the old files again, because one may have taken the change, and only its answer been lost.
+        let outcomes = if answers.is_some() {
+            self.reload(&sender, &wakes, Duration::MAX)
+        } else {
+            // The first wait was cut short, so its answers may still come, and need a channel apart.
+            let (sender, wakes) = mpsc::channel();
+            self.reload(&sender, &wakes, LAST_WAIT)
+        };
+        let is_confirmed = outcomes.is_some_and(|outcomes| !outcomes.contains(&Outcome::Refused));
+        Ok(if is_confirmed { Applied::TakenBack } else { Applied::TakenOutOfFiles })
+    }
+
+    fn confirmed(&self, outcomes: &[Outcome]) -> Applied {
+        let idle = self.gateways.iter().zip(outcomes).filter(|(_, outcome)| **outcome != Outcome::InForce);
+        Applied::Confirmed {
+            idle: idle.map(|(config, _)| config.path.clone()).collect(),
+            is_anywhere_in_force: outcomes.iter().any(|outcome| *outcome != Outcome::NotRunning),
         }
     }
 

@@ -15,7 +15,7 @@ use super::device::{protocol_line, route_protocol};
 use super::draft::{heading, quoted, quoted_list};
 use crate::table::{self, row};
 
-/// It needs no root.
+/// A client's first route listens on this port, which needs no root.
 const FIRST_ROUTE_PORT: u16 = 5020;
 
 #[derive(clap::Args, Clone)]
@@ -37,7 +37,7 @@ pub(super) struct ClientOptions {
     pub(super) key_type: KeyType,
 }
 
-/// `NAME`, `NAME=FILE` or `NAME.pub`.
+/// A client as the command line names it: `NAME`, `NAME=FILE` or `NAME.pub`.
 #[derive(Clone)]
 pub(super) struct Enrolment {
     pub(super) name: Name,
@@ -48,8 +48,11 @@ pub(super) struct Enrolment {
 impl FromStr for Enrolment {
     type Err = &'static str;
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let stem =
-            Path::new(text).file_stem().and_then(|stem| stem.to_str()).filter(|_| text.ends_with(".pub"));
+        let stem = if text.ends_with(".pub") {
+            Path::new(text).file_stem().and_then(|stem| stem.to_str())
+        } else {
+            None
+        };
         if text.starts_with('.') && stem.is_none() {
             return Err("a client's name is its folder's too, and cannot begin with a dot");
         }
@@ -67,20 +70,22 @@ impl FromStr for Enrolment {
 pub(super) struct Ports(pub(super) BTreeSet<u16>);
 
 impl Ports {
+    /// Returns the first free port from this one on, and marks it as taken.
     pub(super) fn take(&mut self, from: u16) -> anyhow::Result<u16> {
         (from..=u16::MAX).find(|port| self.0.insert(*port)).context("there is no port left for a route")
     }
 }
 
+/// A route that is to be written.
 pub(super) struct Route {
     pub(super) listen: SocketAddr,
     pub(super) device: Name,
-    /// The device's.
+    /// The device's protocol.
     pub(super) protocol: Protocol,
 }
 
 impl Route {
-    /// `shared` are the lines that it has in common with the client's other routes.
+    /// Returns the route's table. `shared` are the lines that it has in common with the client's other routes.
     pub(super) fn table(&self, shared: &str) -> String {
         let Self { listen, device, protocol } = self;
         format!(
@@ -90,10 +95,11 @@ impl Route {
     }
 }
 
+/// A client whose files are ready to be written.
 pub(super) struct NewClient {
     pub(super) name: Name,
     pub(super) key: PublicKey,
-    /// `None` if it was enrolled by its public key.
+    /// Its private key, or `None` if it was enrolled by its public key.
     private_key: Option<keys::PrivateKey>,
     pub(super) folder: PathBuf,
     routes: Vec<Route>,
@@ -109,7 +115,7 @@ pub(super) struct Plan<'a> {
     /// The keys of the site's other servers.
     pub(super) other_keys: Vec<PublicKey>,
     pub(super) devices: Vec<(Name, Protocol)>,
-    /// Stands in for --allow-from.
+    /// The HMI that stands in for --allow-from.
     pub(super) hmi: Option<std::net::IpAddr>,
     pub(super) level: &'a str,
     pub(super) folder: PathBuf,
@@ -120,7 +126,7 @@ pub(super) fn log_path(logs: Option<&Path>, name: &str) -> String {
 }
 
 impl Plan<'_> {
-    /// Writes nothing yet.
+    /// Makes the client's key and its configuration, and writes nothing yet.
     pub(super) fn prepare(self, ports: &mut Ports) -> anyhow::Result<NewClient> {
         let Self {
             enrolment: Enrolment { name, key },
@@ -137,7 +143,12 @@ impl Plan<'_> {
         let first =
             options.listen.map_or((Ipv4Addr::LOCALHOST, FIRST_ROUTE_PORT).into(), |Listen(address)| address);
         let mut allowed: Vec<_> = options.allow_from.iter().map(ToString::to_string).collect();
-        allowed.extend(hmi.filter(|_| allowed.is_empty() && !is_loopback(first)).map(|hmi| hmi.to_string()));
+        if allowed.is_empty()
+            && !is_loopback(first)
+            && let Some(hmi) = hmi
+        {
+            allowed.push(hmi.to_string());
+        }
         ensure!(
             is_loopback(first) || !allowed.is_empty(),
             "whoever reaches {first} acts in the client's role; name the HMIs with --allow-from"
@@ -178,12 +189,12 @@ impl Plan<'_> {
     }
 }
 
-/// The name under which a client keeps one of its servers' keys.
+/// Returns the name under which a client keeps one of its servers' keys.
 fn key_file(number: usize) -> String {
     if number == 0 { "plant.pub".to_owned() } else { format!("plant-{}.pub", number + 1) }
 }
 
-/// `server` is as TOML writes it.
+/// Whether a server is on this host. `server` is as TOML writes it.
 pub(super) fn is_local(server: &str) -> bool {
     let server = server.trim_matches(['"', '\'']);
     server.starts_with("localhost:") || server.parse().is_ok_and(is_loopback)

@@ -8,10 +8,10 @@ use shared::config::HostPort;
 
 use super::draft::{heading, quoted};
 
-/// ISO-TSAP, which no Modbus device uses.
+/// The port of ISO-TSAP, which no Modbus device uses.
 const S7_PORT: u16 = 102;
 
-/// `[NAME=][PROTOCOL://]ADDRESS`.
+/// A device as the command line names it: `[NAME=][PROTOCOL://]ADDRESS`.
 #[derive(Clone)]
 pub(super) struct Plc {
     pub(super) name: Option<Name>,
@@ -19,6 +19,7 @@ pub(super) struct Plc {
     address: String,
 }
 
+/// A device whose table is to be written.
 pub(super) struct Device {
     pub(super) name: Name,
     pub(super) protocol: Protocol,
@@ -43,7 +44,8 @@ impl FromStr for Plc {
 
 impl Plc {
     pub(super) fn into_device(self, name: Name, protocol: Option<Protocol>) -> anyhow::Result<Device> {
-        let (address, protocol) = (self.address.parse::<HostPort>(), self.protocol.or(protocol));
+        let address = self.address.parse::<HostPort>();
+        let protocol = self.protocol.or(protocol);
         let protocol = match (protocol, address) {
             (Some(protocol), _) if protocol.transport() == Transport::Serial && !self.address.is_empty() => {
                 protocol
@@ -52,13 +54,8 @@ impl Plc {
                 anyhow::bail!("`{}`: {cause}; a serial port is written as rtu:///dev/ttyUSB0", self.address)
             }
             (Some(protocol), _) => protocol,
-            (None, Ok(address)) => {
-                if address.port() == S7_PORT {
-                    Protocol::S7
-                } else {
-                    Protocol::Modbus
-                }
-            }
+            (None, Ok(address)) if address.port() == S7_PORT => Protocol::S7,
+            (None, Ok(_)) => Protocol::Modbus,
         };
         Ok(Device { name, protocol, address: self.address, settings: Vec::new() })
     }
@@ -84,7 +81,7 @@ pub(super) fn protocol_line(protocol: Protocol) -> String {
     if protocol == Protocol::default() { String::new() } else { format!("protocol = \"{protocol}\"\n") }
 }
 
-/// How HMIs most likely speak to such a device.
+/// Returns how HMIs most likely speak to such a device.
 pub(super) fn route_protocol(device: Protocol) -> Protocol {
     if device.transport() == Transport::Udp { device } else { device.hmi_side() }
 }

@@ -32,6 +32,7 @@ impl Draft {
         self.text.parse().ok().with_context(|| format!("{} cannot be edited", self.path.display()))
     }
 
+    /// Adds a table at the end, after a blank line.
     pub(super) fn append(&mut self, table: &str) {
         let gap = if self.text.ends_with("\n\n") {
             ""
@@ -43,7 +44,7 @@ impl Draft {
         self.text = [&self.text, gap, table].concat();
     }
 
-    /// In the encoding and with the line ends that it had.
+    /// Returns the new text in the encoding and with the line ends that the file had.
     pub(super) fn encoded(&self) -> Vec<u8> {
         let text =
             if self.original.contains(&b'\r') { self.text.replace('\n', "\r\n") } else { self.text.clone() };
@@ -58,7 +59,7 @@ impl Draft {
     }
 }
 
-/// As TOML writes a string.
+/// Quotes a text as TOML writes a string.
 pub(super) fn quoted(text: impl std::fmt::Display) -> String {
     toml_edit::Value::from(text.to_string()).to_string()
 }
@@ -67,7 +68,7 @@ pub(super) fn quoted_list(items: impl IntoIterator<Item = impl std::fmt::Display
     format!("[{}]", items.into_iter().map(quoted).collect::<Vec<_>>().join(", "))
 }
 
-/// Such as `[device.tank]`, with its line end.
+/// Returns a table's heading, such as `[device.tank]`, with its line end.
 pub(super) fn heading(kind: &str, name: &str) -> String {
     format!("[{kind}.{}]\n", toml_edit::Key::new(name))
 }

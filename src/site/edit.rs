@@ -12,10 +12,11 @@ use super::{Config, Location, Side, transaction};
 
 const LOCKED: &str = "another program has locked the site's folder";
 
+/// The configurations of a site that this command may change.
 pub(super) struct Site {
     pub(super) server: Option<Config>,
     pub(super) clients: Vec<Config>,
-    /// One command at a time, lest one that fails take back another's change.
+    /// The lock that admits one command at a time, lest one that fails take back another's change.
     _lock: Option<File>,
     /// The folder that is locked, which also holds the journal of a change.
     pub(super) folder: PathBuf,
@@ -30,7 +31,7 @@ impl Site {
         Ok(site)
     }
 
-    /// Anyone who can read the folder can lock it, and must not be able to stop a revocation.
+    /// Opens a site for a revocation. Anyone who can read the folder can lock it, and must not be able to stop one.
     pub(super) fn open_even_if_locked(location: &Location) -> anyhow::Result<Self> {
         let site = Self::find(location)?;
         if site.is_locked_by_another {

@@ -15,7 +15,7 @@ use super::client::{ClientOptions, Enrolment, NewClient, Plan, Ports, log_path};
 use super::device::{Device, Plc};
 use super::draft::quoted;
 
-/// Neither needs root.
+/// The server listens on this port, and its console on the next constant's. Neither needs root.
 const LINK_PORT: u16 = 5010;
 const CONSOLE_PORT: u16 = 9501;
 
@@ -23,7 +23,7 @@ const CONSOLE_PORT: u16 = 9501;
 #[command(
     override_usage = "modbus-s init <DIR> --plc <[NAME=]HOST:PORT>... [OPTIONS]\n       modbus-s init <DIR> --from <CAPTURE>... [OPTIONS]"
 )]
-pub struct Arguments {
+pub(crate) struct Arguments {
     /// Gets the folders server/ and client/, one for each host, and clients/NAME/ for further clients
     dir: Option<PathBuf>,
     /// A PLC, as the server gateway reaches it. Before the address may stand s7://, fins-udp://, rtu:// and so on.
@@ -70,16 +70,18 @@ fn name(text: &str) -> anyhow::Result<Name> {
     text.parse().map_err(anyhow::Error::msg)
 }
 
-pub fn run(arguments: &Arguments) -> crate::Verdict {
-    let (mut plcs, captures, options) = (arguments.plc.clone(), &arguments.from, &arguments.options);
+pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
+    let Arguments { from: captures, options, .. } = arguments;
+    let mut plcs = arguments.plc.clone();
     // `--plc` takes all that follows it.
     let is_plc = |text: &str| {
         text.contains("://") || text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
     };
     let dir = arguments.dir.clone().or_else(|| plcs.pop_if(|last| !is_plc(last)).map(PathBuf::from));
-    let dir = dir
-        .filter(|_| !plcs.is_empty() || !captures.is_empty())
-        .context("name the folder first: modbus-s init DIR --plc HOST:PORT")?;
+    let dir = match dir {
+        Some(dir) if !plcs.is_empty() || !captures.is_empty() => dir,
+        _ => anyhow::bail!("name the folder first: modbus-s init DIR --plc HOST:PORT"),
+    };
     let plcs = plcs
         .iter()
         .map(|text| text.parse().map_err(|cause| anyhow::anyhow!("`{text}`: {cause}")))
@@ -87,7 +89,7 @@ pub fn run(arguments: &Arguments) -> crate::Verdict {
     let server_dir = dir.join("server");
     ensure!(!server_dir.exists(), "{} already exists, and is never overwritten", server_dir.display());
     let lessons =
-        (!captures.is_empty()).then(|| crate::survey::study(captures, &arguments.ports)).transpose()?;
+        if captures.is_empty() { None } else { Some(crate::survey::study(captures, &arguments.ports)?) };
     let learned_policy =
         lessons.as_ref().map(Lessons::monitored_policy).transpose().map_err(anyhow::Error::msg)?;
     let (devices, members) = match &lessons {
@@ -98,7 +100,8 @@ pub fn run(arguments: &Arguments) -> crate::Verdict {
     // A PLC or a simulator on this host may already have one of the usual ports.
     let mut ports = Ports(devices.iter().filter_map(Device::port).collect());
     let link = SocketAddr::from((Ipv4Addr::LOCALHOST, ports.take(LINK_PORT)?));
-    let (listen, console) = (server_listen(options, link), ports.take(CONSOLE_PORT)?);
+    let listen = server_listen(options, link);
+    let console = ports.take(CONSOLE_PORT)?;
     ports.0.insert(listen.port());
     if let Some(Listen(given)) = options.listen {
         ports.0.remove(&given.port());
@@ -154,25 +157,32 @@ pub fn run(arguments: &Arguments) -> crate::Verdict {
     Ok(true)
 }
 
+/// Returns the devices and clients that the command line names.
 fn named(plcs: Vec<Plc>, arguments: &Arguments) -> anyhow::Result<(Vec<Device>, Vec<Member>)> {
-    let (is_alone, mut devices, mut names) = (plcs.len() == 1, Vec::new(), BTreeSet::new());
+    let is_alone = plcs.len() == 1;
+    let mut devices = Vec::new();
+    let mut names = BTreeSet::new();
     for (number, plc) in (1..).zip(plcs) {
         let usual = name(&if is_alone { "plc".to_owned() } else { format!("plc{number}") })?;
         let name = plc.name.clone().unwrap_or(usual);
         ensure!(names.insert(name.clone()), "two PLCs are called {name}");
         devices.push(plc.into_device(name, arguments.protocol)?);
     }
-    let usual = arguments.client.is_empty().then_some(Enrolment { name: name("control-room")?, key: None });
-    Ok((devices, arguments.client.iter().cloned().chain(usual).map(|client| (client, None)).collect()))
+    let mut clients = arguments.client.clone();
+    if clients.is_empty() {
+        clients.push(Enrolment { name: name("control-room")?, key: None });
+    }
+    Ok((devices, clients.into_iter().map(|client| (client, None)).collect()))
 }
 
-/// The busiest HMI comes first.
+/// Returns the devices and clients that a capture showed. The busiest HMI comes first.
 fn learned(
     lessons: &Lessons,
     moved: Vec<Plc>,
     enrolled: &[Enrolment],
 ) -> anyhow::Result<(Vec<Device>, Vec<Member>)> {
-    let (mut devices, mut members) = (Vec::new(), Vec::<Member>::new());
+    let mut devices = Vec::new();
+    let mut members: Vec<Member> = Vec::new();
     for seen in lessons.devices() {
         devices.push(Device {
             name: name(&seen.name)?,
@@ -183,10 +193,8 @@ fn learned(
     }
     ensure!(!devices.is_empty(), "--from needs a capture; events do not tell the devices' addresses");
     for plc in moved {
-        let (names, is_alone) = (
-            devices.iter().map(|device| device.name.to_string()).collect::<Vec<_>>().join(", "),
-            devices.len() == 1,
-        );
+        let names = devices.iter().map(|device| device.name.to_string()).collect::<Vec<_>>().join(", ");
+        let is_alone = devices.len() == 1;
         let device =
             devices.iter_mut().find(|device| plc.name.as_ref().map_or(is_alone, |name| *name == device.name));
         let device =
@@ -224,7 +232,8 @@ fn write(
     [config, policy]: [&str; 2],
     clients: &[NewClient],
 ) -> anyhow::Result<()> {
-    let (config_file, key) = (folder.join("server.toml"), options.key_type.generate()?);
+    let config_file = folder.join("server.toml");
+    let key = options.key_type.generate()?;
     // A serial port is for the server's host to judge, which may be of another kind.
     if cfg!(unix) {
         server_gw::load_devices(&Source::new(&config_file, config))?;

@@ -1,14 +1,14 @@
 //! The configurations that are on this host, and the commands that change them.
 
-pub mod access;
-pub mod add;
+pub(crate) mod access;
+pub(crate) mod add;
 mod change;
 mod client;
 mod device;
 mod draft;
 mod edit;
-pub mod init;
-pub mod reload;
+pub(crate) mod init;
+pub(crate) mod reload;
 mod routes;
 mod transaction;
 
@@ -17,37 +17,40 @@ use std::path::{Path, PathBuf};
 use anyhow::ensure;
 use files::Source;
 
-/// Where the Debian package and the container image have them.
+/// The folder in which the Debian package and the container image have their configurations.
 const USUAL_FOLDER: &str = "/etc/modbus-s";
 
 #[derive(clap::Args)]
-pub struct Location {
+pub(crate) struct Location {
     /// A gateway's configuration, or a folder as `init` lays it out [default: this folder, else /etc/modbus-s]
     #[arg(long, value_name = "FILE_OR_DIR", visible_alias = "dir")]
     pub config: Option<PathBuf>,
 }
 
+/// Which of the two gateways a configuration is for.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Side {
+pub(crate) enum Side {
     Server,
     Client,
 }
 
+/// A gateway's configuration on this host.
 #[derive(Clone)]
-pub struct Config {
+pub(crate) struct Config {
     pub path: PathBuf,
     pub side: Side,
 }
 
 impl Location {
-    /// The server's comes first. There is at least one.
-    pub fn configs(&self) -> anyhow::Result<Vec<Config>> {
+    /// Returns the configurations that are meant, with the server's first. There is at least one.
+    pub(crate) fn configs(&self) -> anyhow::Result<Vec<Config>> {
         let found = match &self.config {
             Some(path) if path.is_dir() => in_folder(path),
             Some(path) => vec![Config { side: side_of(&Source::read(path)?), path: path.clone() }],
-            None => Some(in_folder(Path::new("")))
-                .filter(|found| !found.is_empty())
-                .unwrap_or_else(|| in_folder(Path::new(USUAL_FOLDER))),
+            None => match in_folder(Path::new("")) {
+                here if here.is_empty() => in_folder(Path::new(USUAL_FOLDER)),
+                here => here,
+            },
         };
         ensure!(
             !found.is_empty(),
@@ -56,14 +59,16 @@ impl Location {
         Ok(found)
     }
 
-    /// Someone who works in a site's `server` folder means the site, with its clients.
+    /// Returns the whole site for someone who works in its `server` folder, so that the clients are found too.
     fn widened(&self) -> Self {
         let is_in_server = std::env::current_dir().is_ok_and(|here| here.ends_with("server"))
             && Path::new("server.toml").is_file();
-        let site = Path::new("..");
         let others = ["../server.toml", "../client.toml", "client.toml"];
         let is_of_a_site = is_in_server && !others.iter().any(|path| Path::new(path).exists());
-        Self { config: self.config.clone().or(is_of_a_site.then(|| site.to_owned())) }
+        if self.config.is_none() && is_of_a_site {
+            return Self { config: Some("..".into()) };
+        }
+        Self { config: self.config.clone() }
     }
 }
 
@@ -78,7 +83,7 @@ fn in_folder(folder: &Path) -> Vec<Config> {
     all.filter(|(path, _)| path.is_file()).map(|(path, side)| Config { path, side }).collect()
 }
 
-/// By its text, since it may not parse.
+/// Tells which gateway a configuration is for. It goes by the text, since that may not parse.
 fn side_of(source: &Source) -> Side {
     let has_routes =
         source.text().lines().any(|line| line.trim_start_matches(['[', ' ', '\t']).starts_with("route"));

@@ -18,7 +18,7 @@ use super::{Config, Location, Side};
 #[command(
     after_help = "Exit status: 0 if the files are in force, 1 if they were refused, 2 if no gateway runs with them or it may not be asked."
 )]
-pub struct Arguments {
+pub(crate) struct Arguments {
     /// The same as --config
     #[arg(value_name = "FILE_OR_DIR", conflicts_with = "config")]
     path: Option<PathBuf>,
@@ -26,8 +26,9 @@ pub struct Arguments {
     location: Location,
 }
 
+/// What a reload has achieved. The later variants outweigh the earlier ones.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Outcome {
+pub(crate) enum Outcome {
     NotRunning,
     /// None runs with the configuration, but one that shares its policy has loaded that.
     InForceElsewhere,
@@ -42,7 +43,7 @@ pub(super) enum Proof {
     Optional,
 }
 
-pub fn run(Arguments { path, location }: &Arguments) -> crate::Verdict {
+pub(crate) fn run(Arguments { path, location }: &Arguments) -> crate::Verdict {
     let configs = Location { config: path.clone().or(location.config.clone()) }.configs()?;
     let reload = |config: &Config| -> anyhow::Result<Outcome> {
         let outcome = with_all_that_share(config, Proof::Optional)?;
@@ -62,7 +63,8 @@ pub fn run(Arguments { path, location }: &Arguments) -> crate::Verdict {
         Ok(outcome)
     };
     // One that cannot be asked must not keep the others on their old files.
-    let (mut worst, mut failures) = (Outcome::NotRunning, Vec::new());
+    let mut worst = Outcome::NotRunning;
+    let mut failures = Vec::new();
     for config in &configs {
         match reload(config) {
             Ok(outcome) => worst = worst.max(outcome),
@@ -80,10 +82,11 @@ pub(super) fn with_all_that_share(config: &Config, proof: Proof) -> anyhow::Resu
     let own = config.reload(proof);
     let mut others = Outcome::NotRunning;
     let mut failure = None;
-    for other in config
-        .others_with_its_policy()
-        .or_else(|error| if own.is_err() { Ok(Vec::new()) } else { Err(error) })?
-    {
+    let sharing = match config.others_with_its_policy() {
+        Err(_) if own.is_err() => Vec::new(),
+        found => found?,
+    };
+    for other in sharing {
         match other.reload(proof) {
             Ok(outcome) => others = others.max(outcome),
             Err(error) => failure = Some(error),
@@ -98,8 +101,8 @@ pub(super) fn with_all_that_share(config: &Config, proof: Proof) -> anyhow::Resu
 }
 
 impl Config {
-    /// The state of each gateway that runs with this configuration.
-    pub fn overviews(&self) -> anyhow::Result<Vec<Option<console::Overview>>> {
+    /// Returns the state of each gateway that runs with this configuration.
+    pub(crate) fn overviews(&self) -> anyhow::Result<Vec<Option<console::Overview>>> {
         control::overview(&self.path).with_context(|| self.path.display().to_string())
     }
 
@@ -115,7 +118,7 @@ impl Config {
         }
     }
 
-    /// The policy that a server's configuration names, if that can be read.
+    /// Returns the policy that a server's configuration names, if that can be read.
     fn policy_path(&self) -> Option<PathBuf> {
         #[derive(serde::Deserialize)]
         struct Named {
@@ -141,7 +144,7 @@ impl Config {
         Ok(others.into_iter().map(|path| Self { path, side: Side::Server }).collect())
     }
 
-    /// The digests of the configuration and its policy, as they are on the disk now.
+    /// Returns the digests of the configuration and its policy, as they are on the disk now.
     fn digests(&self) -> BTreeSet<String> {
         let paths = self.policy_path().into_iter().chain([self.path.clone()]);
         paths
@@ -149,7 +152,8 @@ impl Config {
             .collect()
     }
 
-    /// Prints the result, unless no gateway runs. A failure to print must not pass for one of the reload.
+    /// Reloads the gateways of this configuration, and prints the result unless none runs. A failure to print must
+    /// not pass for one of the reload.
     fn reload(&self, proof: Proof) -> anyhow::Result<Outcome> {
         let digests = self.digests();
         // A running gateway checks the files itself, so that its status tells of a refusal.

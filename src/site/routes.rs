@@ -28,12 +28,12 @@ impl ClientFile {
         self.document.get("route").and_then(Item::as_array_of_tables).into_iter().flatten()
     }
 
-    /// A route's own value, or the file's default.
+    /// Returns a route's own value for a key, or the file's default.
     fn setting<'a>(&'a self, route: &'a Table, key: &str) -> Option<&'a Value> {
         route.get(key).or(self.document.get(key))?.as_value()
     }
 
-    /// A route's `server`, as TOML writes it.
+    /// Returns a route's `server`, as TOML writes it.
     pub(super) fn server_of(&self, route: &Table) -> String {
         self.setting(route, "server").map(written).unwrap_or_default()
     }
@@ -42,13 +42,13 @@ impl ClientFile {
         self.setting(route, "server").map(strings).unwrap_or_default().into_iter().collect()
     }
 
-    /// The server keys that a route accepts.
+    /// Returns the server keys that a route accepts.
     pub(super) fn keys_of(&self, route: &Table) -> anyhow::Result<Vec<PublicKey>> {
         let names = self.setting(route, "server_key").map(strings).unwrap_or_default();
         names.into_iter().map(|name| Ok(PublicKey::load(&self.draft.source().resolve(name))?)).collect()
     }
 
-    /// The routes that lead to one site: that with this key, or at this address, or the only one.
+    /// Returns the routes that lead to one site: that with this key, or at this address, or the only one.
     pub(super) fn routes_to_site(
         &self,
         key: Option<&PublicKey>,
@@ -73,7 +73,7 @@ impl ClientFile {
         Ok(routes)
     }
 
-    /// The ports that it listens on, or would with its commented-out console.
+    /// Returns the ports that the client listens on, or would with its commented-out console.
     pub(super) fn ports(&self) -> Ports {
         let routes = self.routes().filter_map(listen_of).map(|listen| listen.port());
         Ports(routes.chain(console_ports(&self.draft.text)).collect())
@@ -87,7 +87,7 @@ fn strings(value: &Value) -> Vec<&str> {
     }
 }
 
-/// A value as it is written, without a comment after it.
+/// Returns a value as it is written, without a comment after it.
 pub(super) fn written(value: &Value) -> String {
     value.clone().decorated("", "").to_string()
 }
@@ -96,7 +96,7 @@ pub(super) fn listen_of(table: &Table) -> Option<SocketAddr> {
     table.get("listen")?.as_str()?.trim().parse().ok()
 }
 
-/// The port of each `console` line. `init` writes it as a comment, to be turned on later.
+/// Returns the port of each `console` line. `init` writes that line as a comment, to be turned on later.
 fn console_ports(text: &str) -> impl Iterator<Item = u16> {
     text.lines().filter_map(|line| {
         let value = line
@@ -108,7 +108,7 @@ fn console_ports(text: &str) -> impl Iterator<Item = u16> {
     })
 }
 
-/// The ports that are taken where the whole site is on one host.
+/// Returns the ports that are taken where the whole site is on one host.
 pub(super) fn local_ports(site: &Site) -> anyhow::Result<Ports> {
     let mut ports = Ports::default();
     for config in &site.clients {
@@ -136,7 +136,7 @@ pub(super) fn local_ports(site: &Site) -> anyhow::Result<Ports> {
     Ok(ports)
 }
 
-/// The public half of the key that a server's configuration names.
+/// Returns the public half of the key that a server's configuration names.
 pub(super) fn server_key(config: &Draft) -> anyhow::Result<PublicKey> {
     #[derive(serde::Deserialize)]
     struct Named {

@@ -164,7 +164,7 @@ pub(super) fn recover(folder: &Path) -> anyhow::Result<Vec<PathBuf>> {
     Ok(steps.into_iter().map(|step| step.to).filter(|path| stage_of(path).is_none()).collect())
 }
 
-/// The staging folder that holds `path`, if one does.
+/// Returns the staging folder that holds `path`, if one does.
 fn stage_of(path: &Path) -> Option<PathBuf> {
     let folder = path.parent()?;
     let is_stage = folder.file_name()?.to_string_lossy().starts_with(STAGING_PREFIX);
@@ -184,6 +184,7 @@ fn is_own(_: &File, _: &Path) -> bool {
     true
 }
 
+/// Writes a new file with the owner and the mode of `model`.
 fn write_like(model: &Path, path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     let old = model.metadata()?;
     let mut file = File::create_new(path)?;

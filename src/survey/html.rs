@@ -11,7 +11,8 @@ const HEIGHT: f64 = 60.0;
 const WIDTH: f64 = 1000.0;
 
 pub(super) fn page(name: &str, report: &Report) -> String {
-    let (name, style) = (escape_markup(name), include_str!("report.css"));
+    let name = escape_markup(name);
+    let style = include_str!("report.css");
     let notes: String = report.notes.iter().map(|note| format!("<li>{}</li>", escape_markup(note))).collect();
     let charts: String = report
         .live_values()

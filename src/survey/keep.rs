@@ -15,7 +15,7 @@ pub(super) fn merge(kept: &Source, learned: &str) -> anyhow::Result<String> {
     let new = Policy::parse(&Source::new(Path::new("the learned policy"), learned))?;
     let mut document: DocumentMut = kept.text().parse()?;
     let lessons: DocumentMut = learned.parse()?;
-    // Among them are the warnings of what could not be learned.
+    // The new roles follow the warnings of what could not be learned.
     let mut tail = format!("\n{}", remarks(learned));
     let mut names: Vec<String> = old.roles().map(|role| role.name.to_string()).collect();
     for client in new.clients() {
@@ -47,7 +47,7 @@ pub(super) fn merge(kept: &Source, learned: &str) -> anyhow::Result<String> {
     Ok(text)
 }
 
-/// The comments of a learned policy that tell what it lacks.
+/// Returns the comments of a learned policy that tell what it lacks.
 fn remarks(learned: &str) -> String {
     let is_remark = |line: &&str| {
         line.starts_with('#') && (line.contains("INCOMPLETE") || line.contains("holds a certificate"))
@@ -64,7 +64,7 @@ fn free_name(client: &Name, taken: &[String]) -> String {
     candidates.find(|name| !taken.contains(name)).unwrap_or_default()
 }
 
-/// A copy of a role's table, with all its lists written inline.
+/// Returns a copy of a role's table, with all its lists written inline.
 fn role_in(document: &DocumentMut, name: &Name) -> anyhow::Result<Table> {
     let role = document.get("role").and_then(|roles| roles.get(&**name)?.as_table_like());
     let mut copy = Table::new();
@@ -78,8 +78,18 @@ fn role_in(document: &DocumentMut, name: &Name) -> anyhow::Result<Table> {
 
 fn append_rules(role: &mut Table, added: &Table) -> Option<()> {
     let rules = role.entry("allow").or_insert(Array::new().into()).as_array_mut()?;
+    // What stands after the last rule so far, such as a comment, stays there.
+    let mut after_last = rules.trailing().as_str().unwrap_or_default().to_owned();
+    if let Some(last) = rules.iter_mut().last() {
+        after_last.insert_str(0, last.decor().suffix().and_then(|text| text.as_str()).unwrap_or_default());
+        last.decor_mut().set_suffix("");
+    }
     for rule in added.get("allow")?.as_array()? {
-        rules.push_formatted(rule.clone());
+        let mut rule = rule.clone();
+        let lead = rule.decor().prefix().and_then(|text| text.as_str()).unwrap_or("\n");
+        let lead = format!("{}{lead}", std::mem::take(&mut after_last).trim_end());
+        rule.decor_mut().set_prefix(lead);
+        rules.push_formatted(rule);
     }
     rules.set_trailing_comma(true);
     rules.set_trailing("\n");
@@ -104,7 +114,7 @@ fn rename_role(document: &mut DocumentMut, client: &Name, old: &Name, new: &str)
     Some(())
 }
 
-/// A role's name as a policy has it. One of digits may be written as a number.
+/// Returns a role's name as a policy has it. One of digits may be written as a number.
 fn spelling(name: &Value) -> String {
     name.as_str().map_or_else(|| name.clone().decorated("", "").to_string(), |text| text.trim().to_owned())
 }

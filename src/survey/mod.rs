@@ -13,18 +13,18 @@ use survey::{Lessons, Survey};
 
 use crate::{reading, table};
 
-/// Rows of a table in the terminal, without --all.
+/// A table in the terminal has this many rows, unless --all is given.
 const SHORT: usize = 40;
 
 #[derive(clap::Args)]
-pub struct Ports {
+pub(crate) struct Ports {
     /// A server's port besides 502, 102 and 9600; on TCP most are found without it
     #[arg(long = "port", value_name = "PORT")]
     pub ports: Vec<u16>,
 }
 
 #[derive(clap::Args)]
-pub struct SurveyArguments {
+pub(crate) struct SurveyArguments {
     /// A pcap or pcapng file, also in gzip; `-` for standard input; or a ring of files, oldest first
     #[arg(required = true, value_name = "CAPTURE")]
     captures: Vec<PathBuf>,
@@ -42,7 +42,7 @@ pub struct SurveyArguments {
 }
 
 #[derive(clap::Args)]
-pub struct LearnArguments {
+pub(crate) struct LearnArguments {
     /// Captures, or event logs of monitor mode
     #[arg(required = true, value_name = "CAPTURE_OR_EVENTS")]
     files: Vec<PathBuf>,
@@ -53,20 +53,15 @@ pub struct LearnArguments {
     ports: Ports,
 }
 
-pub fn survey(arguments: &SurveyArguments) -> crate::Verdict {
+pub(crate) fn survey(arguments: &SurveyArguments) -> crate::Verdict {
     let mut survey = Survey::new(&arguments.ports.ports);
     for path in &arguments.captures {
         survey.read(reading::open(path)?).map_err(|cause| FileError::new(path, cause))?;
     }
     let report = survey.finish();
     if let Some(page) = &arguments.html {
-        anyhow::ensure!(
-            arguments
-                .captures
-                .iter()
-                .all(|path| !page.exists() || page.canonicalize().ok() != path.canonicalize().ok()),
-            "--html would overwrite the capture"
-        );
+        let is_page = |path: &PathBuf| page.exists() && page.canonicalize().ok() == path.canonicalize().ok();
+        anyhow::ensure!(!arguments.captures.iter().any(is_page), "--html would overwrite the capture");
         let names: Vec<_> = arguments
             .captures
             .iter()
@@ -93,7 +88,7 @@ pub fn survey(arguments: &SurveyArguments) -> crate::Verdict {
     Ok(true)
 }
 
-pub fn learn(arguments: &LearnArguments) -> crate::Verdict {
+pub(crate) fn learn(arguments: &LearnArguments) -> crate::Verdict {
     let mut policy = study(&arguments.files, &arguments.ports)?.policy().map_err(anyhow::Error::msg)?;
     if let Some(kept) = &arguments.keep {
         policy = keep::merge(&files::Source::read(kept)?, &policy)?;
@@ -102,13 +97,15 @@ pub fn learn(arguments: &LearnArguments) -> crate::Verdict {
     Ok(true)
 }
 
-pub fn study(files: &[PathBuf], Ports { ports }: &Ports) -> anyhow::Result<Lessons> {
+pub(crate) fn study(files: &[PathBuf], Ports { ports }: &Ports) -> anyhow::Result<Lessons> {
     let mut lessons = Lessons::default();
     for path in files {
         let mut file = reading::open(path)?;
         let studied = if survey::is_capture(file.fill_buf().map_err(|error| FileError::new(path, error))?) {
             survey::survey(file, ports).and_then(|report| {
-                report.notes.iter().for_each(|note| crate::warn(FileError::new(path, note)));
+                for note in &report.notes {
+                    crate::warn(FileError::new(path, note));
+                }
                 lessons.study_capture(&report)
             })
         } else {

@@ -6,9 +6,10 @@ use survey::{Cell, Exchange, Report};
 
 use crate::table::row;
 
+/// One table of a survey.
 pub(super) struct Table {
     pub(super) title: &'static str,
-    /// The heading first.
+    /// Its rows, with the heading first.
     pub(super) rows: Vec<Vec<String>>,
     pub(super) left_out: usize,
 }

@@ -4,28 +4,31 @@ use std::io::Read;
 
 use pcap_parser::{Block, Linktype, PcapBlockOwned, PcapError};
 
-/// Four times the largest packet that capture tools store.
+/// The reader's buffer is four times the largest packet that capture tools store.
 const BUFFER: usize = 1024 * 1024;
 const MAX_INTERFACES: usize = 1024;
 
+/// One packet as it was captured.
 pub(crate) struct Frame<'a> {
-    /// Seconds since 1970.
+    /// When it was captured, in seconds since 1970.
     pub(crate) time: f64,
     pub(crate) link: Linktype,
     pub(crate) bytes: &'a [u8],
 }
 
+/// A network interface that a capture describes.
 struct Interface {
     link: Linktype,
     ticks_per_second: f64,
     offset: f64,
 }
 
+/// Whether a file that begins with these bytes is a pcap or a pcapng.
 pub fn is_capture(start: &[u8]) -> bool {
     matches!(start, [0xa1, 0xb2, ..] | [_, _, 0xb2, 0xa1, ..] | [0x0a, 0x0d, 0x0d, 0x0a, ..])
 }
 
-/// Returns what was wrong with the file's end, if anything was.
+/// Hands each frame of a file to `take`. Returns what was wrong with the file's end, if anything was.
 pub(crate) fn read(
     mut file: impl Read + Send,
     mut take: impl FnMut(Frame<'_>),
@@ -44,7 +47,8 @@ pub(crate) fn read(
                 _ => "not a pcap or pcapng file; Wireshark can save other formats as one",
             }
         })?;
-    let (mut interfaces, mut time) = (Vec::new(), 0.0);
+    let mut interfaces = Vec::new();
+    let mut time = 0.0;
     loop {
         match reader.next() {
             Ok((length, block)) => {

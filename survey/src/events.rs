@@ -12,6 +12,7 @@ use crate::tally::Shape;
 
 const MAX_LINE: u64 = 1024 * 1024;
 
+/// The fields of an event that tell of a request.
 #[derive(Deserialize)]
 pub(crate) struct Event {
     event: String,
@@ -49,11 +50,16 @@ pub(crate) fn read(
         [0xfe, 0xff, ..] | [0, b'{', ..] => Some(u16::from_be_bytes),
         _ => None,
     };
-    let (mut events, mut others) = (0u64, 0);
+    let mut events = 0u64;
+    let mut others = 0;
     while let Some(line) = next_line(&mut log, word).map_err(unreadable)? {
         let text = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii();
         match serde_json::from_slice::<Event>(text) {
-            Ok(event) if event.event == "alert" => events += take(&event).map(|()| 1)?,
+            Ok(event) if event.event == "alert" => {
+                take(&event)?;
+                events += 1;
+            }
+
             Ok(_) => events += 1,
             Err(_) => others += u64::from(!text.is_empty()),
         }
@@ -67,16 +73,22 @@ pub(crate) fn read(
 }
 
 fn next_line(log: &mut impl BufRead, word: Option<fn([u8; 2]) -> u16>) -> io::Result<Option<Vec<u8>>> {
-    let (mut log, mut line) = (log.take(MAX_LINE), Vec::new());
-    let Some(word) = word else { return Ok((log.read_until(b'\n', &mut line)? > 0).then_some(line)) };
-    let (mut words, mut pair) = (Vec::new(), [0; 2]);
+    let mut log = log.take(MAX_LINE);
+    let Some(word) = word else {
+        let mut line = Vec::new();
+        log.read_until(b'\n', &mut line)?;
+        return Ok(if line.is_empty() { None } else { Some(line) });
+    };
+    let mut words = Vec::new();
+    let mut pair = [0; 2];
     while words.last() != Some(&b'\n'.into()) {
         match log.read_exact(&mut pair) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => break,
-            result => words.push(result.map(|()| word(pair))?),
+            Err(error) => return Err(error),
+            Ok(()) => words.push(word(pair)),
         }
     }
-    Ok((!words.is_empty()).then(|| String::from_utf16_lossy(&words).into_bytes()))
+    Ok(if words.is_empty() { None } else { Some(String::from_utf16_lossy(&words).into_bytes()) })
 }
 
 impl Event {
@@ -89,16 +101,11 @@ impl Event {
         peer.parse().map(|peer: SocketAddr| peer.ip()).or(peer.parse()).ok()
     }
 
+    /// Returns the request that the event tells of, unless it lacks the details.
     pub(crate) fn shape(&self) -> Option<Shape> {
-        let function = match self
-            .function
-            .as_ref()?
-            .to_string()
-            .trim_matches('"')
-            .parse::<Functions>()
-            .ok()?
-            .single()?
-        {
+        let spelt = self.function.as_ref()?.to_string();
+        let functions: Functions = spelt.trim_matches('"').parse().ok()?;
+        let function = match functions.single()? {
             Function::Modbus { code: code @ (8 | 43), .. } => Function::Modbus {
                 code,
                 sub: Some(self.sub_function.filter(|sub| code == 8 || *sub <= 0xff)?),

@@ -15,15 +15,22 @@ const USUAL_PORTS: [u16; 3] = [502, 102, 9600];
 const MAX_FLOWS: usize = 4096;
 const MAX_UNANSWERED: usize = 64;
 
-/// Master, server, and whether it is TCP.
-type FlowKey = (SocketAddr, SocketAddr, bool);
+/// The two ends of a conversation, and its transport.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct FlowKey {
+    master: SocketAddr,
+    server: SocketAddr,
+    is_tcp: bool,
+}
 
+/// The conversations that are under way, and the counts of all.
 pub(crate) struct Flows {
     ports: Vec<u16>,
     flows: HashMap<FlowKey, Flow>,
     pub(crate) tally: Tally,
 }
 
+/// One conversation.
 struct Flow {
     pair: Pair,
     to_server: Side,
@@ -33,18 +40,20 @@ struct Flow {
     first_sequence: Option<u32>,
 }
 
+/// One direction of a conversation.
 struct Side {
     stream: Stream,
     decoder: Decoder,
 }
 
+/// A request that awaits its reply.
 struct Asked {
     tag: Tag,
     time: f64,
     request: Message,
     account: Option<Account>,
     row: Option<usize>,
-    /// It goes beyond the specification, and is counted when the device has shown whether it takes it.
+    /// Whether it goes beyond the specification. It is then counted when the device has shown whether it takes it.
     is_doubtful: bool,
 }
 
@@ -66,7 +75,8 @@ impl Flows {
 
     fn route(&mut self, time: f64, packet: &Packet<'_>) {
         let is_tcp = packet.tcp.is_some();
-        let (forward, backward) = ((packet.from, packet.to, is_tcp), (packet.to, packet.from, is_tcp));
+        let forward = FlowKey { master: packet.from, server: packet.to, is_tcp };
+        let backward = FlowKey { master: packet.to, server: packet.from, is_tcp };
         if let Some(syn) = packet.tcp.filter(|tcp| tcp.is_syn && tcp.acknowledged.is_none())
             && self.flows.get(&forward).is_some_and(|flow| flow.first_sequence != Some(syn.sequence))
         {
@@ -117,15 +127,18 @@ impl Flows {
             to_master: side(),
             unanswered: VecDeque::new(),
             last_packet: 0,
-            first_sequence: packet.tcp.filter(|_| to_server).map(|tcp| tcp.sequence.wrapping_sub(1)),
+            first_sequence: if to_server { packet.tcp.map(|tcp| tcp.sequence.wrapping_sub(1)) } else { None },
         };
-        self.flows.insert((master, server, is_tcp), flow);
-        Some((master, server, is_tcp))
+        let key = FlowKey { master, server, is_tcp };
+        self.flows.insert(key, flow);
+        Some(key)
     }
 
     fn make_room(&mut self) {
         if self.flows.len() >= MAX_FLOWS {
-            self.oldest_first().into_iter().take(MAX_FLOWS / 2).for_each(|key| self.end(key));
+            for key in self.oldest_first().into_iter().take(MAX_FLOWS / 2) {
+                self.end(key);
+            }
         }
     }
 
@@ -145,12 +158,15 @@ impl Flows {
     }
 
     pub(crate) fn finish(mut self) -> Tally {
-        self.oldest_first().into_iter().for_each(|key| self.end(key));
+        for key in self.oldest_first() {
+            self.end(key);
+        }
         self.tally
     }
 }
 
-/// `None` if the bytes are not the protocol's, and `Some(None)` if they are the start of a message.
+/// Returns the first message in some bytes. `None` means that they are not the protocol's, and `Some(None)` that they
+/// only begin a message.
 fn first_message(protocol: Protocol, bytes: &[u8]) -> Option<Option<Message>> {
     let mut decoder = protocol.decoder();
     decoder.push(bytes);
@@ -171,16 +187,19 @@ fn sniff(bytes: &[u8], is_named: bool) -> Option<(Protocol, Option<Message>)> {
 }
 
 fn is_known_request(protocol: Protocol, message: &Message) -> bool {
-    protocol.dialect().account(message.unit, &message.pdu).is_ok_and(|account| match account.function {
+    protocol.dialect().parse(&Variant::STRICT, message.unit, &message.pdu).is_ok_and(|account| match account
+        .function
+    {
         Function::Modbus { code, .. } => modbus::is_public(code),
         Function::Named(operation) => !operation.is_opaque(),
     })
 }
 
-/// Many Modbus replies echo their request.
+/// Whether a request could as well be a reply. Many Modbus replies echo their request.
 fn could_be_reply(protocol: Protocol, Message { pdu, .. }: &Message) -> bool {
     protocol.hmi_side() == Protocol::Modbus
-        && (protocol.dialect().check_reply(pdu, pdu).is_ok() || matches!(**pdu, [1 | 2, 3, _, _, _]))
+        && (protocol.dialect().check_reply_as(&Variant::STRICT, pdu, pdu).is_ok()
+            || matches!(**pdu, [1 | 2, 3, _, _, _]))
 }
 
 impl Flow {
@@ -221,7 +240,7 @@ impl Flow {
         }
     }
 
-    /// The next segment most likely starts with a message.
+    /// Drops a message that was begun. The next segment most likely starts with another.
     fn start_afresh(&mut self, tally: &mut Tally, to_server: bool, why: Remark) {
         self.side(to_server).decoder = self.pair.protocol.decoder();
         tally.remark(why);
@@ -241,7 +260,7 @@ impl Flow {
 
     fn request(&mut self, tally: &mut Tally, time: f64, request: Message) {
         let dialect = self.pair.protocol.dialect();
-        let account = dialect.account(request.unit, &request.pdu).ok();
+        let account = dialect.parse(&Variant::STRICT, request.unit, &request.pdu).ok();
         let tag = self.to_server.decoder.codec.reply_tag(request.tag.0 as u16, request.unit, &request.pdu);
         let Some(tag) = tag else {
             tally.request(self.pair, time, &request, account.as_ref(), false);
@@ -271,15 +290,20 @@ impl Flow {
         };
         let dialect = self.pair.protocol.dialect();
         let error = dialect.error_code(&reply.pdu);
-        let variant = dialect.missing_tolerance(&Variant::STRICT, &asked.request.pdu, Some(&reply.pdu));
-        let variant = variant.filter(|_| error.is_none());
+        let variant = match error {
+            None => dialect.missing_tolerance(&Variant::STRICT, &asked.request.pdu, Some(&reply.pdu)),
+            Some(_) => None,
+        };
         if asked.is_doubtful {
             let Message { unit, pdu, .. } = &asked.request;
             asked.account = variant.as_ref().and_then(|variant| dialect.parse(variant, *unit, pdu).ok());
             asked.row = tally.request(self.pair, asked.time, &asked.request, asked.account.as_ref(), true);
         }
         tally.answer(asked.row, time - asked.time, error);
-        let (Some(account), None) = (asked.account, error) else { return };
+        if error.is_some() {
+            return;
+        }
+        let Some(account) = asked.account else { return };
         if let Some(variant) = &variant {
             tally.needs(self.pair.server, variant);
         }

@@ -9,6 +9,7 @@ mod learn;
 mod packet;
 mod replay;
 mod report;
+mod request;
 mod series;
 mod stream;
 mod tally;
@@ -18,8 +19,9 @@ use std::io::Read;
 pub use self::capture::is_capture;
 use self::flows::Flows;
 pub use self::learn::{LearnedClient, LearnedDevice, Lessons, learned_name};
-pub use self::replay::{Request, replay_capture, replay_events};
+pub use self::replay::{replay_capture, replay_events};
 pub use self::report::{Cell, Exchange, Report};
+pub use self::request::Request;
 pub use self::series::Trend;
 
 /// Reads a pcap or pcapng. `ports` are servers' ports besides the usual ones.
@@ -29,22 +31,25 @@ pub fn survey(capture: impl Read + Send, ports: &[u16]) -> Result<Report, String
     Ok(survey.finish())
 }
 
-/// For a ring of files, whose connections run on from one into the next.
+/// A survey of a ring of files, whose connections run on from one into the next.
 pub struct Survey {
     flows: Flows,
     ending: Option<&'static str>,
 }
 
 impl Survey {
+    /// Begins a survey. `ports` are servers' ports besides the usual ones.
     pub fn new(ports: &[u16]) -> Self {
         Self { flows: Flows::new(ports), ending: None }
     }
 
+    /// Reads the next file.
     pub fn read(&mut self, capture: impl Read + Send) -> Result<(), String> {
         self.ending = capture::read(capture, |frame| self.flows.take(&frame))?.or(self.ending);
         Ok(())
     }
 
+    /// Ends the survey, and returns its result.
     pub fn finish(self) -> Report {
         Report::new(self.flows.finish(), self.ending)
     }

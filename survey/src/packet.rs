@@ -7,16 +7,18 @@ use pcap_parser::Linktype;
 
 use crate::capture::Frame;
 
+/// A TCP segment or a UDP datagram.
 pub(crate) struct Packet<'a> {
     pub(crate) from: SocketAddr,
     pub(crate) to: SocketAddr,
-    /// `None` for UDP.
+    /// The TCP header, or `None` for UDP.
     pub(crate) tcp: Option<Tcp>,
     pub(crate) payload: &'a [u8],
-    /// The capture kept only its start.
+    /// Whether the capture kept only its start.
     pub(crate) is_cut: bool,
 }
 
+/// The fields of a TCP header that put a stream in order.
 #[derive(Clone, Copy)]
 pub(crate) struct Tcp {
     pub(crate) sequence: u32,
@@ -25,11 +27,12 @@ pub(crate) struct Tcp {
     pub(crate) is_reset: bool,
 }
 
+/// Why a frame gives no packet.
 pub(crate) enum Skipped {
     Irrelevant,
     UnknownLink,
     Fragment,
-    /// Before the end of its TCP header.
+    /// It was cut before the end of its TCP header.
     Cut,
 }
 
@@ -61,7 +64,7 @@ pub(crate) fn parse<'a>(frame: &Frame<'a>) -> Result<Packet<'a>, Skipped> {
         Some(TransportSlice::Tcp(tcp)) => {
             let flags = Tcp {
                 sequence: tcp.sequence_number(),
-                acknowledged: tcp.ack().then(|| tcp.acknowledgment_number()),
+                acknowledged: if tcp.ack() { Some(tcp.acknowledgment_number()) } else { None },
                 is_syn: tcp.syn(),
                 is_reset: tcp.rst(),
             };

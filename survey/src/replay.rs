@@ -1,36 +1,16 @@
 //! The requests of a capture or of an event log, one by one.
 
 use std::io::{BufRead, Read};
-use std::net::{IpAddr, SocketAddr};
-use std::time::Duration;
 
-use files::Name;
-use protocols::{Access, Account, Function, Level, Protocol, Region, UnitId, Values};
+use protocols::{Access, Account, Function, Level, Region, Values};
 
 use crate::flows::Flows;
+use crate::report::Report;
+use crate::request::Request;
 use crate::tally::Shape;
-use crate::{Report, capture, events};
+use crate::{capture, events};
 
-/// A capture tells the addresses and the bytes, and an event the names.
-#[derive(Default)]
-#[non_exhaustive]
-pub struct Request {
-    pub source: Option<IpAddr>,
-    pub server: Option<(SocketAddr, Protocol)>,
-    pub client: Option<Name>,
-    pub level: Option<Level>,
-    pub device: Option<Name>,
-    pub unit: UnitId,
-    /// `None` if it is malformed. From an event, all values are unknown.
-    pub account: Option<Account>,
-    pub pdu: Vec<u8>,
-    pub time: Option<Duration>,
-    pub count: u64,
-    /// Why the policy of its time refused it.
-    pub code: Option<String>,
-}
-
-/// Returns the survey too, whose notes tell what was skipped.
+/// Hands each request of a capture to `take`. Returns the survey too, whose notes tell what was skipped.
 pub fn replay_capture(
     file: impl Read + Send,
     ports: &[u16],
@@ -40,14 +20,18 @@ pub fn replay_capture(
     flows.tally.requests_seen = Some(Vec::new());
     let ending = capture::read(file, |frame| {
         flows.take(&frame);
-        flows.tally.requests_seen.iter_mut().flat_map(|seen| seen.drain(..)).for_each(&mut take);
+        for request in flows.tally.requests_seen.iter_mut().flat_map(|seen| seen.drain(..)) {
+            take(request);
+        }
     })?;
     let mut tally = flows.finish();
-    tally.requests_seen.take().into_iter().flatten().for_each(take);
+    for request in tally.requests_seen.take().unwrap_or_default() {
+        take(request);
+    }
     Ok(Report::new(tally, ending))
 }
 
-/// Takes the whitelist's alerts. Says how many of them, and of other lines, lack the details.
+/// Hands the request of each whitelist alert to `take`. Returns how many alerts and other lines lack the details.
 pub fn replay_events(log: impl BufRead, mut take: impl FnMut(Request)) -> Result<u64, String> {
     let mut unusable = 0u64;
     let others = events::read(log, |event| {
@@ -59,7 +43,7 @@ pub fn replay_events(log: impl BufRead, mut take: impl FnMut(Request)) -> Result
                 level: event.level.map(Level),
                 device: Some(device.clone()),
                 unit: shape.unit,
-                account: account(&shape).filter(|_| event.code.as_deref() != Some("malformed")),
+                account: if event.code.as_deref() == Some("malformed") { None } else { account(&shape) },
                 count: event.count(),
                 code: event.code.clone(),
                 ..Request::default()
@@ -75,7 +59,8 @@ fn account(shape: &Shape) -> Option<Account> {
     let function = shape.function?;
     let read = |region: &Region| {
         let reader = region.space.named_functions().map_or(Function::modbus(3), |(read, _)| read);
-        Access { also_granted_by: (!function.is_pure_read()).then_some(reader), ..Access::read(*region) }
+        let also_granted_by = if function.is_pure_read() { None } else { Some(reader) };
+        Access { also_granted_by, ..Access::read(*region) }
     };
     let write = |region: &Region| Access { written: Some(Values::Unknown), ..Access::read(*region) };
     let accesses = shape.reads.iter().map(read).chain(shape.writes.iter().map(write)).collect();

@@ -10,24 +10,33 @@ use serde::Serialize;
 use crate::series::Trend;
 use crate::tally::{Pair, Remark, Row, Shape, Span, Tally};
 
+/// What a capture shows.
 #[derive(Serialize)]
 pub struct Report {
+    /// How many packets it has.
     pub packets: u64,
-    /// Of the first packet, in seconds since 1970.
+    /// The time of its first packet, in seconds since 1970.
     pub start: f64,
+    /// How long it lasts.
     pub seconds: f64,
+    /// How many requests it has.
     pub requests: u64,
+    /// How many messages from servers it has.
     pub replies: u64,
+    /// The hosts that ask.
     pub masters: Vec<Party>,
+    /// The ports that answer.
     pub servers: Vec<Party>,
+    /// The different requests.
     pub exchanges: Vec<Exchange>,
-    /// Those that change most come first.
+    /// The addresses whose values were seen. Those that change most come first.
     pub values: Vec<Cell>,
     /// The same for registers that hold 32 bits each.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub wide_values: Vec<Cell<u32>>,
     /// Requests over time.
     pub traffic: Trend,
+    /// What was skipped, and what a device needs.
     pub notes: Vec<String>,
     #[serde(skip)]
     pub(crate) lacks_rows: bool,
@@ -40,6 +49,7 @@ pub struct Report {
     pub(crate) embedded: Vec<(Pair, Shape)>,
 }
 
+/// The counts of one master or one server.
 #[derive(Default, Serialize)]
 pub struct Party {
     pub address: String,
@@ -47,36 +57,54 @@ pub struct Party {
     pub peers: BTreeSet<String>,
     pub units: BTreeSet<u8>,
     pub requests: u64,
-    /// Requests that are not pure reads.
+    /// How many of its requests are not pure reads.
     pub commands: u64,
     pub exceptions: u64,
     pub unanswered: u64,
     pub mean_response_ms: Option<f64>,
     pub max_response_ms: Option<f64>,
     #[serde(skip)]
-    response: (f64, u64),
+    response_seconds: f64,
+    #[serde(skip)]
+    replies: u64,
 }
 
 /// Requests that differ in nothing but their values.
 #[derive(Serialize)]
 pub struct Exchange {
+    /// The host that asks.
     pub master: IpAddr,
+    /// The port that answers.
     pub server: SocketAddr,
+    /// The protocol's name.
     pub protocol: &'static str,
+    /// The unit that is asked.
     pub unit: u8,
+    /// The function, as a policy spells it.
     pub function: String,
+    /// What the function does.
     pub function_name: &'static str,
+    /// Whether the requests break the protocol's rules.
     pub malformed: bool,
+    /// Whether they are certain to change nothing.
     pub pure_read: bool,
+    /// The regions that they read.
     pub reads: Vec<String>,
+    /// The regions that they write.
     pub writes: Vec<String>,
+    /// How many there are.
     pub requests: u64,
+    /// How many were answered.
     pub replies: u64,
+    /// How many were not.
     pub unanswered: u64,
-    /// Counts by error code.
+    /// How many were rejected, by error code.
     pub exceptions: BTreeMap<u16, u64>,
+    /// The median time between them.
     pub period_ms: Option<f64>,
+    /// The mean time to a reply.
     pub mean_response_ms: Option<f64>,
+    /// The longest time to a reply.
     pub max_response_ms: Option<f64>,
     #[serde(skip)]
     pub(crate) shape: Shape,
@@ -84,18 +112,30 @@ pub struct Exchange {
     pub(crate) written: Span,
 }
 
+/// The values that one address was seen to hold.
 #[derive(Serialize)]
 pub struct Cell<Value = u16> {
+    /// The server that has it.
     pub server: SocketAddr,
+    /// The unit that has it.
     pub unit: u8,
+    /// Its memory.
     pub area: String,
+    /// Its address on the wire.
     pub address: u32,
+    /// The lowest value.
     pub min: Value,
+    /// The highest value.
     pub max: Value,
+    /// The latest value.
     pub last: Value,
+    /// How often it was read.
     pub reads: u64,
+    /// How often it was written.
     pub writes: u64,
+    /// How often its value changed.
     pub changes: u64,
+    /// Its value over time, if that changed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trend: Option<Trend<Value>>,
 }
@@ -104,7 +144,8 @@ impl<Value: Copy> Cell<Value> {
     fn map<Other>(&self, convert: fn(Value) -> Other) -> Cell<Other> {
         let Self { server, unit, address, reads, writes, changes, .. } = *self;
         let [min, max, last] = [self.min, self.max, self.last].map(convert);
-        let (area, trend) = (self.area.clone(), self.trend.as_ref().map(|trend| trend.map(convert)));
+        let area = self.area.clone();
+        let trend = self.trend.as_ref().map(|trend| trend.map(convert));
         Cell { server, unit, area, address, min, max, last, reads, writes, changes, trend }
     }
 }
@@ -114,7 +155,7 @@ fn milliseconds(seconds: f64) -> f64 {
 }
 
 impl Report {
-    /// The cells of both widths that change or are written, most changes first.
+    /// Returns the cells of both widths that change or are written, most changes first.
     pub fn live_values(&self) -> Vec<Cell<u32>> {
         let narrow = self.values.iter().map(|cell| cell.map(u32::from));
         let all = narrow.chain(self.wide_values.iter().map(|cell| cell.map(u32::from)));
@@ -125,12 +166,13 @@ impl Report {
 
     pub(crate) fn new(tally: Tally, ending: Option<&str>) -> Self {
         let (start, end) = tally.period.unwrap_or_default();
-        let (mut masters, mut servers) =
-            (BTreeMap::<IpAddr, Party>::new(), BTreeMap::<SocketAddr, Party>::new());
+        let mut masters = BTreeMap::<IpAddr, Party>::new();
+        let mut servers = BTreeMap::<SocketAddr, Party>::new();
         let mut exchanges = Vec::new();
         for ((pair, shape), index) in tally.index {
             let Some(row) = tally.rows.get(index) else { continue };
-            let (exchange, master, server) = (Exchange::new(pair, shape, row), pair.master, pair.server);
+            let Pair { master, server, .. } = pair;
+            let exchange = Exchange::new(pair, shape, row);
             masters.entry(master).or_default().add(master.to_string(), server.to_string(), &exchange, row);
             servers.entry(server).or_default().add(server.to_string(), master.to_string(), &exchange, row);
             exchanges.push(exchange);
@@ -154,9 +196,11 @@ impl Report {
         let is_wide = |cell: &Cell<u32>| {
             let is_register =
                 [Space::Holding, Space::Input].iter().any(|space| space.to_string() == cell.area);
-            let variant = tally.variants.get(&cell.server).filter(|_| is_register);
-            cell.max > u16::MAX.into()
-                || variant.is_some_and(|variant| variant.wide_bank(cell.address).is_some())
+            let is_in_bank = tally
+                .variants
+                .get(&cell.server)
+                .is_some_and(|variant| variant.wide_bank(cell.address).is_some());
+            cell.max > u16::MAX.into() || (is_register && is_in_bank)
         };
         let mut cells: Vec<_> = cells.collect();
         cells.sort_by_key(|cell| Reverse(cell.changes));
@@ -210,9 +254,11 @@ impl Party {
         }
         self.exceptions += exchange.exceptions.values().sum::<u64>();
         self.unanswered += exchange.unanswered;
-        self.response = (self.response.0 + row.response_sum, self.response.1 + row.replies);
-        self.mean_response_ms =
-            (self.response.1 > 0).then(|| milliseconds(self.response.0 / self.response.1 as f64));
+        self.response_seconds += row.response_sum;
+        self.replies += row.replies;
+        if self.replies > 0 {
+            self.mean_response_ms = Some(milliseconds(self.response_seconds / self.replies as f64));
+        }
         self.max_response_ms =
             self.max_response_ms.into_iter().chain(exchange.max_response_ms).reduce(f64::max);
     }
@@ -224,7 +270,7 @@ impl Exchange {
         intervals.sort_unstable_by(f32::total_cmp);
         let text = |regions: &[Region]| regions.iter().map(Region::to_string).collect();
         // Two intervals are the least that could be called a rhythm.
-        let period = intervals.get(intervals.len() / 2).filter(|_| intervals.len() >= 2);
+        let period = if intervals.len() >= 2 { intervals.get(intervals.len() / 2) } else { None };
         Self {
             master: pair.master,
             server: pair.server,
@@ -241,8 +287,12 @@ impl Exchange {
             unanswered: row.replies_due - row.replies,
             exceptions: row.errors.clone(),
             period_ms: period.map(|period| milliseconds((*period).into())),
-            mean_response_ms: (row.replies > 0).then(|| milliseconds(row.response_sum / row.replies as f64)),
-            max_response_ms: (row.replies > 0).then(|| milliseconds(row.response_max)),
+            mean_response_ms: if row.replies > 0 {
+                Some(milliseconds(row.response_sum / row.replies as f64))
+            } else {
+                None
+            },
+            max_response_ms: if row.replies > 0 { Some(milliseconds(row.response_max)) } else { None },
             shape,
             written: row.written,
         }

@@ -7,6 +7,7 @@ use serde::Serialize;
 const MAX_POINTS: i64 = 120;
 const FINEST_SECONDS: f64 = 0.125;
 
+/// A quantity over time, while it is being collected.
 #[derive(Default)]
 pub(crate) struct Series {
     /// How often the points' width has been doubled.
@@ -14,18 +15,22 @@ pub(crate) struct Series {
     points: BTreeMap<i64, Point<u32>>,
 }
 
+/// The values within one stretch of time.
 #[derive(Clone, Copy, Serialize)]
 pub struct Point<Value = u16> {
-    /// Seconds since the capture's start.
+    /// When the stretch begins, in seconds since the capture's start.
     pub at: f64,
     pub count: u64,
     pub min: Value,
     pub max: Value,
 }
 
+/// A quantity over time.
 #[derive(Serialize)]
 pub struct Trend<Value = u16> {
+    /// The time that each point covers.
     pub seconds_per_point: f64,
+    /// The points, oldest first.
     pub points: Vec<Point<Value>>,
 }
 
@@ -49,9 +54,9 @@ impl Series {
             && last.saturating_sub(*first) >= MAX_POINTS
         {
             self.doublings += 1;
-            std::mem::take(&mut self.points)
-                .into_iter()
-                .for_each(|(index, point)| self.merge(index >> 1, point));
+            for (index, point) in std::mem::take(&mut self.points) {
+                self.merge(index >> 1, point);
+            }
         }
     }
 

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use protocols::{Account, Destination, Function, Message, Protocol, Region, Space, UnitId, Values, Variant};
 
-use crate::replay::Request;
+use crate::request::Request;
 use crate::series::Series;
 
 // With these a survey stays within about 300 MB, whatever the capture.
@@ -20,6 +20,7 @@ const MAX_ERROR_CODES: usize = 16;
 /// A poll's period is the median of its last intervals.
 const INTERVALS_KEPT: usize = 31;
 
+/// A master, and the server that it asks.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Pair {
     pub(crate) master: IpAddr,
@@ -32,7 +33,7 @@ pub(crate) struct Pair {
 pub(crate) struct Shape {
     pub(crate) unit: UnitId,
     pub(crate) destination: Option<Destination>,
-    /// `None` if a malformed request does not tell.
+    /// The function, or `None` if a malformed request does not tell.
     pub(crate) function: Option<Function>,
     pub(crate) is_malformed: bool,
     pub(crate) is_complete: bool,
@@ -66,6 +67,7 @@ impl Shape {
     }
 }
 
+/// The counts of one shape of request between one pair.
 #[derive(Default)]
 pub(crate) struct Row {
     pub(crate) requests: u64,
@@ -86,6 +88,7 @@ pub(crate) fn widen(span: &mut Span, value: u32) {
     *span = Some(span.map_or((value, value), |(min, max)| (min.min(value), max.max(value))));
 }
 
+/// What was seen of one address.
 #[derive(Default)]
 pub(crate) struct History {
     pub(crate) span: Span,
@@ -97,6 +100,7 @@ pub(crate) struct History {
     pub(crate) series: Option<Box<Series>>,
 }
 
+/// Something in a capture that was skipped or lost.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Remark {
     UnknownLink,
@@ -128,6 +132,7 @@ impl Remark {
     }
 }
 
+/// All that has been counted so far.
 #[derive(Default)]
 pub(crate) struct Tally {
     pub(crate) packets: u64,
@@ -145,7 +150,7 @@ pub(crate) struct Tally {
     /// The commands that stood inside other commands' data. A policy must grant those too.
     pub(crate) embedded: BTreeSet<(Pair, Shape)>,
     pub(crate) remarks: BTreeMap<Remark, u64>,
-    /// `Some` while a replay takes them.
+    /// The requests that a replay has yet to take, while there is one.
     pub(crate) requests_seen: Option<Vec<Request>>,
 }
 
@@ -169,7 +174,7 @@ impl Tally {
         }
     }
 
-    /// Returns the request's row.
+    /// Counts a request, and returns the index of its row.
     pub(crate) fn request(
         &mut self,
         pair: Pair,
@@ -205,7 +210,8 @@ impl Tally {
             row.intervals.truncate(INTERVALS_KEPT - 1);
             row.intervals.push_front((time - row.last_time).abs() as f32);
         }
-        (row.requests, row.last_time) = (row.requests + 1, time);
+        row.requests += 1;
+        row.last_time = time;
         row.replies_due += u64::from(expects_reply);
         for access in account.iter().flat_map(|account| &account.accesses) {
             let values = match &access.written {
@@ -214,7 +220,9 @@ impl Tally {
                 _ => continue,
             };
             let row = self.rows.get_mut(index)?;
-            values.iter().for_each(|value| widen(&mut row.written, *value));
+            for value in &values {
+                widen(&mut row.written, *value);
+            }
             self.values(pair, request.unit, time, access.region, &values, true);
         }
         Some(index)
@@ -287,10 +295,17 @@ impl Tally {
                     cell.series.insert(Box::default()).add(cell.last_time, cell.last);
                 }
             }
-            cell.series.iter_mut().for_each(|series| series.add(time, value));
+            if let Some(series) = &mut cell.series {
+                series.add(time, value);
+            }
             widen(&mut cell.span, value);
-            (cell.last, cell.last_time) = (value, time);
-            *(if written { &mut cell.writes } else { &mut cell.reads }) += 1;
+            cell.last = value;
+            cell.last_time = time;
+            if written {
+                cell.writes += 1;
+            } else {
+                cell.reads += 1;
+            }
         }
     }
 }

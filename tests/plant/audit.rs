@@ -21,7 +21,7 @@ fn a_command_is_on_the_disk_before_it_reaches_the_plc_and_its_outcome_after() {
     pair.plc.behave(move |asked| match asked.pdu()[0] {
         16 if std::fs::read_to_string(&log).unwrap().contains("[7787,2]") => asked.answer(),
         3 => asked.answer(),
-        6 => asked.reply(&[0x86, 2]),
+        6 => asked.reply(&exception(WRITE_REGISTER, ILLEGAL_ADDRESS)),
         _ => asked.hang_up(),
     });
     let mut hmi = pair.hmi();
@@ -226,7 +226,14 @@ fn when_the_log_cannot_be_written_the_operator_has_chosen_what_happens() {
         pair.site.shell("mv audit.jsonl audit.kept; mkdir audit.jsonl").ok();
         pair.server.signal(Signal::HUP);
         assert_eq!(pair.server.next_alert()["stage"], "audit");
-        assert_eq!(hmi.ask(&write(10, 2)), if choice == "refuse" { vec![0x86, 0x0a] } else { write(10, 2) });
+        assert_eq!(
+            hmi.ask(&write(10, 2)),
+            if choice == "refuse" {
+                exception(WRITE_REGISTER, PATH_UNAVAILABLE).to_vec()
+            } else {
+                write(10, 2)
+            }
+        );
         assert_eq!(hmi.ask(&read(0)), value(0));
         pair.site.shell("rmdir audit.jsonl").ok();
         pair.server.expect(json!({"reason": "written again"}));

@@ -80,7 +80,7 @@ fn a_frame_with_another_frames_path_or_a_changed_signature_never_reaches_the_plc
         hmi.send_raw(&[mbap(1, 1, &read(1)), mbap(2, 1, &write(10, 1))].concat());
         assert!(matches(&pair.server.next_alert(), &json!({"stage": "signature", "code": "invalid"})));
         hmi.receive();
-        assert_eq!(hmi.receive(), (2, vec![0x86, 0x0b]));
+        assert_eq!(hmi.receive(), (2, exception(WRITE_REGISTER, TARGET_SILENT).to_vec()));
         pair.hmi().await_service();
         assert!(!pair.plc.pdus().contains(&write(10, 1)));
     }

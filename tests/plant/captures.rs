@@ -81,7 +81,13 @@ fn every_modbus_exchange_crosses_unchanged() {
         assert_eq!(hmi.receive_raw(), Some(response), "{line}");
         crossed += 1;
     }
-    assert_eq!((crossed, malformed), (773, vec![vec![0x94, 3], vec![0x95, 3]]));
+    assert_eq!(
+        (crossed, malformed),
+        (
+            773,
+            vec![exception(READ_FILE, ILLEGAL_VALUE).to_vec(), exception(WRITE_FILE, ILLEGAL_VALUE).to_vec()]
+        )
+    );
 }
 
 #[test]
@@ -224,7 +230,11 @@ fn fins_is_classified_as_tshark_names_it() {
         for row in rows {
             let frame = if row[1].is_empty() { bytes(&row[2]) } else { bytes(&row[1])[16..].to_vec() };
             let name = row[0].to_lowercase();
-            let Ok(account) = Protocol::FinsUdp.dialect().account(protocols::UnitId(frame[5]), &frame) else {
+            let Ok(account) = Protocol::FinsUdp.dialect().parse(
+                &protocols::Variant::STRICT,
+                protocols::UnitId(frame[5]),
+                &frame,
+            ) else {
                 assert!(capture.to_str().unwrap().contains("synthetic"), "{name}");
                 continue;
             };

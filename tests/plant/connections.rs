@@ -67,7 +67,7 @@ fn a_kept_id_is_not_used_again_while_its_late_reply_may_come() {
     let pair = Pair::start(Setup { device: &device, ..PLAIN });
     pair.plc.hold();
     let mut hmi = pair.hmi();
-    assert_eq!(hmi.exchange(&mbap(0, 1, &read(1))), mbap(0, 1, &[0x83, 0x0b]));
+    assert_eq!(hmi.exchange(&mbap(0, 1, &read(1))), mbap(0, 1, &exception(READ_HOLDING, TARGET_SILENT)));
     pair.plc.behave(Asked::answer);
     assert_eq!(hmi.exchange(&mbap(0, 1, &read(2))), mbap(0, 1, &value(2)));
     assert_eq!(pair.plc.requests().iter().map(|asked| asked.connection).collect::<Vec<_>>(), [0, 1]);
@@ -145,10 +145,13 @@ fn a_connection_that_the_gateway_replaces_costs_only_an_hmi_that_may_have_logged
     let mut hmi = pair.hmi();
     assert_eq!(
         [read(2), read(1), write(9, 9)].map(|pdu| hmi.ask(&pdu)),
-        [value(2), vec![0x83, 0x0b], write(9, 9)]
+        [value(2), exception(READ_HOLDING, TARGET_SILENT).to_vec(), write(9, 9)]
     );
     hmi.send_raw(&[mbap(7, 1, &read(1)), mbap(8, 1, &write(5, 5))].concat());
-    assert_eq!([hmi.receive().1, hmi.receive().1], [[0x83, 0x0b], [0x86, 0x0a]]);
+    assert_eq!(
+        [hmi.receive().1, hmi.receive().1],
+        [exception(READ_HOLDING, TARGET_SILENT), exception(WRITE_REGISTER, PATH_UNAVAILABLE)]
+    );
     hmi.expect_closed();
     assert!(!pair.plc.pdus().contains(&write(5, 5)));
 }

@@ -223,3 +223,19 @@ fn a_console_that_a_reload_removes_serves_nobody_any_more() {
     assert_eq!(lingering.stream.read(&mut [0; 100]).unwrap_or(0), 0);
     wait_until("the port to close", || std::net::TcpStream::connect(console).is_err());
 }
+
+#[test]
+fn a_console_moves_to_an_address_that_overlaps_its_old_one_and_back_if_the_reload_fails() {
+    let (pair, [console, _]) = watched("");
+    // This is the same address to the kernel, so the old listener is in the new one's way.
+    let mapped = format!("[::ffff:{}]:{}", console.ip(), console.port());
+    pair.site.edit("server.toml", &console.to_string(), &mapped);
+    let taken = std::net::TcpListener::bind(pair.site.port()).unwrap();
+    let taken_address = taken.local_addr().unwrap().to_string();
+    pair.site.edit("server.toml", &pair.link.to_string(), &taken_address);
+    pair.site.run(MODBUS_S, "reload server.toml").expect(1, "cannot listen");
+    assert!(get(console, "/metrics").contains("200 OK"));
+    pair.site.edit("server.toml", &taken_address, &pair.link.to_string());
+    pair.site.run(MODBUS_S, "reload server.toml").ok();
+    assert!(get(console, "/metrics").contains("200 OK"));
+}

@@ -18,7 +18,7 @@ fn a_late_reply_is_dropped_and_the_next_request_gets_its_own() {
     first.send(1, &read(1));
     let late = pair.plc.request(0);
     second.send(1, &read(2));
-    assert_eq!(first.receive().1, [0x83, 0x0b]);
+    assert_eq!(first.receive().1, exception(READ_HOLDING, TARGET_SILENT));
     let waiting = pair.plc.request(1);
     late.answer();
     waiting.answer();
@@ -33,7 +33,13 @@ fn replies_out_of_order_or_missing_are_matched_by_id() {
     hmi.send_raw(&(0..9).flat_map(|number| mbap(number, 1, &read(number))).collect::<Vec<_>>());
     (0..9).rev().filter(|number| number % 3 != 1).for_each(|number| pair.plc.request(number).answer());
     for number in 0..9 {
-        assert_eq!(hmi.receive(), (number, if number % 3 == 1 { vec![0x83, 0x0b] } else { value(number) }));
+        assert_eq!(
+            hmi.receive(),
+            (
+                number,
+                if number % 3 == 1 { exception(READ_HOLDING, TARGET_SILENT).to_vec() } else { value(number) }
+            )
+        );
     }
     // Their replies come at last, while another request waits.
     let id = hmi.send(1, &read(20));
@@ -49,14 +55,14 @@ fn a_device_that_always_answers_id_0_needs_the_setting_that_the_event_names() {
     let with_id_0 = |asked: &Asked| asked.send(&mbap(0, asked.unit(), &proper_reply(asked.pdu())));
     pair.plc.behave(with_id_0);
     let mut hmi = pair.hmi();
-    assert_eq!(hmi.ask(&read(1)), [0x83, 0x0b]);
+    assert_eq!(hmi.ask(&read(1)), exception(READ_HOLDING, TARGET_SILENT));
     pair.server.expect(trouble("transaction_id", "match_by = \"order\""));
     pair.site.write("server.toml", pair.site.read("server.toml") + "match_by = \"order\"");
     pair.server.reload();
     assert_eq!(hmi.ask(&read(2)), value(2));
 
     pair.plc.hold();
-    assert_eq!(hmi.ask(&read(3)), [0x83, 0x0b]);
+    assert_eq!(hmi.ask(&read(3)), exception(READ_HOLDING, TARGET_SILENT));
     hmi.send(1, &read(4));
     let (late, next) = (pair.plc.request(2), pair.plc.request(3));
     assert_ne!(late.connection, next.connection);
@@ -79,7 +85,7 @@ fn a_reply_that_does_not_fit_never_reaches_the_hmi() {
             if !relax.is_empty() && words.starts_with("relax") {
                 assert_eq!(pair.hmi().ask(&request), bytes(reply));
             } else {
-                assert_eq!(pair.hmi().ask(&request), [request[0] | 0x80, 0x0b]);
+                assert_eq!(pair.hmi().ask(&request), [request[0] | EXCEPTION, TARGET_SILENT]);
                 pair.server.expect(trouble("misfit", words));
             }
         }
@@ -91,7 +97,9 @@ fn a_last_byte_in_a_later_segment_is_awaited_but_not_for_ever() {
     let pair = Pair::start(Setup { device: "timeout = \"1s\"", ..PLAIN });
     pair.plc.hold();
     let mut hmi = pair.hmi();
-    for (number, answer) in [value(1), vec![0x83, 0x0b]].into_iter().enumerate() {
+    for (number, answer) in
+        [value(1), exception(READ_HOLDING, TARGET_SILENT).to_vec()].into_iter().enumerate()
+    {
         hmi.send(1, &read(1));
         let asked = pair.plc.request(number);
         let reply = mbap(asked.id(), 1, &value(1));
@@ -111,7 +119,10 @@ fn bytes_that_are_no_frame_reset_the_connection() {
     let mut pair = Pair::start(PLAIN);
     pair.plc.behave(|asked| if asked.connection == 0 { asked.send(b"login: \r\n") } else { asked.answer() });
     let mut hmi = pair.hmi();
-    assert_eq!([hmi.ask(&read(1)), hmi.ask(&read(2))], [vec![0x83, 0x0b], value(2)]);
+    assert_eq!(
+        [hmi.ask(&read(1)), hmi.ask(&read(2))],
+        [exception(READ_HOLDING, TARGET_SILENT).to_vec(), value(2)]
+    );
     pair.server.expect(trouble("garbage", "`protocol`"));
 }
 
@@ -150,12 +161,15 @@ fn a_connection_outlives_three_silences_and_the_events_name_its_pauses() {
     });
     let mut hmi = pair.hmi();
     for setting in ["`connect_delay`", "`gap`"] {
-        assert_eq!([hmi.ask(&read(1)), hmi.ask(&read(2))], [vec![0x83, 0x0b], value(2)]);
+        assert_eq!(
+            [hmi.ask(&read(1)), hmi.ask(&read(2))],
+            [exception(READ_HOLDING, TARGET_SILENT).to_vec(), value(2)]
+        );
         pair.server.expect(trouble("timeout", setting));
     }
     for (silences, connections) in [(3, 1), (4, 2)] {
         for _ in 0..silences {
-            assert_eq!(hmi.ask(&read(1)), [0x83, 0x0b]);
+            assert_eq!(hmi.ask(&read(1)), exception(READ_HOLDING, TARGET_SILENT));
         }
         assert_eq!((hmi.ask(&read(2)), pair.plc.connections()), (value(2), connections));
     }
@@ -192,7 +206,7 @@ fn a_write_hidden_inside_a_reads_length_sends_not_one_byte() {
     let mut hmi = pair.hmi();
     assert_eq!(
         hmi.exchange(&bytes("0001 0000 0012 01 03 0000 0001 0002 0000 0006 01 06 000A 1E6B")),
-        mbap(1, 1, &[0x83, 3])
+        mbap(1, 1, &exception(READ_HOLDING, ILLEGAL_VALUE))
     );
     hmi.ask(&read(1));
     assert_eq!(pair.plc.bytes()[2..], mbap(0, 1, &read(1))[2..]);
@@ -212,7 +226,10 @@ fn only_granted_vendor_functions_pass_and_only_they_may_be_long() {
     let pair = Pair::start(Setup { role: r#"allow = [{ functions = ["read", 16, "0x5A"] }]"#, ..PLAIN });
     let mut hmi = pair.hmi();
     assert_eq!(hmi.ask(&[0x41; 300]), [0xc1, 1]);
-    assert_eq!(hmi.ask(&[&bytes("10 0000 007F FE")[..], &[0; 254]].concat()), [0x90, 3]);
+    assert_eq!(
+        hmi.ask(&[&bytes("10 0000 007F FE")[..], &[0; 254]].concat()),
+        exception(WRITE_REGISTERS, ILLEGAL_VALUE)
+    );
     assert_eq!(hmi.ask(&[0x5a; 2048]), [0x5a; 2048]);
     hmi.send(1, &[0x5a; 2049]);
     hmi.expect_closed();
@@ -227,7 +244,15 @@ fn a_unit_map_is_applied_after_the_whitelist() {
         ..PLAIN
     });
     let answers = [2, 17, 3, 1].map(|unit| pair.hmi().ask_unit(unit, &read(5)));
-    assert_eq!(answers, [vec![0x83, 1], vec![0x83, 1], vec![0x83, 0x0a], value(5)]);
+    assert_eq!(
+        answers,
+        [
+            exception(READ_HOLDING, ILLEGAL_FUNCTION).to_vec(),
+            exception(READ_HOLDING, ILLEGAL_FUNCTION).to_vec(),
+            exception(READ_HOLDING, PATH_UNAVAILABLE).to_vec(),
+            value(5)
+        ]
+    );
     assert_eq!(pair.plc.requests().iter().map(Asked::unit).collect::<Vec<_>>(), [17]);
 }
 

@@ -22,13 +22,20 @@ fn wide_registers_need_the_setting_that_the_events_name() {
     let mut pair = Pair::start(PLAIN);
     let (mut hmi, ask, command) = (pair.hmi(), bytes("03 1B59 0001"), bytes("10 1B59 0001 04 42C80000"));
     always(&pair, "03 04 42C80000");
-    assert_eq!([hmi.ask(&ask), hmi.ask(&command)], [[0x83, 0x0b], [0x90, 3]]);
+    assert_eq!(
+        [hmi.ask(&ask), hmi.ask(&command)],
+        [exception(READ_HOLDING, TARGET_SILENT), exception(WRITE_REGISTERS, ILLEGAL_VALUE)]
+    );
     for code in ["misfit", "malformed"] {
         pair.server.expect(json!({"code": code, "reason": "wide = [\"7001\"]"}));
     }
     set_device(&mut pair, WIDE);
     assert_eq!(hmi.ask(&ask), bytes("03 04 42C80000"));
-    assert_eq!(hmi.ask(&bytes("03 0001 0001")), [0x83, 0x0b], "the others keep their 16 bits");
+    assert_eq!(
+        hmi.ask(&bytes("03 0001 0001")),
+        exception(READ_HOLDING, TARGET_SILENT),
+        "the others keep their 16 bits"
+    );
     pair.plc.behave(Asked::answer);
     assert_eq!(
         [hmi.ask(&command), hmi.ask(&bytes("06 1B59 42C80000"))],
@@ -83,14 +90,17 @@ fn an_archives_record_is_read_by_its_number() {
         Pair::start(Setup { role: "allow = [{ functions = 3, addresses = \"701-1540\" }]", ..PLAIN });
     let (mut hmi, record) = (pair.hmi(), "03 0C 47C35000 44960000 42C80000");
     always(&pair, record);
-    assert_eq!([hmi.ask(&bytes("03 02BD 0002")), hmi.ask(&bytes("03 02BD 0348"))], [[0x83, 0x0b], [0x83, 3]]);
+    assert_eq!(
+        [hmi.ask(&bytes("03 02BD 0002")), hmi.ask(&bytes("03 02BD 0348"))],
+        [exception(READ_HOLDING, TARGET_SILENT), exception(READ_HOLDING, ILLEGAL_VALUE)]
+    );
     pair.server.expect(json!({"code": "misfit", "reason": "relax = [\"length\"]"}));
     pair.server.expect(json!({"code": "malformed", "reason": "relax = [\"request\"]"}));
     set_device(&mut pair, "relax = [\"length\", \"request\"]");
     for number in ["0000", "0002", "0348"] {
         assert_eq!(hmi.ask(&bytes(&format!("03 02BD {number}"))), bytes(record));
     }
-    assert_eq!(hmi.ask(&bytes("03 02BD 0349")), [0x83, 1]);
+    assert_eq!(hmi.ask(&bytes("03 02BD 0349")), exception(READ_HOLDING, ILLEGAL_FUNCTION));
 }
 
 #[test]
@@ -106,7 +116,7 @@ fn a_spare_byte_or_a_wrong_length_in_the_header_is_mended_only_if_relaxed() {
             )));
         });
         let (mut hmi, ask) = (pair.hmi(), |address| vec![3, 0, address, 0, 2]);
-        assert!(stated == 7 || hmi.ask(&ask(7)) == [0x83, 0x0b], "{stated}");
+        assert!(stated == 7 || hmi.ask(&ask(7)) == exception(READ_HOLDING, TARGET_SILENT), "{stated}");
         hmi.ask(&ask(7));
         pair.server.expect(json!({"event": "device", "reason": "relax = [\"length\"]"}));
         set_device(&mut pair, "relax = \"length\"");
@@ -122,7 +132,10 @@ fn a_reply_that_is_cut_short_is_not_made_whole_from_the_next() {
     pair.plc.behave(|asked| if asked.pdu()[2] == 1 { asked.reply(&[3, 2, 0]) } else { asked.answer() });
     let mut hmi = pair.hmi();
     hmi.send_raw(&[mbap(1, 1, &read(1)), mbap(2, 1, &read(2))].concat());
-    assert_eq!([hmi.receive(), hmi.receive()], [(1, vec![0x83, 0x0b]), (2, value(2))]);
+    assert_eq!(
+        [hmi.receive(), hmi.receive()],
+        [(1, exception(READ_HOLDING, TARGET_SILENT).to_vec()), (2, value(2))]
+    );
 }
 
 #[test]
@@ -156,7 +169,10 @@ fn a_queued_write_is_not_sent_once_its_registers_have_another_width() {
     pair.site.edit("server.toml", "[device.tank]", &format!("[device.tank]\n{WIDE}"));
     pair.server.reload();
     pair.plc.request(0).answer();
-    assert_eq!([hmi.receive().1, hmi.receive().1], [value(1), vec![0x86, 0x0a]]);
+    assert_eq!(
+        [hmi.receive().1, hmi.receive().1],
+        [value(1), exception(WRITE_REGISTER, PATH_UNAVAILABLE).to_vec()]
+    );
     assert_eq!(pair.plc.pdus(), [read(1)]);
 }
 
@@ -164,7 +180,7 @@ fn a_queued_write_is_not_sent_once_its_registers_have_another_width() {
 fn on_an_echoing_bus_a_relaxed_length_does_not_make_an_echo_a_value() {
     let (pair, line) = serial("relax = \"length\"\ntimeout = \"400ms\"");
     line.feed(&[&line]);
-    assert_eq!(pair.hmi().ask(&bytes("03 02BD 0017")), [0x83, 0x0b]);
+    assert_eq!(pair.hmi().ask(&bytes("03 02BD 0017")), exception(READ_HOLDING, TARGET_SILENT));
 }
 
 #[test]
@@ -190,7 +206,7 @@ fn a_limit_on_the_last_wide_register_leaves_the_next_register_alone() {
     let role = "allow = [{ functions = [6, 16] }]\nlimit = [{ address = 7999, type = \"f32\", max = 100 }]";
     let pair = Pair::start(Setup { device: "wide = [\"7000-7999\"]", role, ..PLAIN });
     let mut hmi = pair.hmi();
-    assert_eq!(hmi.ask(&bytes("06 1F3F 42C80001")), [0x86, 1]);
+    assert_eq!(hmi.ask(&bytes("06 1F3F 42C80001")), exception(WRITE_REGISTER, ILLEGAL_FUNCTION));
     assert_eq!(hmi.ask(&write(8000, 65535)), write(8000, 65535));
     assert_eq!(pair.plc.pdus(), [write(8000, 65535)]);
 }

@@ -27,7 +27,7 @@ fn the_echo_of_a_write_to_a_dead_station_is_no_success() {
         for request in
             ["06 000A 1234", "05 0001 FF00", "16 000A 00FF 0001", "08 0001 0000", "41 02 0102"].map(bytes)
         {
-            assert_eq!(hmi.ask(&request), [request[0] | 0x80, 0x0b], "{setting}");
+            assert_eq!(hmi.ask(&request), [request[0] | EXCEPTION, TARGET_SILENT], "{setting}");
         }
         pair.server.stop();
         let outcomes = records(&pair.site, "outcome");
@@ -43,7 +43,7 @@ fn behind_a_converter_too_an_echo_is_no_success() {
     let device = "protocol = \"rtu-over-tcp\"\ntimeout = \"400ms\"";
     let pair = Pair::start(Setup { device, framing: Framing::Segment, ..PLAIN });
     pair.plc.behave(|asked| asked.send(&asked.bytes));
-    assert_eq!(Hmi::connect(pair.route).ask(&write(10, 0x1234)), [0x86, 0x0b]);
+    assert_eq!(Hmi::connect(pair.route).ask(&write(10, 0x1234)), exception(WRITE_REGISTER, TARGET_SILENT));
     assert!(pair.plc.bytes().ends_with(&rtu(1, &write(10, 0x1234))));
 }
 
@@ -54,15 +54,21 @@ fn an_echo_is_named_and_then_stripped() {
     assert_eq!(line.answer(&mut hmi, 1, &read(7), &[&rtu(1, &read(7)), &rtu(1, &value(7))]), value(7));
     pair.server.expect(json!({"code": "echo", "reason": "echo = true"}));
     let (request, copy) = (write(10, 0x1234), rtu(1, &write(10, 0x1234)));
-    assert_eq!(line.answer(&mut hmi, 1, &request, &[&copy, &rtu(1, &[0x86, 2])]), [0x86, 2]);
+    assert_eq!(
+        line.answer(&mut hmi, 1, &request, &[&copy, &rtu(1, &exception(WRITE_REGISTER, ILLEGAL_ADDRESS))]),
+        exception(WRITE_REGISTER, ILLEGAL_ADDRESS)
+    );
     assert_eq!(line.answer(&mut hmi, 1, &request, &[&copy, &copy]), request);
 }
 
 #[test]
 #[ignore = "needs libmodbus"]
 fn a_libmodbus_station_is_understood_through_an_echo() {
-    let first_requests =
-        [(write(20_000, 1), vec![0x86, 2]), (write(10, 7), write(10, 7)), (read(9), value(9))];
+    let first_requests = [
+        (write(20_000, 1), exception(WRITE_REGISTER, ILLEGAL_ADDRESS).to_vec()),
+        (write(10, 7), write(10, 7)),
+        (read(9), value(9)),
+    ];
     for (request, reply) in first_requests {
         let site = Site::new();
         let _bus = echoing_bus(&site);
@@ -73,7 +79,7 @@ fn a_libmodbus_station_is_understood_through_an_echo() {
         assert_eq!([hmi.ask(&write(11, 5)), hmi.ask(&read(11))], [write(11, 5), value(5)]);
         pair.server.expect_ever(json!({"code": "echo"}));
         station.kill();
-        assert_eq!(hmi.ask(&write(10, 0x1234)), [0x86, 0x0b]);
+        assert_eq!(hmi.ask(&write(10, 0x1234)), exception(WRITE_REGISTER, TARGET_SILENT));
     }
 }
 
@@ -81,9 +87,9 @@ fn a_libmodbus_station_is_understood_through_an_echo() {
 fn a_line_that_was_dead_has_not_proved_clean() {
     let (pair, line) = serial("timeout = \"400ms\"");
     let mut hmi = pair.hmi();
-    assert_eq!(line.answer(&mut hmi, 2, &read(1), &[]), [0x83, 0x0b]);
+    assert_eq!(line.answer(&mut hmi, 2, &read(1), &[]), exception(READ_HOLDING, TARGET_SILENT));
     line.feed(&[&line]);
-    assert_eq!(hmi.ask(&write(10, 0x1234)), [0x86, 0x0b]);
+    assert_eq!(hmi.ask(&write(10, 0x1234)), exception(WRITE_REGISTER, TARGET_SILENT));
 }
 
 #[test]
@@ -93,7 +99,10 @@ fn a_line_that_begins_to_echo_is_noticed_at_the_next_read() {
     line.serve(&mut hmi, 1, &read(1));
     assert_eq!(line.answer(&mut hmi, 1, &read(2), &[&rtu(1, &read(2)), &rtu(1, &value(2))]), value(2));
     pair.server.expect(json!({"code": "echo"}));
-    assert_eq!(line.answer(&mut hmi, 1, &write(10, 1), &[&rtu(1, &write(10, 1))]), [0x86, 0x0b]);
+    assert_eq!(
+        line.answer(&mut hmi, 1, &write(10, 1), &[&rtu(1, &write(10, 1))]),
+        exception(WRITE_REGISTER, TARGET_SILENT)
+    );
 }
 
 const ON_TCP: Setup<'static> =
@@ -101,7 +110,7 @@ const ON_TCP: Setup<'static> =
 
 #[test]
 fn a_station_that_answers_the_probe_or_is_slow_has_its_first_write_believed() {
-    for probe_reply in [rtu(0, &[0x84, 2]), rtu(0, &[4, 2, 0, 0]), Vec::new()] {
+    for probe_reply in [rtu(0, &exception(READ_INPUT, ILLEGAL_ADDRESS)), rtu(0, &[4, 2, 0, 0]), Vec::new()] {
         let pair = Pair::start(ON_TCP);
         pair.plc
             .behave(move |asked| asked.send(if asked.bytes[0] == 0 { &probe_reply } else { &asked.bytes }));
@@ -128,7 +137,7 @@ fn an_echo_is_no_success_however_late_it_comes() {
     });
     std::thread::sleep(std::time::Duration::from_millis(700));
     line.send(&sent);
-    assert_eq!(hmi.receive().1, [0x86, 0x0b]);
+    assert_eq!(hmi.receive().1, exception(WRITE_REGISTER, TARGET_SILENT));
 }
 
 #[test]
@@ -138,7 +147,10 @@ fn reads_notice_a_new_echo_whatever_is_relaxed() {
     line.serve(&mut hmi, 1, &read(1));
     assert_eq!(line.answer(&mut hmi, 1, &read(2), &[&rtu(1, &read(2)), &rtu(1, &value(2))]), value(2));
     pair.server.expect(json!({"code": "echo"}));
-    assert_eq!(line.answer(&mut hmi, 1, &write(10, 1), &[&rtu(1, &write(10, 1))]), [0x86, 0x0b]);
+    assert_eq!(
+        line.answer(&mut hmi, 1, &write(10, 1), &[&rtu(1, &write(10, 1))]),
+        exception(WRITE_REGISTER, TARGET_SILENT)
+    );
 }
 
 /// A master behind a converter, whose line the test plays.
@@ -171,7 +183,7 @@ fn a_master_that_repeats_one_write_on_a_clean_line_loses_it_once_and_is_told() {
     let (mut pair, mut master) = master("");
     let request = rtu(1, &write(10, 1));
     for number in 0..6 {
-        let answer = if number == 1 { rtu(1, &[0x86, 6]) } else { request.clone() };
+        let answer = if number == 1 { rtu(1, &exception(WRITE_REGISTER, BUSY)) } else { request.clone() };
         assert_eq!(master.exchange(&request), answer);
         std::thread::sleep(std::time::Duration::from_millis(300));
     }
@@ -193,7 +205,7 @@ fn an_echo_that_stalls_until_the_retry_is_no_success() {
             if attempt == 2 {
                 line.send(&sent);
             }
-            assert_eq!(hmi.receive().1, [0x86, 0x0b], "{setting}");
+            assert_eq!(hmi.receive().1, exception(WRITE_REGISTER, TARGET_SILENT), "{setting}");
         }
     }
 }

@@ -3,6 +3,8 @@
 use std::net::UdpSocket;
 use std::process::Command;
 
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
+
 use crate::audit::verify;
 use crate::s7;
 use crate::support::*;
@@ -39,7 +41,9 @@ fn a_head_that_cannot_be_written_is_told() {
 #[test]
 #[ignore = "needs root"]
 fn a_read_only_disk_stops_neither_the_start_nor_a_reload() {
-    for (choice, answer) in [("continue", write(10, 1)), ("refuse", vec![0x86, 0x0a])] {
+    for (choice, answer) in
+        [("continue", write(10, 1)), ("refuse", exception(WRITE_REGISTER, PATH_UNAVAILABLE).to_vec())]
+    {
         let mut pair = Pair::start(Setup {
             server: &format!("audit = \"audit.jsonl\"\non_audit_failure = \"{choice}\""),
             ..PLAIN
@@ -154,4 +158,34 @@ fn a_serial_port_is_shut_to_others_and_tells_what_it_has_not_taken() {
     let other_user =
         if rustix::process::getuid().is_root() { "setpriv --bounding-set -sys_admin" } else { "" };
     pair.site.shell(&format!("{other_user} sh -c ': < tty'")).expect(2, "busy");
+}
+
+#[test]
+fn the_first_command_that_meets_a_full_disk_is_not_sent() {
+    let server = "audit = \"audit.jsonl\"\non_audit_failure = \"refuse\"";
+    let mut pair = Pair::start(Setup { server, ..PLAIN });
+    pair.server.stop();
+    // A limit on the size of files stands in for a full disk. Its signal would end the gateway.
+    pair.server = Daemon::start_under(&pair.site, "env --ignore-signal=XFSZ", SERVER_GW, "server");
+    let mut hmi = pair.hmi();
+    hmi.await_service();
+    assert_eq!(hmi.ask(&write(10, 1)), write(10, 1));
+    wait_until("the outcome", || pair.site.read("audit.jsonl").contains("\"outcome\""));
+    // A checkpoint still fits, and a request's record does not.
+    let size = Some(pair.site.read("audit.jsonl").len() as u64 + 400);
+    let limit = Rlimit { current: size, maximum: size };
+    prlimit(Some(Pid::from_child(&pair.server.child)), Resource::Fsize, limit).unwrap();
+    assert_eq!(hmi.ask(&write(10, 2)), exception(WRITE_REGISTER, PATH_UNAVAILABLE));
+    assert_eq!(pair.plc.commands(), [write(10, 1)]);
+}
+
+#[test]
+fn a_folder_of_logs_that_has_vanished_does_not_stop_a_revocation() {
+    let site = Site::new();
+    site.shell("mkdir logs").ok();
+    let pair = Pair::start_at(site, Setup { server: "audit = \"logs/audit.jsonl\"", ..PLAIN });
+    pair.site.shell("rm -r logs").ok();
+    pair.site.run(MODBUS_S, "revoke hmi --config server.toml").ok();
+    assert_ne!(pair.hmi().ask(&write(10, 1)), write(10, 1));
+    assert!(pair.plc.commands().is_empty());
 }

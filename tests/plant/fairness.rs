@@ -47,7 +47,10 @@ fn a_dead_unit_polled_for_ever_does_not_starve_the_others_and_may_come_back() {
     });
     let mut hmi = pair.hmi();
     for _ in 0..100 {
-        assert_eq!([hmi.ask_unit(1, &read(1)), hmi.ask_unit(7, &read(1))], [value(1), vec![0x83, 0x0b]]);
+        assert_eq!(
+            [hmi.ask_unit(1, &read(1)), hmi.ask_unit(7, &read(1))],
+            [value(1), exception(READ_HOLDING, TARGET_SILENT).to_vec()]
+        );
     }
     pair.server.expect(json!({"code": "dead_unit", "unit": 7}));
     assert!(pair.plc.requests().iter().filter(|asked| asked.unit() == 7).count() < 20);

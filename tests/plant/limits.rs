@@ -67,7 +67,12 @@ fn an_hmi_that_pipelines_without_end_is_told_busy() {
     let first = pair.plc.request(0);
     pair.plc.behave(Asked::answer);
     first.answer();
-    (0..300).for_each(|id| assert_eq!(hmi.receive(), (id, if id < 256 { value(id) } else { vec![0x83, 6] })));
+    (0..300).for_each(|id| {
+        assert_eq!(
+            hmi.receive(),
+            (id, if id < 256 { value(id) } else { exception(READ_HOLDING, BUSY).to_vec() })
+        )
+    });
     assert_eq!(pair.plc.pdus().len(), 256);
 }
 

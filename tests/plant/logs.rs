@@ -10,7 +10,9 @@ use crate::support::*;
 fn a_flood_is_folded_into_counts_and_hides_nothing() {
     let mut pair = Pair::start(Setup { role: READ_ONLY, ..PLAIN });
     let mut hmi = pair.hmi();
-    (0..1000).for_each(|address| assert_eq!(hmi.ask(&write(address, 1)), [0x86, 1]));
+    (0..1000).for_each(|address| {
+        assert_eq!(hmi.ask(&write(address, 1)), exception(WRITE_REGISTER, ILLEGAL_FUNCTION))
+    });
     hmi.ask(&[3]);
     pair.server.stop();
     assert_eq!(pair.server.count(json!({"code": "function"})), 1000);
@@ -52,7 +54,10 @@ fn a_full_disk_is_reported_and_its_events_are_kept() {
     pair.site.edit("server.toml", "server.jsonl", "/dev/full");
     pair.server.signal(Signal::HUP);
     wait_until("the warning", || pair.server.log().contains("cannot write to `events`: No space left"));
-    assert_eq!([pair.hmi().ask(&write(10, 1)), pair.hmi().ask(&read(1))], [vec![0x86, 1], value(1)]);
+    assert_eq!(
+        [pair.hmi().ask(&write(10, 1)), pair.hmi().ask(&read(1))],
+        [exception(WRITE_REGISTER, ILLEGAL_FUNCTION).to_vec(), value(1)]
+    );
     pair.site.edit("server.toml", "/dev/full", "server.jsonl");
     pair.server.signal(Signal::HUP);
     assert_eq!(pair.server.next_alert()["code"], "function");

@@ -1,6 +1,7 @@
 //! End to end, on the real programs. Ignored tests need outside programs, captures or root.
 #![cfg(target_os = "linux")]
 #![allow(
+    unreachable_pub,
     clippy::unwrap_used,
     clippy::expect_used,
     clippy::panic,
@@ -11,48 +12,48 @@
 mod support;
 
 mod audit;
+mod audit_queries;
 mod batches;
 mod captures;
-mod comings;
 mod connections;
 mod console;
-mod control;
+mod control_channel;
 mod devices;
 mod dialects;
 mod docs;
 mod echo;
+mod embedded_requests;
 mod failing_logs;
 mod fairness;
-mod files;
 mod fins;
-mod hidden;
+mod hmi_disconnects;
 mod hmis;
 mod impatient_hmis;
-mod investigation;
 mod limits;
 mod logs;
 mod namespaces;
+mod node_red;
+mod operator_files;
 mod outages;
-mod outcomes;
-mod panels;
-mod paper;
-mod peers;
+mod outside_peers;
+mod paper_and_demo;
+mod policy_commands;
 mod redundancy;
+mod refusals;
 mod released;
 mod reload;
-mod review;
 mod s7;
-mod scada;
 mod serial;
+mod serial_masters;
 mod setup;
 mod shared_reads;
 mod site_changes;
-mod slow;
+mod slow_lines;
 mod soak;
+mod status;
 mod tamper;
+mod timed_roles;
 mod tls;
 mod tokens;
 mod transports;
-mod truth;
-mod visits;
 mod whitelist;

@@ -122,15 +122,15 @@ fn the_hmi_works_unchanged_the_unlisted_get_nowhere_and_a_cut_link_recovers() {
     assert_eq!(plc.connections(), connections);
 
     network.shell("ip -n ${ID}switch link set server-eth0 nomaster");
-    assert_eq!(hmi.ask(&write(10, 2)), [0x86, 0x0b]);
+    assert_eq!(hmi.ask(&write(10, 2)), exception(WRITE_REGISTER, TARGET_SILENT));
     client.expect(json!({"event": "link_down"}));
-    assert_eq!(hmi.ask(&write(10, 3)), [0x86, 0x0a]);
+    assert_eq!(hmi.ask(&write(10, 3)), exception(WRITE_REGISTER, PATH_UNAVAILABLE));
     network.shell("ip -n ${ID}switch link set server-eth0 master plant");
     hmi.await_service();
 
     // The PLC stops acknowledging, and its socket stays open.
     network.shell("ip -n ${ID}switch link set plc-eth0 nomaster");
-    assert_eq!(hmi.ask(&write(10, 4)), [0x86, 0x0b]);
+    assert_eq!(hmi.ask(&write(10, 4)), exception(WRITE_REGISTER, TARGET_SILENT));
     network.shell("ip -n ${ID}switch link set plc-eth0 master field");
     hmi.await_service();
 
@@ -156,7 +156,10 @@ fn a_stolen_key_and_address_are_not_enough_on_another_network_card() {
     network.site.edit("client.toml", "198.18.1.0/24", "127.0.0.1");
     let mut thief = network.start("stranger", CLIENT_GW, "client");
     thief.expect(json!({"event": "link_up"}));
-    assert_eq!(network.connect("stranger", "127.0.0.1:5020").unwrap().ask(&write(10, 1)), [0x86, 1]);
+    assert_eq!(
+        network.connect("stranger", "127.0.0.1:5020").unwrap().ask(&write(10, 1)),
+        exception(WRITE_REGISTER, ILLEGAL_FUNCTION)
+    );
     server.expect(json!({"stage": "coarse", "code": "mac"}));
     assert!(plc.commands().is_empty());
 }

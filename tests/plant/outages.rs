@@ -9,10 +9,10 @@ fn the_parts_may_start_in_any_order() {
     pair.plc.switch_off();
     pair.restart_client();
     let mut hmi = pair.hmi();
-    assert_eq!(hmi.ask(&write(10, 1)), [0x86, 0x0a]);
+    assert_eq!(hmi.ask(&write(10, 1)), exception(WRITE_REGISTER, PATH_UNAVAILABLE));
     pair.restart_server();
     pair.client.expect(json!({"event": "link_up"}));
-    assert_eq!(hmi.ask(&write(10, 2)), [0x86, 0x0a]);
+    assert_eq!(hmi.ask(&write(10, 2)), exception(WRITE_REGISTER, PATH_UNAVAILABLE));
     pair.server.expect_ever(json!({"event": "device_down"}));
     pair.plc.switch_on();
     hmi.await_service();
@@ -36,7 +36,7 @@ fn a_write_whose_outcome_is_unknown_is_told_so_and_never_repeated() {
             1 => pair.plc.requests().last().unwrap().hang_up(),
             _ => pair.relay.cut(),
         }
-        assert_eq!(hmi.receive().1, [0x86, 0x0b]);
+        assert_eq!(hmi.receive().1, exception(WRITE_REGISTER, TARGET_SILENT));
         hmi.await_service();
     }
     assert_eq!(pair.plc.commands(), [0, 1, 2].map(|number| write(10, number)));
@@ -115,7 +115,7 @@ fn a_write_that_waits_through_a_suspension_of_the_host_expires() {
     pair.server.signal(Signal::STOP);
     let state = format!("/proc/{}/status", pair.server.child.id());
     wait_until("the stop", || std::fs::read_to_string(&state).unwrap().contains("T (stopped)"));
-    assert_eq!(hmi.ask(&write(10, 1)), [0x86, 0x0b]);
+    assert_eq!(hmi.ask(&write(10, 1)), exception(WRITE_REGISTER, TARGET_SILENT));
     pair.site.write("slept", "1");
     pair.server.signal(Signal::CONT);
     hmi.await_service();

@@ -22,7 +22,10 @@ fn the_next_address_takes_over_and_nothing_is_sent_twice() {
     hmi.send(1, &write(10, 2));
     first.request(1);
     first.switch_off();
-    assert_eq!([hmi.receive().1, hmi.ask(&write(10, 3))], [vec![0x86, 0x0b], write(10, 3)]);
+    assert_eq!(
+        [hmi.receive().1, hmi.ask(&write(10, 3))],
+        [exception(WRITE_REGISTER, TARGET_SILENT).to_vec(), write(10, 3)]
+    );
     pair.server.expect(json!({"code": "failover", "reason": pair.plc.address.to_string()}));
 
     // It stays where it is, through a reload too.
@@ -36,7 +39,7 @@ fn the_next_address_takes_over_and_nothing_is_sent_twice() {
     first.switch_off();
     pair.plc.switch_off();
     pair.server.expect(json!({"event": "device_down"}));
-    assert_eq!(hmi.ask(&write(10, 5)), [0x86, 0x0a]);
+    assert_eq!(hmi.ask(&write(10, 5)), exception(WRITE_REGISTER, PATH_UNAVAILABLE));
 }
 
 #[test]
@@ -47,7 +50,7 @@ fn an_address_that_takes_connections_and_says_nothing_is_left() {
         first.hold();
         assert_eq!(
             [pair.hmi().ask(&write(10, 1)), pair.hmi().ask(&write(10, 2))],
-            [vec![0x86, 0x0b], write(10, 2)]
+            [exception(WRITE_REGISTER, TARGET_SILENT).to_vec(), write(10, 2)]
         );
         assert_eq!([first.pdus(), pair.plc.pdus()], [[write(10, 1)], [write(10, 2)]]);
     }
@@ -70,27 +73,30 @@ fn a_failure_can_be_silence_while_a_refusal_is_still_told() {
     let mut pair = Pair::start(setup);
     pair.plc.behave(|asked| match asked.pdu() {
         [3, 0, 1, ..] => {}
-        [3, 0, 2, ..] => asked.reply(&[0x83, 0x0b]),
+        [3, 0, 2, ..] => asked.reply(&exception(READ_HOLDING, TARGET_SILENT)),
         _ => asked.answer(),
     });
     let mut hmi = pair.hmi();
     hmi.send(1, &read(1));
     assert_eq!(
         [hmi.ask(&write(10, 1)), hmi.ask(&read(2))],
-        [[0x86, 1], [0x83, 0x0b]],
+        [exception(WRITE_REGISTER, ILLEGAL_FUNCTION), exception(READ_HOLDING, TARGET_SILENT)],
         "the device's own passes"
     );
     pair.plc.switch_off();
     pair.server.expect(json!({"event": "device_down"}));
     hmi.send(1, &read(3));
-    assert_eq!(hmi.ask(&write(10, 1)), [0x86, 1]);
+    assert_eq!(hmi.ask(&write(10, 1)), exception(WRITE_REGISTER, ILLEGAL_FUNCTION));
 }
 
 #[test]
 fn a_failure_can_close_the_connection() {
     let mut pair = Pair::start(Setup { route: "on_failure = \"close\"", role: READ_ONLY, ..PLAIN });
     let mut hmi = pair.hmi();
-    assert_eq!([hmi.ask(&write(10, 1)), hmi.ask(&read(1))], [vec![0x86, 1], value(1)]);
+    assert_eq!(
+        [hmi.ask(&write(10, 1)), hmi.ask(&read(1))],
+        [exception(WRITE_REGISTER, ILLEGAL_FUNCTION).to_vec(), value(1)]
+    );
     pair.server.kill();
     hmi.send(1, &read(1));
     hmi.expect_closed();
@@ -112,7 +118,7 @@ fn one_lost_datagram_is_no_reason_to_fail_over() {
     pair.server.reload();
     let mut hmi = pair.hmi();
     for (number, plc) in (0..).zip([&first, &first, &first, &second]) {
-        assert_eq!(hmi.ask(&write(10, number)), [0x86, 0x0b]);
+        assert_eq!(hmi.ask(&write(10, number)), exception(WRITE_REGISTER, TARGET_SILENT));
         assert_eq!(receive(plc).0[7..], write(10, number));
     }
 }

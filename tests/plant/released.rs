@@ -41,7 +41,10 @@ fn modbus_crosses_between_the_releases_in_every_mode() {
         in_both_directions(Setup { server, uses_rsa, role, device: "in_flight = 8", ..PLAIN }, |setup| {
             let mut pair = Pair::start(setup);
             let mut hmi = pair.hmi();
-            assert_eq!([hmi.ask(&write(10, 1)), hmi.ask(&write(11, 1))], [write(10, 1), vec![0x86, 1]]);
+            assert_eq!(
+                [hmi.ask(&write(10, 1)), hmi.ask(&write(11, 1))],
+                [write(10, 1), exception(WRITE_REGISTER, ILLEGAL_FUNCTION).to_vec()]
+            );
             assert_eq!(pair.plc.pdus(), [write(10, 1)]);
             hmi.send_raw(&(0..64).flat_map(|id| mbap(id, 1, &read(id))).collect::<Vec<_>>());
             (0..64).for_each(|id| assert_eq!(hmi.receive(), (id, value(id))));
@@ -127,7 +130,10 @@ fn a_site_that_the_release_made_runs_unchanged() {
         });
         let mut hmi = Hmi::connect(listen);
         hmi.await_service();
-        assert_eq!((hmi.ask(&write(10, 1)), plc.commands()), (vec![0x86, 1], vec![]));
+        assert_eq!(
+            (hmi.ask(&write(10, 1)), plc.commands()),
+            (exception(WRITE_REGISTER, ILLEGAL_FUNCTION).to_vec(), vec![])
+        );
     }
 }
 

@@ -78,7 +78,10 @@ fn a_new_policy_applies_to_queued_requests() {
     pair.set_role(READ_ONLY);
     pair.plc.behave(Asked::answer);
     pair.plc.request(0).answer();
-    assert_eq!([(); 3].map(|()| hmi.receive().1), [value(1), vec![0x86, 1], value(2)]);
+    assert_eq!(
+        [(); 3].map(|()| hmi.receive().1),
+        [value(1), exception(WRITE_REGISTER, ILLEGAL_FUNCTION).to_vec(), value(2)]
+    );
     assert_eq!(pair.plc.pdus(), [read(1), read(2)]);
 }
 
@@ -96,7 +99,7 @@ fn a_revoked_client_is_cut_off_with_its_queue() {
     pair.plc.behave(Asked::answer);
     pair.plc.request(0).answer();
     assert_eq!([(); 2].map(|()| hmi.receive().1[1]), [0x0b; 2]);
-    assert_eq!(hmi.ask(&write(10, 2)), [0x86, 0x0a]);
+    assert_eq!(hmi.ask(&write(10, 2)), exception(WRITE_REGISTER, PATH_UNAVAILABLE));
     pair.site.edit("policy.toml", "other.pub", "hmi.pub");
     pair.server.reload();
     hmi.await_service();
@@ -109,7 +112,7 @@ fn a_server_whose_key_is_no_longer_pinned_is_cut_off() {
     pair.site.key("other");
     pair.site.edit("client.toml", "plant.pub", "other.pub");
     pair.client.reload();
-    assert_eq!(pair.hmi().ask(&write(10, 1)), [0x86, 0x0a]);
+    assert_eq!(pair.hmi().ask(&write(10, 1)), exception(WRITE_REGISTER, PATH_UNAVAILABLE));
     assert!(pair.plc.bytes().is_empty());
 }
 
@@ -127,7 +130,7 @@ fn a_reload_that_fails_anywhere_changes_nothing() {
         pair.site.write("server.toml", broken);
         pair.server.signal(Signal::HUP);
         pair.server.expect(json!({"event": "reload_failed", "reason": cause}));
-        assert_eq!(pair.hmi().ask(&write(10, 1)), [0x86, 1]);
+        assert_eq!(pair.hmi().ask(&write(10, 1)), exception(WRITE_REGISTER, ILLEGAL_FUNCTION));
     }
     pair.site.write("client.toml", "");
     pair.client.signal(Signal::HUP);

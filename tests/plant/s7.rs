@@ -272,7 +272,10 @@ fn tls_inside_s7_plus_needs_that_grant() {
 fn a_reply_with_too_few_items_is_named_as_that() {
     let (mut pair, mut hmi) = start(S7);
     pair.plc.behave(|asked| asked.send(&message(3, "04 02", &"FF04 0010 ABCD".repeat(2))));
-    assert_eq!(hmi.exchange(&read_job(&vec![item(4, 1, 1, 0, 0); 3]))[17..], [0x84, 4]);
+    assert_eq!(
+        hmi.exchange(&read_job(&vec![item(4, 1, 1, 0, 0); 3]))[17..],
+        exception(READ_INPUT, DEVICE_FAILURE)
+    );
     pair.server.expect(json!({"code": "misfit", "reason": "2 item(s) of 3"}));
 }
 

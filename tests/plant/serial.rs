@@ -29,7 +29,7 @@ fn a_bad_crc_or_another_units_reply_reaches_no_hmi() {
         hmi.send(1, &read(1));
         line.expect(1, &read(1));
         line.send(&reply);
-        assert_eq!(hmi.receive().1, [0x83, 0x0b]);
+        assert_eq!(hmi.receive().1, exception(READ_HOLDING, TARGET_SILENT));
         pair.server.expect(json!({"reason": words}));
         line.serve(&mut hmi, 1, &read(2));
     }
@@ -41,7 +41,7 @@ fn a_late_reply_is_not_taken_for_the_next() {
     let mut hmi = pair.hmi();
     hmi.send_raw(&[mbap(1, 1, &read(1)), mbap(2, 1, &read(2))].concat());
     line.expect(1, &read(1));
-    assert_eq!(hmi.receive(), (1, vec![0x83, 0x0b]));
+    assert_eq!(hmi.receive(), (1, exception(READ_HOLDING, TARGET_SILENT).to_vec()));
     line.send(&rtu(1, &value(1)));
     line.expect(1, &read(2));
     line.send(&rtu(1, &value(2)));
@@ -52,7 +52,7 @@ fn a_late_reply_is_not_taken_for_the_next() {
 fn a_broadcast_is_sent_and_not_answered() {
     let (pair, line) = serial("");
     let mut hmi = pair.hmi();
-    assert_eq!(hmi.ask_unit(0, &read(1)), [0x83, 0x0a]);
+    assert_eq!(hmi.ask_unit(0, &read(1)), exception(READ_HOLDING, PATH_UNAVAILABLE));
     hmi.send(0, &write(10, 1));
     line.expect(0, &write(10, 1));
     line.serve(&mut hmi, 1, &read(2));
@@ -66,9 +66,9 @@ fn an_adapter_may_be_unplugged_and_plugged_in_again() {
     line.expect(1, &write(10, 1));
     std::fs::remove_file(pair.site.path("tty")).unwrap();
     drop(line);
-    assert_eq!(hmi.receive().1, [0x86, 0x0b]);
+    assert_eq!(hmi.receive().1, exception(WRITE_REGISTER, TARGET_SILENT));
     pair.server.expect(json!({"event": "device_down"}));
-    assert_eq!(hmi.ask(&write(10, 2)), [0x86, 0x0a]);
+    assert_eq!(hmi.ask(&write(10, 2)), exception(WRITE_REGISTER, PATH_UNAVAILABLE));
     let line = Line::plug_in(&pair.site, "tty");
     pair.server.expect(json!({"event": "device_up"}));
     line.serve(&mut hmi, 1, &write(10, 3));
@@ -84,7 +84,10 @@ fn rtu_over_tcp_is_reassembled_and_whitelisted() {
     });
     pair.plc.behave(|asked| rtu(5, &value(1)).chunks(2).for_each(|piece| asked.send(piece)));
     let mut hmi = Hmi::connect(pair.route);
-    assert_eq!([hmi.ask_unit(5, &write(10, 1)), hmi.ask_unit(5, &read(1))], [vec![0x86, 1], value(1)]);
+    assert_eq!(
+        [hmi.ask_unit(5, &write(10, 1)), hmi.ask_unit(5, &read(1))],
+        [exception(WRITE_REGISTER, ILLEGAL_FUNCTION).to_vec(), value(1)]
+    );
     assert_eq!(pair.plc.bytes(), rtu(5, &read(1)));
 }
 
@@ -99,7 +102,10 @@ fn a_libmodbus_station_is_served_over_a_pseudo_terminal() {
     pair.site.python(&format!("modbus_client.py {}", pair.route)).expect(0, "both [7787, 5, 9]");
     let mut hmi = pair.hmi();
     hmi.send(0, &write(20, 99));
-    assert_eq!([hmi.ask(&read(20)), hmi.ask(&read(20_000))], [value(99), vec![0x83, 2]]);
+    assert_eq!(
+        [hmi.ask(&read(20)), hmi.ask(&read(20_000))],
+        [value(99), exception(READ_HOLDING, ILLEGAL_ADDRESS).to_vec()]
+    );
 }
 
 #[test]
@@ -170,7 +176,10 @@ fn another_units_frame_does_not_end_the_wait() {
 fn data_that_follows_an_acknowledgement_answers_no_other_request() {
     let (mut pair, line) = serial("");
     let (mut first, mut second) = (pair.hmi(), pair.hmi());
-    assert_eq!(line.answer(&mut first, 1, &read(1), &[&rtu(1, &[0x83, 5])]), [0x83, 5]);
+    assert_eq!(
+        line.answer(&mut first, 1, &read(1), &[&rtu(1, &exception(READ_HOLDING, ACKNOWLEDGE))]),
+        exception(READ_HOLDING, ACKNOWLEDGE)
+    );
     second.send(1, &read(2));
     second.await_arrival();
     line.send(&rtu(1, &value(1)));

@@ -170,7 +170,10 @@ fn a_capture_becomes_a_running_pair_in_three_commands() {
     site.run(CLIENT_GW, "--check --config clients/hmi-127-0-0-8/client.toml").ok();
     site.edit("server/policy.toml", "mode = \"monitor\"\n", "");
     site.run(MODBUS_S, "reload").expect(0, "enforcing");
-    assert_eq!((hmi.ask(&write(11, 6)), plc.commands().len()), (vec![0x86, 1], 2));
+    assert_eq!(
+        (hmi.ask(&write(11, 6)), plc.commands().len()),
+        (exception(WRITE_REGISTER, ILLEGAL_FUNCTION).to_vec(), 2)
+    );
 }
 
 #[test]

@@ -72,8 +72,9 @@ fn kill_9_of_each_part_under_numbered_writes() {
     pair.plc.commands().into_iter().for_each(|command| *executed.entry(command).or_default() += 1);
     for (request, answer) in &answers {
         let allowed = match answer.as_deref() {
-            None | Some([0x86, 0x0b]) => 0..=1,
-            Some([0x86, 0x0a]) => 0..=0,
+            None => 0..=1,
+            Some(reply) if reply == exception(WRITE_REGISTER, TARGET_SILENT) => 0..=1,
+            Some(reply) if reply == exception(WRITE_REGISTER, PATH_UNAVAILABLE) => 0..=0,
             Some(echo) if echo == request => 1..=1,
             other => panic!("{other:?}"),
         };
@@ -184,7 +185,7 @@ fn a_million_requests_leave_memory_and_descriptors_flat() {
     let batch: Vec<_> = (0..50)
         .map(|number| match number {
             0 => (write(1, 1), write(1, 1)),
-            1 => (read(100), vec![0x83, 1]),
+            1 => (read(100), exception(READ_HOLDING, ILLEGAL_FUNCTION).to_vec()),
             _ => (read(number), value(number)),
         })
         .collect();

@@ -72,7 +72,13 @@ fn reordered_and_lost_frames_break_sync() {
         });
         let mut hmi = pair.hmi();
         hmi.send_raw(&[mbap(1, 1, &write(10, 1)), mbap(2, 1, &write(10, 2))].concat());
-        assert_eq!([hmi.receive(), hmi.receive()], [(1, vec![0x86, 0x0b]), (2, vec![0x86, 0x0b])]);
+        assert_eq!(
+            [hmi.receive(), hmi.receive()],
+            [
+                (1, exception(WRITE_REGISTER, TARGET_SILENT).to_vec()),
+                (2, exception(WRITE_REGISTER, TARGET_SILENT).to_vec())
+            ]
+        );
         let checker = if to == To::Server { &mut pair.server } else { &mut pair.client };
         assert_eq!(checker.next_alert()["stage"], "sync");
         hmi.await_service();
@@ -87,7 +93,7 @@ fn a_reflected_request_is_not_taken_for_its_echo() {
     let mut hmi = pair.hmi();
     hmi.send(1, &write(10, 1));
     pair.relay.inject(To::Client, &pair.relay.frame(To::Server, 0));
-    assert_eq!(hmi.receive().1, [0x86, 0x0b]);
+    assert_eq!(hmi.receive().1, exception(WRITE_REGISTER, TARGET_SILENT));
     assert_eq!(pair.client.next_alert()["stage"], "sync");
     assert!(pair.plc.bytes().is_empty());
 }
@@ -106,7 +112,7 @@ fn a_held_back_request_expires_and_the_link_stays() {
     let mut pair = Pair::start(Setup { route: "timeout = \"500ms\"", ..TAPPED });
     let held = pair.relay.hold(To::Server);
     let mut hmi = pair.hmi();
-    assert_eq!(hmi.ask(&write(10, 1)), [0x86, 0x0b]);
+    assert_eq!(hmi.ask(&write(10, 1)), exception(WRITE_REGISTER, TARGET_SILENT));
     pair.relay.release(To::Server, &held);
     assert!(matches(&pair.server.next_alert(), &json!({"stage": "expired", "code": "late", "function": 6})));
     hmi.await_service();
@@ -118,7 +124,7 @@ fn a_held_back_reply_answers_no_later_request() {
     let pair = Pair::start(Setup { route: "timeout = \"1s\"", ..TAPPED });
     let held = pair.relay.hold(To::Client);
     let mut hmi = pair.hmi();
-    assert_eq!(hmi.ask(&read(1)), [0x83, 0x0b]);
+    assert_eq!(hmi.ask(&read(1)), exception(READ_HOLDING, TARGET_SILENT));
     let id = hmi.send(1, &read(2));
     pair.relay.frame(To::Client, 1);
     pair.relay.release(To::Client, &held);
@@ -153,7 +159,7 @@ fn flip_every_byte(setup: Setup<'_>, to: To, request: &[u8], later_stage: &str) 
         }
         let bit = 1 << (position % 5);
         pair.relay.alter_next(to, move |frame| frame[position] ^= bit);
-        assert_eq!(pair.hmi().ask(request), [request[0] | 0x80, 0x0b], "byte {position}");
+        assert_eq!(pair.hmi().ask(request), [request[0] | EXCEPTION, TARGET_SILENT], "byte {position}");
         let checker = if to == To::Server { &mut pair.server } else { &mut pair.client };
         let stage = match position {
             0..16 => "sync",
@@ -195,7 +201,7 @@ fn a_frame_that_never_completes_closes_the_link() {
             frame[..40].to_vec()
         }
     });
-    assert_eq!(pair.hmi().ask(&write(10, 1)), [0x86, 0x0b]);
+    assert_eq!(pair.hmi().ask(&write(10, 1)), exception(WRITE_REGISTER, TARGET_SILENT));
     pair.server.expect(json!({"event": "warning", "stage": "frame", "code": "incomplete"}));
     assert_eq!((pair.plc.bytes(), pair.server.count(json!({"event": "alert"}))), (vec![], 0));
 }
@@ -205,7 +211,7 @@ fn a_frame_that_was_lengthened_to_swallow_the_next_is_an_alert() {
     let mut pair = Pair::start(TAPPED);
     // L and L1 both grow by 4096, so that they still agree.
     pair.relay.alter_next(To::Server, |frame| [21, 24].into_iter().for_each(|at| frame[at] += 0x10));
-    assert_eq!(pair.hmi().ask(&write(10, 1)), [0x86, 0x0b]);
+    assert_eq!(pair.hmi().ask(&write(10, 1)), exception(WRITE_REGISTER, TARGET_SILENT));
     assert!(matches(&pair.server.next_alert(), &json!({"stage": "frame", "code": "incomplete"})));
     assert!(pair.plc.bytes().is_empty());
 }
@@ -217,7 +223,7 @@ fn a_wrong_key_on_either_side_gets_no_link() {
         pair.site.key("other");
         pair.site.edit("client.toml", own, if is_client_wrong { "other.key" } else { "other.pub" });
         pair.restart_client();
-        assert_eq!(pair.hmi().ask(&write(10, 1)), [0x86, 0x0a]);
+        assert_eq!(pair.hmi().ask(&write(10, 1)), exception(WRITE_REGISTER, PATH_UNAVAILABLE));
         let checker = if is_client_wrong { &mut pair.server } else { &mut pair.client };
         checker.expect(json!({"stage": "handshake", "code": "key"}));
         // TLS itself must refuse the key, although it is looked up again afterwards.
@@ -231,7 +237,7 @@ fn a_wrong_key_on_either_side_gets_no_link() {
 fn a_genuine_client_cannot_claim_another_level() {
     let role = format!("{READ_ONLY}\n[role.root]\nlevel = 100\nmode = \"monitor\"\n{ALLOW_ALL}");
     let mut pair = Pair::start(Setup { role: &role, route: "level = 100", ..PLAIN });
-    assert_eq!(pair.hmi().ask(&write(10, 1)), [0x86, 1]);
+    assert_eq!(pair.hmi().ask(&write(10, 1)), exception(WRITE_REGISTER, ILLEGAL_FUNCTION));
     assert!(matches(&pair.server.next_alert(), &json!({"stage": "coarse", "code": "level", "level": 100})));
     let mut rogue = Rogue::connect(&pair);
     rogue.send(Header { level: Level(100), ..HONEST }, &write(10, 2), true);

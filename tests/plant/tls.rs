@@ -101,7 +101,10 @@ fn pymodbus_acts_in_its_certificates_role() {
         ));
         pair.site.python(&format!("modbus_client.py {port} operator {version}")).expect(0, "write [7787]\n");
     }
-    assert_eq!(connect(&pair.site, port, "operator")(&write(10, 8001)), Some(vec![0x86, 1]));
+    assert_eq!(
+        connect(&pair.site, port, "operator")(&write(10, 8001)),
+        Some(exception(WRITE_REGISTER, ILLEGAL_FUNCTION).to_vec())
+    );
     pair.server.stop();
     assert_eq!(pair.plc.pdus().iter().map(|pdu| pdu[0]).collect::<Vec<_>>(), [3, 3, 6, 3, 3, 6]);
     assert_eq!(pair.plc.connections(), 1);
@@ -182,7 +185,10 @@ fn a_role_may_have_spaces_or_be_critical_and_the_name_is_the_common_name() {
         pair.site.python(&format!("modbus_client.py {port} {name} {version}")).expect(0, "write [7787]");
     }
     for name in ["disguised", "wordy"] {
-        assert_eq!(connect(&pair.site, port, name)(&write(10, 1)), Some(vec![0x86, 1]));
+        assert_eq!(
+            connect(&pair.site, port, name)(&write(10, 1)),
+            Some(exception(WRITE_REGISTER, ILLEGAL_FUNCTION).to_vec())
+        );
         assert_eq!(pair.server.next_alert()["client"], "tls.panel");
     }
 }

@@ -135,7 +135,10 @@ fn a_policy_is_put_in_force_while_the_token_is_away() {
     pair.site.shell("rm token.absent").ok();
     let mut hmi = pair.hmi();
     hmi.await_service();
-    assert_eq!((hmi.ask(&write(10, 1)), pair.plc.commands()), (vec![0x86, 1], vec![]));
+    assert_eq!(
+        (hmi.ask(&write(10, 1)), pair.plc.commands()),
+        (exception(WRITE_REGISTER, ILLEGAL_FUNCTION).to_vec(), vec![])
+    );
 }
 
 #[test]

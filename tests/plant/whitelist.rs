@@ -90,7 +90,10 @@ fn the_write_rate_is_capped_across_hmis_and_reloads() {
     let mut pair = Pair::start(Setup { role: &format!("write_rate = \"3/h\"\n{ALLOW_ALL}"), ..PLAIN });
     (0..3).for_each(|number| assert_eq!(pair.hmi().ask(&write(10, number)), write(10, number)));
     pair.server.reload();
-    assert_eq!([pair.hmi().ask(&write(10, 3)), pair.hmi().ask(&read(1))], [vec![0x86, 1], value(1)]);
+    assert_eq!(
+        [pair.hmi().ask(&write(10, 3)), pair.hmi().ask(&read(1))],
+        [exception(WRITE_REGISTER, ILLEGAL_FUNCTION).to_vec(), value(1)]
+    );
     assert_eq!(pair.server.next_alert()["code"], "rate");
     assert_eq!(pair.plc.pdus().len(), 4);
 }
@@ -109,13 +112,13 @@ fn monitor_mode_is_loud_and_relaxes_only_the_whitelist() {
     let mut hmi = pair.hmi();
     assert_eq!(hmi.ask(&write(10, 1)), write(10, 1));
     assert!(matches(&pair.server.next_alert(), &json!({"forwarded": true, "writes": ["holding:10"]})));
-    assert_eq!(hmi.ask(&bytes("06 000A 0002 00")), [0x86, 3]);
+    assert_eq!(hmi.ask(&bytes("06 000A 0002 00")), exception(WRITE_REGISTER, ILLEGAL_VALUE));
     let held = pair.relay.hold(To::Server);
-    assert_eq!(hmi.ask(&write(10, 3)), [0x86, 0x0b]);
+    assert_eq!(hmi.ask(&write(10, 3)), exception(WRITE_REGISTER, TARGET_SILENT));
     pair.relay.release(To::Server, &held);
     pair.server.expect(json!({"stage": "expired", "forwarded": null}));
     pair.relay.alter_next(To::Server, |frame| *frame.last_mut().unwrap() ^= 1);
-    assert_eq!(hmi.ask(&write(10, 4)), [0x86, 0x0b]);
+    assert_eq!(hmi.ask(&write(10, 4)), exception(WRITE_REGISTER, TARGET_SILENT));
     pair.server.expect(json!({"stage": "signature"}));
     hmi.await_service();
     assert_eq!(pair.plc.commands(), [write(10, 1)]);
@@ -168,7 +171,7 @@ fn a_mac_binding_fails_closed_where_there_is_no_neighbour() {
     let mut pair = Pair::start(PLAIN);
     pair.site.edit("policy.toml", "roles", "mac = \"02:00:00:00:00:01\"\nroles");
     pair.server.reload();
-    assert_eq!(pair.hmi().ask(&write(10, 1)), [0x86, 1]);
+    assert_eq!(pair.hmi().ask(&write(10, 1)), exception(WRITE_REGISTER, ILLEGAL_FUNCTION));
     assert!(matches(&pair.server.next_alert(), &json!({"stage": "coarse", "code": "mac"})));
     assert!(pair.plc.bytes().is_empty());
 }

@@ -1,7 +1,7 @@
 //! Both gateways on virtual time, before every kind of device, through seeded schedules of trouble.
 //!
 //! `SCHEDULES=n` sets how many are run. `SEED=n` runs one, and prints its events.
-#![allow(clippy::unwrap_used, clippy::panic, clippy::indexing_slicing)]
+#![allow(unreachable_pub, clippy::unwrap_used, clippy::panic, clippy::indexing_slicing)]
 
 mod bus;
 mod cable;
@@ -84,6 +84,7 @@ fn nothing_is_let_through_doubled_misdelivered_or_left_unanswered() {
     let events = [
         "alert late",
         "alert revoked",
+        "access expired",
         "alert embedded",
         "warning late",
         "Modbus unknown",

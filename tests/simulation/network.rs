@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use protocols::Transport;
 use shared::event::Event;
-use shared::host::{Done, Endpoint, Handle, Host, Job, Lane};
+use shared::host::{Done, Endpoint, Handle, Host, Job, Lane, Tuning};
 
 /// A gateway's number counts its restarts.
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -62,10 +62,18 @@ pub struct Network {
     /// How often a batch of signatures was made away from the traffic.
     pub batches: u64,
     pub line: Line,
+    /// How far the hosts' time of day has been set back.
+    pub clock_lag: Duration,
 }
 
 pub const PLC_PORT: u16 = 502;
 const TCP_AND_IP: usize = 52;
+
+/// The true time of day at a moment of a schedule. Schedules begin in the year 2001, so a gateway that read the real
+/// clock would find every timed role long over.
+pub fn time_of_day(now: Duration) -> SystemTime {
+    UNIX_EPOCH + Duration::from_secs(1_000_000_000) + now
+}
 
 pub fn micros(random: &mut fastrand::Rng, most: u64) -> Duration {
     Duration::from_micros(random.u64(..=most))
@@ -87,6 +95,7 @@ impl Network {
             has_bus: false,
             batches: 0,
             line: Line::default(),
+            clock_lag: Duration::ZERO,
         }
     }
 
@@ -296,11 +305,15 @@ impl Host for View<'_> {
         self.network.now - self.started
     }
 
+    fn time_of_day(&self) -> SystemTime {
+        time_of_day(self.network.now) - self.network.clock_lag
+    }
+
     fn listen(&mut self, address: SocketAddr, transport: Transport) -> std::io::Result<Handle> {
         Ok(self.network.listen(self.node, address.port(), transport == Transport::Udp))
     }
 
-    fn dial(&mut self, endpoint: &Endpoint) -> Handle {
+    fn dial_tuned(&mut self, endpoint: &Endpoint, _: Tuning) -> Handle {
         match endpoint {
             Endpoint::Tcp { address, .. } | Endpoint::Udp { address } => {
                 self.network.dial(self.node, address.port())

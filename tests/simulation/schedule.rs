@@ -15,7 +15,7 @@ use crate::ledger::Ledger;
 use crate::network::{Line, Network, Node, PLC_PORT, micros};
 use crate::plc::Device;
 use crate::process::Process;
-use crate::site::{CELLS, Files, Kind, POLICIES};
+use crate::site::{CELLS, Files, Kind, POLICIES, REVOKED, ROLE_END, TIMED};
 use crate::steps::{self, Step, Way};
 use crate::wire::{Action, Dialect, Outcome, VENDOR};
 
@@ -42,6 +42,7 @@ pub struct Schedule<'a> {
     client: Process<ClientGateway>,
     server: Process<ServerGateway>,
     policy: usize,
+    has_role_ended: bool,
     is_calm: bool,
     /// Connections made before this one may be closed by the client gateway.
     doomed_before: Handle,
@@ -87,6 +88,7 @@ impl<'a> Schedule<'a> {
             client,
             server,
             policy: 0,
+            has_role_ended: false,
             is_calm: is_untroubled,
             doomed_before: Handle(0),
             seen,
@@ -237,12 +239,25 @@ impl<'a> Schedule<'a> {
                 self.observe();
                 let random = &mut self.network.random;
                 let revokes = !self.is_calm && self.server.gateway.is_some() && random.u8(..6) == 0;
-                self.policy = if revokes { 2 } else { random.usize(..2) };
+                self.policy = if revokes { REVOKED } else { random.usize(..2) };
                 self.key = key;
                 let source = self.files.server(self.kind, key, self.policy, random);
                 self.server.configure(&mut self.network, server, &source);
             }
-            Step::ConfigureClient | Step::ConfigureServer => {}
+            // A gateway that starts or reloads after the clock was set back has only that clock to go by.
+            Step::LimitRole
+                if self.server.gateway.is_some()
+                    && !self.server.is_stopping
+                    && network.clock_lag.is_zero() =>
+            {
+                self.server.wake(network, server);
+                self.observe();
+                self.policy = TIMED;
+                let source = self.files.server(self.kind, self.key, TIMED, &mut self.network.random);
+                self.server.configure(&mut self.network, server, &source);
+            }
+            Step::SetClockBack => network.clock_lag += Duration::from_secs(3600),
+            Step::ConfigureClient | Step::ConfigureServer | Step::LimitRole => {}
         }
         self.observe();
     }
@@ -253,14 +268,21 @@ impl<'a> Schedule<'a> {
                 println!("{:?} to the device: {}", self.network.now, hex::encode(&frame));
             }
             if let Some(request) = self.device.read_request(&frame) {
-                self.ledger.forwarded(request, self.network.now, POLICIES[self.policy]);
+                let has_ended = self.policy == TIMED && self.network.now >= ROLE_END;
+                let writable = if has_ended { None } else { POLICIES[self.policy] };
+                self.ledger.forwarded(request, self.network.now, writable);
             }
         }
         for event in self.network.events.drain(..) {
             if self.is_verbose {
                 println!("{:?} {event}", self.network.now);
             }
-            assert!(event.event != EventKind::Alert || is_deserved(&event), "a false alarm: {event}");
+            self.has_role_ended |= self.policy == TIMED && self.network.now >= ROLE_END;
+            let lacks_role = self.has_role_ended && event.stage == Some(Stage::Coarse);
+            assert!(
+                event.event != EventKind::Alert || is_deserved(&event) || lacks_role,
+                "a false alarm: {event}"
+            );
             *self.seen.entry(format!("{} {}", event.event.name(), event.code)).or_default() += 1;
         }
     }

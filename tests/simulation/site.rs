@@ -1,15 +1,21 @@
 //! What a schedule is run on: the kind of device, and the gateways' files.
 
+use std::time::Duration;
+
 use files::Source;
 use keys::KeyType;
 
 use crate::bus::{Bus, Wiring};
-use crate::network::PLC_PORT;
+use crate::network::{PLC_PORT, time_of_day};
 use crate::plc::{DEVICE_TIMEOUT, Device, Plc, Quirks};
 use crate::wire::{BLOCK, Dialect, FORBIDDEN, VENDOR};
 
 /// By policy: the cells that may be written, or `None` if the client is revoked.
-pub const POLICIES: [Option<&[u8]>; 3] = [Some(&[10]), Some(&[10, 20]), None];
+pub const POLICIES: [Option<&[u8]>; 4] = [Some(&[10]), Some(&[10, 20]), None, Some(&[10, 20])];
+pub const REVOKED: usize = 2;
+/// The policy in which the client's only role ends at `ROLE_END`.
+pub const TIMED: usize = 3;
+pub const ROLE_END: Duration = Duration::from_secs(4);
 pub const CELLS: [u8; 3] = [10, 20, FORBIDDEN];
 
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -125,8 +131,14 @@ impl Files {
                 ]
             };
             let areas: Vec<String> = writable.iter().flat_map(areas).collect();
+            let until = humantime::format_rfc3339(time_of_day(ROLE_END));
+            let roles = if number == TIMED {
+                format!("[{{ role = \"a\", until = {until} }}]")
+            } else {
+                "\"a\"".to_owned()
+            };
             let text = format!(
-                "[client.a]\nkey = {keys}\nroles = \"a\"\n[role.a]\nlevel = 1\nallow = [{{ functions = [\"read\", {VENDOR}] }}, \
+                "[client.a]\nkey = {keys}\nroles = {roles}\n[role.a]\nlevel = 1\nallow = [{{ functions = [\"read\", {VENDOR}] }}, \
                  {{ functions = 16, addresses = \"{BLOCK}-110\" }}, {{ functions = [6, \"s7.write\", \"fins.write\"], areas = {areas:?} }}]"
             );
             std::fs::write(folder.path().join(format!("policy{number}.toml")), text).unwrap();
@@ -140,7 +152,7 @@ impl Files {
         Source::new(&self.0.path().join("config.toml"), text)
     }
 
-    pub fn client(&self, kind: Kind, key: u8, timeout: std::time::Duration) -> Source {
+    pub fn client(&self, kind: Kind, key: u8, timeout: Duration) -> Source {
         self.source(&format!(
             "key = \"c{key}.key\"\n[[route]]\nlisten = \"127.0.0.1:5020\"\nserver = \"127.0.0.1:501\"\n\
              server_key = [\"s0.pub\", \"s1.pub\"]\ndevice = \"tank\"\ntimeout = \"{timeout:?}\"\nprotocol = \"{}\"\n{}",

@@ -32,6 +32,10 @@ pub enum Step {
     HmiLeaves,
     Harm,
     Stall,
+    /// A reload that makes the client's role end at a fixed time of day.
+    LimitRole,
+    /// The hosts' time of day is set back by an hour.
+    SetClockBack,
     /// A reload that replaces the link.
     SwitchKey,
     KillClient,
@@ -49,7 +53,9 @@ pub enum Step {
 use Step::*;
 
 /// Each with what ends it.
-const TROUBLES: [(Step, Option<Step>); 14] = [
+const TROUBLES: [(Step, Option<Step>); 16] = [
+    (LimitRole, None),
+    (LimitRole, Some(SetClockBack)),
     (Stall, None),
     (Harm, None),
     (Harm, None),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use protocols::{Message, Protocol, Refusal, UnitId};
+use protocols::{Message, Protocol, Refusal, UnitId, Variant};
 use shared::conversation::{Answer, Conversation};
 
 /// Takes the bytes as a stream, and as a request and its reply.
@@ -22,10 +22,10 @@ pub fn exercise(protocols: &[Protocol], input: &[u8]) {
         conversation.unanswered().map(|asked| (asked.number, asked.message.clone())).collect();
     for (number, Message { tag, unit, pdu }) in asked {
         judge(protocol, unit, &pdu, reply);
-        conversation.answer(number, Answer::Refused(Refusal::Denied));
+        conversation.answer_at(Duration::ZERO, number, Answer::Refused(Refusal::Denied));
 
         // What the device is sent must be, to the same parser, exactly what was judged.
-        if protocol.dialect().account(unit, &pdu).is_ok() && protocol != Protocol::Rtu {
+        if protocol.dialect().parse(&Variant::STRICT, unit, &pdu).is_ok() && protocol != Protocol::Rtu {
             let (mut device, mut wire) = (protocol.decoder(), Vec::new());
             device.codec.encode(tag, unit, &pdu, &mut wire);
             device.push(&wire);
@@ -40,12 +40,12 @@ pub fn exercise(protocols: &[Protocol], input: &[u8]) {
 fn judge(protocol: Protocol, unit: UnitId, request: &[u8], reply: &[u8]) {
     let dialect = protocol.dialect();
     let _ = (
-        dialect.check_reply(request, reply),
+        dialect.check_reply_as(&Variant::STRICT, request, reply),
         dialect.error_code(reply),
         dialect.refusal(request, Refusal::Busy),
     );
     let _ = protocol.decoder().codec.reply_tag(1, unit, request);
-    if let Ok(account) = dialect.account(unit, request) {
+    if let Ok(account) = dialect.parse(&Variant::STRICT, unit, request) {
         assert!(!account.is_pure_read() || account.writes().next().is_none());
         assert!(
             account.reads().chain(account.writes()).all(|region| region.last <= region.space.last_address())

@@ -10,18 +10,18 @@ use shared::control::Control;
 use shared::frame::{self, Direction, Header, SignMode};
 use shared::handshake::{Accepted, Greeting, Offer, Welcome};
 use shared::host::Handle;
-use shared::link::{Link, Terms};
+use shared::link::{Link, LinkSetup};
 use shared::provenance::Provenance;
 
 static KEY: LazyLock<PrivateKey> = LazyLock::new(|| PrivateKey::from_ed25519_seed(&[1; 32]).unwrap());
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let _ = (Greeting::decode(input), Welcome::decode(input), Control::decode(input));
+    let _ = (Greeting::split(input), Welcome::split(input), Control::decode(input));
     let _ = (Offer::decode(input), Accepted::decode(input));
     let _ = Provenance::detach(Header { pid: 0x4000, ..Header::default() }, input);
 
     let chain = || Chain::new(&[2; 32], &[3; 32]);
-    let terms = Terms {
+    let setup = LinkSetup {
         sends: Direction::ToClient,
         own_key: KEY.clone(),
         peer_key: KEY.public().clone(),
@@ -30,7 +30,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         to_server: chain(),
         to_client: chain(),
     };
-    let (mut link, mut peer) = (Link::new(Handle(1), terms, Duration::ZERO), chain());
+    let (mut link, mut peer) = (Link::new(Handle(1), setup, Duration::ZERO), chain());
     link.take_batches(input.len() % 2 == 1);
     let genuine =
         frame::seal(peer.next_key(), Header::default(), Duration::MAX, input, 0).unwrap_or_default();

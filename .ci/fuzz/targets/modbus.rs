@@ -24,7 +24,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let (protocol, modbus) = (PROTOCOLS[usize::from(choice % 4)], Protocol::Modbus.dialect());
     let (request, reply) = bytes.split_at(usize::from(*cut).min(bytes.len()));
     let mut wiring = Wiring::default();
-    (wiring.variant.takes_any_length, wiring.variant.takes_any_request) = (choice & 4 != 0, choice & 8 != 0);
+    wiring.variant.takes_any_length = choice & 4 != 0;
+    wiring.variant.takes_any_request = choice & 8 != 0;
     wiring.variant.widen((choice & 16 != 0).then_some((0x100, 0xffff)));
     if let Ok(account) = modbus.parse(&wiring.variant, UnitId(1), request) {
         assert!(account.reads().chain(account.writes()).all(|region| region.first <= region.last));

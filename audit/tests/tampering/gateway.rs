@@ -195,7 +195,8 @@ impl Gateway {
 
     fn request(&mut self) -> Entry {
         self.requests += 1;
-        let (server, provenance) = (key(self.key), Provenance::now(Some(([127, 0, 0, 1], 9).into())));
+        let (server, provenance) =
+            (key(self.key), Provenance::at(std::time::SystemTime::now(), Some(([127, 0, 0, 1], 9).into())));
         let write = (Protocol::Modbus, vec![6, 0, 10, 0, self.requests as u8]);
         let (protocol, pdu) = self.other_command.clone().unwrap_or(write);
         let header = Header { pid: protocol.dialect().pid(), ..Header::default() };
@@ -212,7 +213,7 @@ impl Gateway {
             device: &"tank".parse().unwrap(),
             header,
             provenance: Some(provenance),
-            account: &protocol.dialect().account(header.unit, &pdu).unwrap(),
+            account: &protocol.dialect().parse(&protocols::Variant::STRICT, header.unit, &pdu).unwrap(),
             is_monitored: false,
             signed: Some(Signed {
                 client_key: &client_key,
@@ -235,7 +236,9 @@ impl Gateway {
             verifier.hear_witness(&self.path("events"), self.witness.as_bytes()).unwrap();
         }
         for path in self.files() {
-            verifier.read(&path, &fs::read(&path).unwrap()[..]).map_err(|error| error.to_string())?;
+            verifier
+                .read_each(&path, &fs::read(&path).unwrap()[..], |_| true)
+                .map_err(|error| error.to_string())?;
         }
         verifier.check_end()?;
         Ok(verifier.finish())

@@ -1,5 +1,5 @@
 //! Seeded histories, honest and tampered with. What passes here is what docs/audit.md names as beyond any log.
-#![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::string_slice)]
+#![allow(unreachable_pub, clippy::unwrap_used, clippy::indexing_slicing, clippy::string_slice)]
 
 mod editor;
 mod gateway;

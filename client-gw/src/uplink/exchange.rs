@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use protocols::{Misfit, Refusal, Variant};
+use shared::advisory::Advisory;
 use shared::control::Control;
 use shared::conversation::Answer;
-use shared::event::{Event, Kind, Stage};
+use shared::event::{Code, Event, Kind, Stage};
 use shared::frame::{CONTROL_PID, Fault, Header, Opened, SignMode, Tid};
 use shared::host::{Handle, Host, Input};
 use shared::link::{Ending, MAX_OUTSTANDING};
-use shared::notice::Notice;
 use shared::provenance::Provenance;
+use shared::status::DeviceState;
 
 use super::state::{Hmis, Totals};
 use crate::config::Route;
@@ -21,6 +22,7 @@ use crate::hmi::{Hmi, Presence};
 /// How often the server is asked to try a device, while the route refuses its HMIs.
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 
+/// A link that is up, and the requests on it.
 pub(super) struct Exchange {
     pub(super) up: Established,
     /// A TID is free again only when the server has answered it, however long ago its HMI gave up.
@@ -28,10 +30,11 @@ pub(super) struct Exchange {
     sent: BTreeMap<Tid, Sent>,
     /// New requests wait for the next link.
     pub(super) is_retiring: bool,
-    pub(super) device_is_up: Option<bool>,
+    pub(super) device_state: DeviceState,
     next_probe: Duration,
 }
 
+/// A request that the server has not answered.
 struct Sent {
     hmi: Handle,
     number: u64,
@@ -41,7 +44,13 @@ struct Sent {
 
 impl Exchange {
     pub(super) fn new(up: Established) -> Self {
-        Self { up, sent: BTreeMap::new(), is_retiring: false, device_is_up: None, next_probe: Duration::ZERO }
+        Self {
+            up,
+            sent: BTreeMap::new(),
+            is_retiring: false,
+            device_state: DeviceState::Unknown,
+            next_probe: Duration::ZERO,
+        }
     }
 
     pub(super) fn outstanding(&self) -> usize {
@@ -57,7 +66,8 @@ impl Exchange {
         connection: Handle,
         hmi: &mut Hmi,
     ) {
-        let (dialect, (server_clock, seen_at)) = (route.protocol.dialect(), self.up.clocks);
+        let dialect = route.protocol.dialect();
+        let (server_clock, seen_at) = self.up.clocks;
         let mut overflow = Vec::new();
         for request in hmi.conversation.unanswered().filter(|request| !request.sent && !self.is_retiring) {
             let mut tids = (0..Tid::PER_HMI).map(|number| Tid::new(hmi.number, number));
@@ -66,7 +76,8 @@ impl Exchange {
                 overflow.push(request.number);
                 continue;
             }
-            let (unit, pdu) = (request.message.unit, &request.message.pdu);
+            let unit = request.message.unit;
+            let pdu = &request.message.pdu;
             let header = Header { level: route.level.among(&self.up.levels), tid, pid: dialect.pid(), unit };
             // An older server wants a signature for all that it does not know as a read.
             let is_read = |variant: &Variant| {
@@ -77,14 +88,19 @@ impl Exchange {
             // The clock was read before it was seen, so the server gives up no later than the HMI is told.
             let deadline = (server_clock + request.deadline).saturating_sub(seen_at);
             if self.up.facts.keeps_ids {
-                self.up.link.send_notice(
+                self.up.link.send_advisory(
                     tid,
                     Duration::ZERO,
-                    Notice::TransactionId(request.message.tag.0 as u16),
+                    Advisory::TransactionId(request.message.tag.0 as u16),
                 );
             }
             let has_origin = signed && self.up.takes_origin;
-            match has_origin.then(|| Provenance::now(hmi.peer).attach(header, pdu)).flatten() {
+            let with_origin = if has_origin {
+                Provenance::at(host.time_of_day(), hmi.peer).attach(header, pdu)
+            } else {
+                None
+            };
+            match with_origin {
                 Some((flagged, contents)) => self.up.link.send(flagged, deadline, &contents, signed),
                 None => self.up.link.send(header, deadline, pdu, signed),
             }
@@ -96,7 +112,7 @@ impl Exchange {
         for number in overflow {
             hmi.answer(&mut totals.traffic, number, Answer::Refused(Refusal::Busy), host.now());
             let reason = format!("the link has {MAX_OUTSTANDING} requests outstanding");
-            host.emit(hmi.about(Event::new(Kind::Limit, "link", reason), route));
+            host.emit(hmi.about(Event::new(Kind::Limit, Code::Link, reason), route));
         }
         // These follow the new requests, so that the HMI keeps its turn in the device's queue.
         self.tell_given_up(host, route, connection, hmi);
@@ -116,14 +132,14 @@ impl Exchange {
             let is_that_request = |sent: &Sent| sent.hmi == connection && sent.number == given_up.number;
             let mut tids = (0..Tid::PER_HMI).map(|number| Tid::new(hmi.number, number));
             if let Some(tid) = tids.find(|tid| self.sent.get(tid).is_some_and(is_that_request)) {
-                self.up.link.send_notice(tid, Duration::ZERO, Notice::GivenUp);
+                self.up.link.send_advisory(tid, Duration::ZERO, Advisory::GivenUp);
             }
         }
     }
 
     /// Whether the device is down, and the server will find out when it is back though no HMI asks.
     pub(super) fn is_device_away(&self) -> bool {
-        self.device_is_up == Some(false) && self.up.facts.takes_probes
+        self.device_state == DeviceState::Down && self.up.facts.takes_probes
     }
 
     pub(super) fn handle(
@@ -136,7 +152,7 @@ impl Exchange {
     ) -> Result<(), Ending> {
         match input {
             Input::Data(bytes) => self.up.link.receive(bytes),
-            Input::Done(done) => self.up.link.take_signature(done),
+            Input::Done(_) => self.up.link.collect_signatures(),
             Input::Ended(cause) => return Err(self.up.link.lost(cause)),
             Input::Accepted { .. } | Input::Connected => {}
         }
@@ -165,8 +181,9 @@ impl Exchange {
         hmis: &mut Hmis,
         frame: Opened,
     ) -> Result<(), Fault> {
-        let (header, dialect) = (frame.header(), route.protocol.dialect());
-        if header.pid == CONTROL_PID && Notice::decode(frame.pdu()) == Some(Notice::Disconnected) {
+        let header = frame.header();
+        let dialect = route.protocol.dialect();
+        if header.pid == CONTROL_PID && Advisory::decode(frame.pdu()) == Some(Advisory::Disconnected) {
             if let Some((connection, hmi)) =
                 hmis.all.iter_mut().find(|(_, hmi)| hmi.number == header.tid.hmi())
             {
@@ -175,10 +192,11 @@ impl Exchange {
             }
             return Ok(());
         }
-        let outcome = match (header.pid == CONTROL_PID).then(|| Control::decode(frame.pdu())) {
+        let control = if header.pid == CONTROL_PID { Some(Control::decode(frame.pdu())) } else { None };
+        let outcome = match control {
             Some(Control::Outcome(outcome)) => Some(outcome),
             Some(Control::Device(state)) => {
-                self.device_is_up = state;
+                self.device_state = DeviceState::from_flag(state);
                 if let Some(event) = state.and_then(|is_up| totals.board.device_event(&route.device, is_up)) {
                     host.emit(about_link(event, route, &self.up.server));
                 }
@@ -200,7 +218,7 @@ impl Exchange {
         if outcome.is_none() && sent.signed && !frame.is_signed() {
             return Err(Fault::Unsigned);
         }
-        let (connection, number) = (sent.hmi, sent.number);
+        let Sent { hmi: connection, number, .. } = *sent;
         self.sent.remove(&header.tid);
         totals.outstanding -= 1;
         // An HMI that took over the number of one that left may be waiting for this TID.
@@ -215,7 +233,12 @@ impl Exchange {
         let waited = host.now().saturating_sub(request.arrived);
         if let Some(Some(Refusal::Denied | Refusal::Malformed)) = outcome {
             let account = dialect.parse(&self.up.facts.variant, request.message.unit, &request.message.pdu);
-            totals.board.refused(hmi.peer.map(|peer| peer.ip()), &route.device, account.as_ref().ok());
+            totals.board.refused(
+                host.time_of_day(),
+                hmi.peer.map(|peer| peer.ip()),
+                &route.device,
+                account.as_ref().ok(),
+            );
         }
         let answer = match outcome {
             Some(refusal) => refusal.map_or(Answer::Silence, Answer::Refused),
@@ -227,7 +250,7 @@ impl Exchange {
                 Err(misfit) => {
                     let alert = Event::alert(
                         Stage::Fine,
-                        "reply",
+                        Code::Reply,
                         format!("a reply does not fit its request: {misfit}"),
                     );
                     host.emit(about_link(alert.unit(header.unit), route, &self.up.server));
@@ -250,7 +273,7 @@ impl Exchange {
         let mut next = self.up.link.tend(now, Duration::ZERO)?;
         if route.refuses_in_outage && self.is_device_away() {
             if self.next_probe <= now {
-                self.up.link.send_notice(Tid::NONE, Duration::ZERO, Notice::Probe);
+                self.up.link.send_advisory(Tid::NONE, Duration::ZERO, Advisory::Probe);
                 self.next_probe = now + PROBE_INTERVAL;
             }
             next = next.min(self.next_probe);

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use protocols::{Level, UnitId};
-use shared::event::{Event, Kind};
+use shared::event::{Code, Event, Kind};
 use shared::frame::Tid;
 use shared::host::{Handle, Host, Input};
 use shared::link::Ending;
@@ -150,9 +150,11 @@ impl Uplink {
                 self.give_up_all(host.now(), totals, |_| true);
             }
             Progress::Up(up) => {
-                let (connection, reason) = (up.connection, format!("route {} is served", self.route.listen));
-                host.emit(about_link(Event::new(Kind::LinkUp, "", reason), &self.route, &up.server));
-                (self.reachable, self.levels) = (up.facts.units.clone(), up.levels.clone());
+                let connection = up.connection;
+                let reason = format!("route {} is served", self.route.listen);
+                host.emit(about_link(Event::new(Kind::LinkUp, Code::None, reason), &self.route, &up.server));
+                self.reachable = up.facts.units.clone();
+                self.levels = up.levels.clone();
                 self.configure_hmis();
                 self.warn_of_claiming_all_units(host);
                 self.state = State::Up(Box::new(Exchange::new(*up)));
@@ -170,7 +172,7 @@ impl Uplink {
                 "route {} takes requests for every unit; if its line has other stations, set `units`",
                 self.route.listen
             );
-            host.emit(Event::new(Kind::Warning, "units", reason).device(&self.route.device));
+            host.emit(Event::new(Kind::Warning, Code::Units, reason).device(&self.route.device));
         }
     }
 
@@ -192,8 +194,9 @@ impl Uplink {
         host.close(exchange.up.connection);
         totals.outstanding -= exchange.outstanding();
         if !self.is_finished() || matches!(ending, Ending::Fault(_)) {
-            Event::link_ended(ending)
-                .for_each(|event| host.emit(about_link(event, &self.route, &exchange.up.server)));
+            for event in Event::link_ended(ending) {
+                host.emit(about_link(event, &self.route, &exchange.up.server));
+            }
         }
         let (since, pause) =
             if exchange.is_retiring { (None, Duration::ZERO) } else { (Some(now), PAUSE_AFTER_LOSS) };

@@ -18,7 +18,9 @@ pub(crate) fn report<'a>(uplinks: impl Iterator<Item = &'a Uplink>, status: &mut
         Entrance::Socket(_) | Entrance::Serial(_) => None,
     };
     let tcp_ports: BTreeSet<_> = uplinks.iter().filter_map(tcp_port).collect();
-    let (mut devices, mut routes, mut hmis) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::<_, usize>::new());
+    let mut devices = BTreeMap::new();
+    let mut routes = BTreeMap::new();
+    let mut hmis = BTreeMap::<_, usize>::new();
     for Uplink { route, state, hmis: connected, .. } in uplinks {
         let exchange = if let State::Up(exchange) = state { Some(exchange) } else { None };
         let server = exchange.map(|exchange| &exchange.up.server).or(route.servers.first());
@@ -45,7 +47,7 @@ pub(crate) fn report<'a>(uplinks: impl Iterator<Item = &'a Uplink>, status: &mut
         device.in_flight += link.outstanding;
         if let Some(exchange) = exchange {
             // The worse state and the weaker mode are the ones to know of.
-            device.up = device.up.into_iter().chain(exchange.device_is_up).min();
+            device.up = device.up.into_iter().chain(exchange.device_state.as_flag()).min();
             status.sign = status.sign.max(Some(exchange.up.link.mode()));
             let level = route.level.among(&exchange.up.levels);
             let level_held = exchange.up.levels.contains(&level);
@@ -56,7 +58,8 @@ pub(crate) fn report<'a>(uplinks: impl Iterator<Item = &'a Uplink>, status: &mut
         }
         status.links.push(link);
     }
-    (status.devices, status.routes) = (devices.into_values().collect(), routes.into_values().collect());
+    status.devices = devices.into_values().collect();
+    status.routes = routes.into_values().collect();
     for ((address, route, device), connections) in hmis {
         status.hmis.push(HmiStatus {
             address: hmi_name(address),

@@ -6,39 +6,36 @@
 #[cfg_attr(windows, path = "pipe.rs")]
 #[cfg_attr(not(any(target_os = "linux", windows)), path = "none.rs")]
 mod channel;
+mod server;
 
 use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+
 use std::time::Duration;
 
-use console::{Overview, Overviews};
+use console::Overview;
 use files::Source;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
-use tokio::sync::oneshot;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::time::timeout;
 
-use crate::order::{Order, Reloaded};
-use crate::reactor::Mailbox;
+pub(crate) use self::server::ControlServer;
+pub use crate::instruction::Reloaded;
 
 const RELOAD: u8 = b'r';
 const STATUS: u8 = b's';
 const FILES: u8 = b'f';
-/// For each step of a visitor's.
-const PATIENCE: Duration = Duration::from_secs(5);
-/// Two reloads, each of which may wait 20 s for a token.
+/// A gateway has this long to answer. That is enough for two reloads, each of which may wait 20 s for a token.
 const TIME_TO_ANSWER: Duration = Duration::from_secs(60);
-/// A gateway keeps the name of each policy that it has had, since a name cannot be given back.
-const MAX_SHARED_NAMES: usize = 64;
 const MAX_ANSWER: u64 = 32 * 1024 * 1024;
-/// So that visitors cannot take a core from the traffic.
+/// Visitors are taken this far apart, so that they cannot take a core from the traffic.
 const ACCEPT_SPACING: Duration = Duration::from_millis(5);
 
-/// The file itself may be a link that is replaced, so only its folder is resolved.
+/// Returns the channel's name for a configuration. The file itself may be a link that is replaced, so only its folder
+/// is resolved.
 fn name_for(config: &Path) -> io::Result<String> {
     let config = std::path::absolute(config)?;
     let folder = config.parent().unwrap_or(&config).canonicalize()?;
@@ -48,13 +45,13 @@ fn name_for(config: &Path) -> io::Result<String> {
     Ok(format!("modbus-s-{}", hex::encode(hash.first_chunk::<16>().copied().unwrap_or_default())))
 }
 
-/// The names of a file that gateways may share: as it is named, and where its links lead.
+/// Returns the channel's names for a file that gateways may share: as the file is named, and where its links lead.
 fn shared_names_for(file: &Path) -> BTreeSet<String> {
     let paths = file.canonicalize().into_iter().chain([file.to_owned()]);
     paths.filter_map(|path| Some(name_for(&path).ok()?.replacen("modbus-s-", "modbus-s-file-", 1))).collect()
 }
 
-/// Identifies the text of a file.
+/// Returns the hash that identifies the text of a file.
 pub fn digest(source: &Source) -> String {
     hex::encode(Sha256::digest(source.text()))
 }
@@ -81,62 +78,7 @@ impl InForce {
     }
 }
 
-#[derive(Clone)]
-pub(crate) struct Desk {
-    mailbox: Mailbox,
-    overviews: Overviews,
-    in_force: Arc<Mutex<InForce>>,
-    /// The names of shared files that it has ever been opened under.
-    opened: BTreeSet<String>,
-}
-
-impl Desk {
-    pub(crate) fn new(mailbox: Mailbox, overviews: Overviews) -> Self {
-        Self { mailbox, overviews, in_force: Arc::default(), opened: BTreeSet::new() }
-    }
-
-    pub(crate) fn open(&self, config: &Path) -> io::Result<()> {
-        self.listen(&name_for(config)?)
-    }
-
-    fn listen(&self, name: &str) -> io::Result<()> {
-        let _inside = console::background()?.enter();
-        channel::listen(name, self.clone())
-    }
-
-    /// Notes which files are in force, and lets the gateway be found by each of them.
-    pub(crate) fn note(&mut self, files: InForce) {
-        for name in &files.shared_names {
-            // On Windows only one gateway can have a name. The others are still found by their configurations.
-            if self.opened.len() < MAX_SHARED_NAMES && self.opened.insert(name.clone()) {
-                drop(self.listen(name));
-            }
-        }
-        *self.in_force.lock().unwrap_or_else(PoisonError::into_inner) = files;
-    }
-
-    /// For a visitor who is known to have the right.
-    async fn serve(self, mut visitor: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
-        let mut answer = match timeout(PATIENCE, visitor.read_u8()).await?? {
-            RELOAD => {
-                let (sender, result) = oneshot::channel();
-                self.mailbox.order(Order::Reload(Some(sender)));
-                serde_json::to_vec(
-                    &result.await.unwrap_or_else(|_| Err("the gateway is stopping".to_owned())),
-                )?
-            }
-            STATUS => serde_json::to_vec(&self.overviews.take().await)?,
-            FILES => serde_json::to_vec(&*self.in_force.lock().unwrap_or_else(PoisonError::into_inner))?,
-            _ => return Ok(()),
-        };
-        answer.push(b'\n');
-        timeout(PATIENCE, visitor.write_all(&answer)).await??;
-        // Closing a pipe first could drop what has not been read.
-        timeout(PATIENCE, visitor.read(&mut [0])).await?.map(drop)
-    }
-}
-
-/// One answer from each gateway with this name. Those are believed whose users may run `config`.
+/// Returns one answer from each gateway with this name. Only those are believed whose users may run `config`.
 fn ask<T: DeserializeOwned>(name: &str, config: &Path, request: u8) -> io::Result<Vec<T>> {
     let exchange = async {
         let mut answers = Vec::new();
@@ -159,22 +101,22 @@ fn ask<T: DeserializeOwned>(name: &str, config: &Path, request: u8) -> io::Resul
     console::background()?.block_on(async { timeout(TIME_TO_ANSWER, exchange).await.map_err(silence)? })
 }
 
-/// Empty if no gateway runs with this configuration.
+/// Reloads each gateway that runs with this configuration. The list is empty if none does.
 pub fn reload(config: &Path) -> io::Result<Vec<Reloaded>> {
     ask(&name_for(config)?, config, RELOAD)
 }
 
-/// The same. `None` stands for a gateway that is stuck.
+/// Returns the overview of each gateway that runs with this configuration. `None` stands for one that is stuck.
 pub fn overview(config: &Path) -> io::Result<Vec<Option<Overview>>> {
     ask(&name_for(config)?, config, STATUS)
 }
 
-/// The same, for the files that each runs with. A gateway of an earlier release hangs up.
+/// Returns the files in force of each gateway that runs with this configuration. One of an earlier release hangs up.
 pub fn in_force(config: &Path) -> io::Result<Vec<InForce>> {
     ask(&name_for(config)?, config, FILES)
 }
 
-/// The configurations of the running gateways that use `file`, which `config` names too.
+/// Returns the configurations of the running gateways that use `file`, which `config` names too.
 pub fn sharing(file: &Path, config: &Path) -> io::Result<Vec<PathBuf>> {
     let mut configs = Vec::new();
     for name in shared_names_for(file) {

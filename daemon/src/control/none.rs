@@ -2,7 +2,7 @@
 
 use std::io;
 
-pub(super) fn listen(_: &str, _: super::Desk) -> io::Result<()> {
+pub(super) fn listen(_: &str, _: impl Fn(tokio::net::TcpStream)) -> io::Result<()> {
     Ok(())
 }
 

@@ -4,24 +4,26 @@ use std::io::{self, ErrorKind};
 use std::os::windows::io::AsRawHandle;
 use std::path::Path;
 
-use tokio::net::windows::named_pipe::{ClientOptions, NamedPipeClient, ServerOptions};
+use tokio::net::windows::named_pipe::{ClientOptions, NamedPipeClient, NamedPipeServer, ServerOptions};
 use tokio::time::sleep;
 use windows_permissions::constants::{SeObjectType, SecurityInformation};
 use windows_permissions::utilities::current_process_sid;
 use windows_permissions::wrappers::GetSecurityInfo;
 
-use super::{ACCEPT_SPACING, Desk};
+use super::ACCEPT_SPACING;
 
 const ERROR_PIPE_BUSY: i32 = 231;
 /// The system and the administrators.
 const PRIVILEGED: [&str; 2] = ["S-1-5-18", "S-1-5-32-544"];
 
-/// Only those can take the first, so nobody can take a service's name before it.
+/// Returns the two paths that a name may have. Only privileged users can take the first, so nobody can take a
+/// service's name before it.
 fn paths(name: &str) -> [String; 2] {
     [format!(r"\\.\pipe\ProtectedPrefix\Administrators\{name}"), format!(r"\\.\pipe\{name}")]
 }
 
-pub(super) fn listen(name: &str, desk: Desk) -> io::Result<()> {
+/// Opens the channel under a name, and hands each visitor to `serve`.
+pub(super) fn listen(name: &str, serve: impl Fn(NamedPipeServer) + Send + 'static) -> io::Result<()> {
     let create =
         |path: String| ServerOptions::new().first_pipe_instance(true).create(&path).map(|pipe| (pipe, path));
     let [protected, plain] = paths(name);
@@ -31,7 +33,7 @@ pub(super) fn listen(name: &str, desk: Desk) -> io::Result<()> {
             // Anyone may connect for reading. Such a visitor cannot ask, and is soon dropped.
             drop(pipe.connect().await);
             if let Ok(next) = ServerOptions::new().create(&path) {
-                tokio::spawn(desk.clone().serve(std::mem::replace(&mut pipe, next)));
+                serve(std::mem::replace(&mut pipe, next));
             }
             sleep(ACCEPT_SPACING).await;
         }
@@ -62,7 +64,7 @@ fn owner_of(pipe: &impl AsRawHandle) -> io::Result<String> {
     Ok(descriptor.owner().map(ToString::to_string).unwrap_or_default())
 }
 
-/// Who would own the pipe of a gateway that this user had started. Under Wine a pipe has no owner.
+/// Returns who would own the pipe of a gateway that this user had started. Under Wine a pipe has no owner.
 fn default_owner() -> io::Result<String> {
     let path = format!(r"\\.\pipe\modbus-s-owner-{}", std::process::id());
     owner_of(&ServerOptions::new().first_pipe_instance(true).create(path)?)

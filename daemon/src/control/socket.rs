@@ -9,25 +9,26 @@ use std::path::Path;
 
 use tokio::net::{UnixListener, UnixStream};
 
-use super::{ACCEPT_SPACING, Desk};
+use super::ACCEPT_SPACING;
 
-/// A crowd of strangers must not keep the queue full.
+/// This many strangers are turned away without a pause, so that a crowd of them cannot keep the queue full.
 const VISITORS_AT_ONCE: usize = 256;
-/// At a full queue.
+/// A gateway whose queue is full is tried this often.
 const ATTEMPTS: usize = 400;
 
-pub(super) fn listen(name: &str, desk: Desk) -> io::Result<()> {
+/// Opens the channel under a name, and hands each visitor who has the right to `serve`.
+pub(super) fn listen(name: &str, serve: impl Fn(UnixStream) + Send + 'static) -> io::Result<()> {
     let mut random = [0; 8];
     keys::fill_random(&mut random).map_err(io::Error::other)?;
     let port = UnixListener::bind(format!("\0{name}-{}", hex::encode(random)))?;
-    // Those who could send the gateway a signal.
+    // These are the users who could send the gateway a signal.
     let users = [0, rustix::process::getuid().as_raw()];
     tokio::spawn(async move {
         loop {
             for _ in 0..VISITORS_AT_ONCE {
                 let Ok((visitor, _)) = port.accept().await else { break };
                 if visitor.peer_cred().is_ok_and(|peer| users.contains(&peer.uid())) {
-                    tokio::spawn(desk.clone().serve(visitor));
+                    serve(visitor);
                     break;
                 }
             }
@@ -37,12 +38,15 @@ pub(super) fn listen(name: &str, desk: Desk) -> io::Result<()> {
     Ok(())
 }
 
+/// Connects to every gateway that has this name, and that belongs to a user who may run `config`.
 pub(super) async fn connect(name: &str, config: &Path) -> io::Result<Vec<UnixStream>> {
     let table = std::fs::read("/proc/self/net/unix")?;
     let table = String::from_utf8_lossy(&table);
     let names = table.split_whitespace().filter_map(|word| word.strip_prefix('@'));
     let mut untried: BTreeSet<_> = names.filter(|found| found.starts_with(name)).collect();
-    let (users, mut gateways, mut stranger) = (gateway_users(config), Vec::new(), None);
+    let users = gateway_users(config);
+    let mut gateways = Vec::new();
+    let mut stranger = None;
     for _ in 0..ATTEMPTS {
         for found in std::mem::take(&mut untried) {
             let connected = UnixStream::connect(format!("\0{found}")).await;
@@ -50,7 +54,9 @@ pub(super) async fn connect(name: &str, config: &Path) -> io::Result<Vec<UnixStr
                 Ok((peer, _)) if !sees_the_same_folder(peer.pid(), config) => {}
                 Ok((peer, gateway)) if users.contains(&peer.uid()) => gateways.push(gateway),
                 Ok((peer, _)) => stranger = Some(peer.uid()),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => _ = untried.insert(found),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    untried.insert(found);
+                }
                 Err(_) => {}
             }
         }
@@ -72,7 +78,8 @@ pub(super) async fn connect(name: &str, config: &Path) -> io::Result<Vec<UnixStr
     }
 }
 
-/// Only root and its owner can read a key or a PIN. The text is searched, since it may not parse.
+/// Returns the users who could run a gateway with this configuration. Only root and its owner can read a key or a
+/// PIN. The text is searched, since it may not parse.
 fn gateway_users(config: &Path) -> Vec<u32> {
     let mut users = vec![0, rustix::process::getuid().as_raw()];
     let Ok(source) = files::Source::read(config) else { return users };
@@ -91,7 +98,8 @@ fn gateway_users(config: &Path) -> Vec<u32> {
     users
 }
 
-/// Containers on the host's network share these names, and have other files under the same path.
+/// Whether a process has the same folder at the configuration's path. Containers on the host's network share the
+/// channel's names, and have other files there.
 fn sees_the_same_folder(process: Option<i32>, config: &Path) -> bool {
     let Some(process) = process.filter(|process| *process > 0) else { return false };
     let identity = |path: &Path| path.metadata().ok().map(|folder| (folder.dev(), folder.ino()));

@@ -16,7 +16,8 @@ impl Clock {
     }
 }
 
-/// `Instant` stands still during a suspension on Linux, and a command would outlive its deadline.
+/// Reads the clock that counts from the boot. `Instant` stands still during a suspension on Linux, so a command would
+/// outlive its deadline by it.
 #[cfg(target_os = "linux")]
 fn since_boot() -> Duration {
     rustix::time::clock_gettime(rustix::time::ClockId::Boottime).try_into().unwrap_or_default()

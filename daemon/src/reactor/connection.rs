@@ -8,27 +8,31 @@ use mio::{Interest, Registry, Token};
 use shared::host::Handle;
 use socket2::{SockRef, TcpKeepalive};
 
-use super::dial::Dialled;
+use super::lookup::Dialled;
 use super::serial::SerialPort;
 
-/// The replies to a full link, signed with RSA-4096.
+/// A peer may leave this much unread, which holds the replies to a full link, signed with RSA-4096.
 const MAX_BACKLOG: usize = 4 * 1024 * 1024;
 /// Past this on all connections together, each may keep only `SMALL_BACKLOG`.
 const MAX_TOTAL_BACKLOG: usize = 64 * 1024 * 1024;
 const SMALL_BACKLOG: usize = 16 * 1024;
 
+/// What a connection runs on.
 pub(super) enum Wire {
     Tcp(TcpStream),
     Udp(UdpSocket),
     Serial(SerialPort),
 }
 
+/// An open connection.
 pub(super) struct Connection {
     wire: Wire,
     unsent: Vec<u8>,
     /// This connection's share of the reactor's backlog.
     pub(super) backlog: usize,
+    /// Whether the socket takes no more until it is reported writable.
     pub(super) is_blocked: bool,
+    /// Whether the poller has reported the peer's close, which a read has yet to confirm.
     pub(super) may_have_ended: bool,
     has_ended: bool,
     is_broken: bool,
@@ -37,13 +41,14 @@ pub(super) struct Connection {
     has_sent: bool,
 }
 
+/// What one read has brought.
 pub(super) enum Read<'a> {
     Data { bytes: &'a [u8], more: bool },
     Nothing,
     Ended(String),
 }
 
-/// Replies leave at once, and a peer that vanished without a word is found in a minute.
+/// Sets a TCP socket up so that replies leave at once, and a peer that vanished without a word is found in a minute.
 pub(super) fn tune(socket: &SockRef<'_>) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
     probe_after(socket, Duration::from_secs(15))
@@ -82,18 +87,18 @@ impl Connection {
         connection
     }
 
-    /// The address of a name that was sent something here, and never answered.
+    /// Returns the address of a name that was sent something here, if it never answered.
     pub(super) fn into_mute_address(mut self) -> Option<Box<Dialled>> {
         if self.has_sent { self.unproven.take() } else { None }
     }
 
-    /// TCP's own probes would cost bytes, and end a connection that only stalls.
-    /// How many bytes the gateway and the kernel hold that the peer has not acknowledged.
+    /// Returns how many bytes the gateway and the kernel hold that the peer has not acknowledged.
     pub(super) fn unacknowledged(&self) -> Option<u64> {
         let Wire::Tcp(stream) = &self.wire else { return None };
         Some(send_queue(stream)? + self.unsent.len() as u64)
     }
 
+    /// Puts off TCP's own probes, which would cost bytes and end a connection that only stalls.
     pub(super) fn allow_silence(&self, length: Duration) {
         if let Wire::Tcp(stream) = &self.wire {
             drop(probe_after(&SockRef::from(stream), length));
@@ -132,7 +137,7 @@ impl Connection {
         Read::Ended(cause)
     }
 
-    /// Says whether this began a batch, which needs a flush.
+    /// Queues bytes. Returns whether they began a batch, which needs a flush.
     pub(super) fn queue(&mut self, bytes: &[u8]) -> bool {
         self.has_sent = true;
         match &self.wire {
@@ -144,7 +149,7 @@ impl Connection {
         !self.unsent.is_empty() && (self.unsent.len() == bytes.len() || self.is_blocked)
     }
 
-    /// Fails, once, if the connection is lost.
+    /// Writes what is queued, and keeps the `total` backlog up to date. It fails once if the connection is lost.
     pub(super) fn write(
         &mut self,
         registry: &Registry,
@@ -152,7 +157,8 @@ impl Connection {
         total: &mut usize,
     ) -> Result<(), String> {
         let mut result = self.write_some(registry, handle).map_err(|error| error.to_string());
-        if self.unsent.len() > if *total > MAX_TOTAL_BACKLOG { SMALL_BACKLOG } else { MAX_BACKLOG } {
+        let limit = if *total > MAX_TOTAL_BACKLOG { SMALL_BACKLOG } else { MAX_BACKLOG };
+        if self.unsent.len() > limit {
             result = Err("the peer does not read what it is sent".to_owned());
         }
         if result.is_err() {
@@ -162,7 +168,11 @@ impl Connection {
         }
         *total = *total - self.backlog + self.unsent.len();
         self.backlog = self.unsent.len();
-        result.or_else(|cause| if std::mem::replace(&mut self.has_ended, true) { Ok(()) } else { Err(cause) })
+        if result.is_ok() || self.has_ended {
+            return Ok(());
+        }
+        self.has_ended = true;
+        result
     }
 
     fn write_some(&mut self, registry: &Registry, handle: Handle) -> io::Result<()> {
@@ -186,7 +196,7 @@ impl Connection {
         Ok(())
     }
 
-    /// Nothing that the peer has not received may reach it later.
+    /// Discards all that the peer has not received, so that none of it reaches the peer later.
     pub(super) fn take_back(&mut self) {
         self.is_broken = true;
         self.unsent = Vec::new();
@@ -198,7 +208,7 @@ impl Connection {
     }
 }
 
-/// How many bytes the kernel still holds for a socket, by its table of connections.
+/// Returns how many bytes the kernel still holds for a socket, by its table of connections.
 #[cfg(target_os = "linux")]
 fn send_queue(stream: &TcpStream) -> Option<u64> {
     let inode = rustix::fs::fstat(stream).ok()?.st_ino.to_string();

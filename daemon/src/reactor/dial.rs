@@ -7,20 +7,23 @@ use std::time::Instant;
 use mio::net::{TcpStream, UdpSocket};
 use mio::{Interest, Token};
 use shared::config::HostPort;
-use shared::event::{Event, Kind};
+use shared::event::{Code, Event, Kind};
 use shared::host::{Endpoint, Handle, Host, Tuning};
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::connection::{Connection, Wire, tune};
+use super::lookup::Dialled;
 use super::serial::Character;
-use super::{Mail, Reactor, Slot, serial};
+use super::{Mail, News, Reactor, Slot, serial};
 
+/// What is to be dialled, and how.
 #[derive(Clone)]
 pub(super) struct Target {
     pub(super) endpoint: Endpoint,
     pub(super) tuning: Tuning,
 }
 
+/// A TCP connection that is being opened to one of a target's addresses.
 pub(super) struct Attempt {
     target: Target,
     address: SocketAddr,
@@ -28,14 +31,8 @@ pub(super) struct Attempt {
     untried: Vec<SocketAddr>,
 }
 
-/// The address of a name that a connection went to.
-pub(super) struct Dialled {
-    name: HostPort,
-    address: SocketAddr,
-}
-
 impl Target {
-    /// `None` where the endpoint is no name, and so has no other address.
+    /// Returns which address of a name this is, or `None` if the endpoint is no name and so has no other address.
     fn dialled(&self, address: SocketAddr) -> Option<Box<Dialled>> {
         match &self.endpoint {
             Endpoint::Tcp { address: name, .. } | Endpoint::Udp { address: name }
@@ -70,7 +67,7 @@ impl Reactor {
                         "{} has not taken all of `baud`, `data_bits`, `parity` and `stop_bits`, so frames may be garbled",
                         path.display()
                     );
-                    self.emit(Event::new(Kind::Warning, "port_settings", reason));
+                    self.emit(Event::new(Kind::Warning, Code::PortSettings, reason));
                 }
                 self.conclude(
                     handle,
@@ -133,7 +130,8 @@ impl Reactor {
         mut untried: Vec<SocketAddr>,
         mut error: io::Error,
     ) {
-        let (registry, token) = (self.poll.registry(), Token(handle.0));
+        let registry = self.poll.registry();
+        let token = Token(handle.0);
         while let Some(address) = untried.pop() {
             let slot = match target.endpoint {
                 Endpoint::Tcp { bind, patience, .. } => {
@@ -162,16 +160,7 @@ impl Reactor {
 
     pub(super) fn finish_connecting(&mut self, handle: Handle) {
         let Some(Slot::Connecting(mut stream, attempt)) = self.slots.remove(&handle) else { return };
-        let connected = stream
-            .take_error()
-            .and_then(|error| error.map_or_else(|| stream.peer_addr(), Err))
-            .and_then(|peer| {
-                // Dialling a closed port of this host can, rarely, connect a socket to itself.
-                if stream.local_addr()? == peer {
-                    return Err(ErrorKind::ConnectionRefused.into());
-                }
-                self.poll.registry().reregister(&mut stream, Token(handle.0), Interest::READABLE)
-            });
+        let connected = self.confirm(handle, &mut stream);
         match connected {
             Ok(()) => self
                 .conclude(handle, Ok(Slot::Open(Connection::dialled(Wire::Tcp(stream), attempt.dialled())))),
@@ -185,13 +174,28 @@ impl Reactor {
         }
     }
 
+    /// Checks that a connection has opened, and stops waiting for it to be writable.
+    fn confirm(&self, handle: Handle, stream: &mut TcpStream) -> io::Result<()> {
+        if let Some(error) = stream.take_error()? {
+            return Err(error);
+        }
+        // Dialling a closed port of this host can, rarely, connect a socket to itself.
+        if stream.peer_addr()? == stream.local_addr()? {
+            return Err(ErrorKind::ConnectionRefused.into());
+        }
+        self.poll.registry().reregister(stream, Token(handle.0), Interest::READABLE)
+    }
+
+    /// Stores a connection's new state, and tells the gateway if it has opened or failed.
     fn conclude(&mut self, handle: Handle, slot: io::Result<Slot>) {
         match slot {
             Ok(slot) => {
-                self.news.extend(matches!(slot, Slot::Open(_)).then_some((handle, None)));
+                if let Slot::Open(_) = slot {
+                    self.news.push((handle, News::Connected));
+                }
                 self.slots.insert(handle, slot);
             }
-            Err(error) => self.news.push((handle, Some(error.to_string()))),
+            Err(error) => self.news.push((handle, News::Ended(error.to_string()))),
         }
     }
 }
@@ -230,7 +234,8 @@ fn connect_udp(address: SocketAddr, source: Option<SocketAddr>) -> io::Result<Ud
     Ok(UdpSocket::from_std(socket.into()))
 }
 
-/// Several devices may share a local port: each socket is connected, and hears only its own.
+/// Binds a socket to a local address. Several devices may share a local port, because each socket is connected and
+/// hears only its own.
 fn bind(socket: &Socket, source: Option<SocketAddr>) -> io::Result<()> {
     let Some(source) = source else { return Ok(()) };
     socket.set_reuse_address(source.port() != 0)?;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use mio::net::{TcpListener, UdpSocket};
 use mio::{Interest, Token};
 use protocols::Transport;
-use shared::event::{Event, Kind};
+use shared::event::{Code, Event, Kind};
 use shared::gateway::Gateway;
 use shared::host::{Handle, Host, Input};
 use socket2::{Domain, SockRef, Socket, Type};
@@ -16,17 +16,18 @@ use socket2::{Domain, SockRef, Socket, Type};
 use super::connection::{Connection, Wire, tune};
 use super::{Reactor, Slot};
 
-/// Room for every link of a site that comes back at once.
+/// A port's queue has room for every link of a site that comes back at once.
 const LISTEN_BACKLOG: i32 = 4096;
-/// Out of descriptors, trying again at once would spin.
+/// A port rests this long when the process is out of descriptors. Trying again at once would spin.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
 
+/// A UDP port, and the handle of each sender.
 pub(super) struct UdpPort {
     socket: UdpSocket,
     senders: BTreeMap<SocketAddr, Handle>,
 }
 
-/// An IPv4 peer of a dual-stack port is to look as it does in a whitelist.
+/// Turns an IPv4 peer of a dual-stack port into the form that a whitelist has.
 fn canonical(peer: SocketAddr) -> SocketAddr {
     SocketAddr::new(peer.ip().to_canonical(), peer.port())
 }
@@ -58,7 +59,8 @@ impl Reactor {
         Ok(handle)
     }
 
-    /// One connection a turn, so that a flood of them cannot keep open links waiting.
+    /// Takes one connection, and says whether there may be more. It takes only one a turn, so that a flood of them
+    /// cannot keep open links waiting.
     pub(super) fn accept(&mut self, gateway: &mut impl Gateway, listener: Handle) -> bool {
         let Some(Slot::TcpPort(port)) = self.slots.get(&listener) else { return false };
         let (mut stream, peer) = match port.accept() {
@@ -73,24 +75,28 @@ impl Reactor {
                 return true;
             }
             Err(error) => {
-                self.emit(Event::new(Kind::Limit, "accept", format!("cannot take a connection: {error}")));
+                self.emit(Event::new(
+                    Kind::Limit,
+                    Code::Accept,
+                    format!("cannot take a connection: {error}"),
+                ));
                 self.paused_ports.wake_by(listener, self.now() + PAUSE_AFTER_FAILURE);
                 return false;
             }
         };
         self.neighbours.forget();
         let handle = self.new_handle();
-        let tuned = tune(&SockRef::from(&stream));
-        if tuned
-            .and_then(|()| self.poll.registry().register(&mut stream, Token(handle.0), Interest::READABLE))
-            .is_ok()
-        {
+        let registry = self.poll.registry();
+        let is_ready = tune(&SockRef::from(&stream)).is_ok()
+            && registry.register(&mut stream, Token(handle.0), Interest::READABLE).is_ok();
+        if is_ready {
             self.slots.insert(handle, Slot::Open(Connection::new(Wire::Tcp(stream))));
             gateway.handle(self, handle, Input::Accepted { listener, peer: canonical(peer) });
         }
         true
     }
 
+    /// Takes one datagram, and says whether there may be more.
     pub(super) fn receive_datagram(
         &mut self,
         gateway: &mut impl Gateway,

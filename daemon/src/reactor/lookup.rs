@@ -3,12 +3,19 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use shared::config::HostPort;
 use shared::host::Handle;
 
 /// A look-up that takes longer than this may outlast the connection that waits for it.
 const SLOW: Duration = Duration::from_millis(250);
 /// A slow result is used for this long. After that the address may be another device's.
 const KEPT_FOR: Duration = Duration::from_secs(300);
+
+/// The address of a name that a connection went to.
+pub(super) struct Dialled {
+    pub(super) name: HostPort,
+    pub(super) address: SocketAddr,
+}
 
 /// The state of one name. Connections share its look-up, so that a dead name server costs only one thread.
 #[derive(Default)]
@@ -28,7 +35,7 @@ impl Lookup {
         is_idle
     }
 
-    /// The last result, if it was slow to come and is recent. A connection then need not wait for the next.
+    /// Returns the last result, if it was slow to come and is recent. A connection then need not wait for the next.
     pub(super) fn kept(&self, now: Instant) -> Option<&[SocketAddr]> {
         if now < self.kept_until? { Some(&self.addresses) } else { None }
     }

@@ -31,34 +31,45 @@ use self::listen::UdpPort;
 use self::lookup::Lookup;
 use self::neighbours::Neighbours;
 use self::workers::Workers;
-use crate::order::Order;
+use crate::instruction::Instruction;
 use crate::report::Reporter;
 
-/// What one connection may bring in before the others have their turn.
+/// One connection may bring in this much before the others have their turn.
 const READ_SIZE: usize = 16 * 1024;
 const MAILBOX: Token = Token(Handle::NONE.0);
 
+/// What another thread has for the reactor.
 enum Mail {
     Done(Handle, Done),
     Resolved(HostPort, Result<Vec<SocketAddr>, String>),
-    Order(Order),
+    Instruction(Instruction),
+}
+
+/// What has become of a connection, and the gateway has not heard yet.
+enum News {
+    Connected,
+    Ended(String),
 }
 
 /// How other threads reach the reactor.
 #[derive(Clone)]
-pub(crate) struct Mailbox(Sender<Mail>, Arc<Waker>);
+pub(crate) struct Mailbox {
+    sender: Sender<Mail>,
+    waker: Arc<Waker>,
+}
 
 impl Mailbox {
-    pub(crate) fn order(&self, order: Order) {
-        self.post(Mail::Order(order));
+    pub(crate) fn instruct(&self, instruction: Instruction) {
+        self.post(Mail::Instruction(instruction));
     }
 
     fn post(&self, mail: Mail) {
-        drop(self.0.send(mail));
-        drop(self.1.wake());
+        drop(self.sender.send(mail));
+        drop(self.waker.wake());
     }
 }
 
+/// What a handle stands for.
 enum Slot {
     TcpPort(mio::net::TcpListener),
     UdpPort(UdpPort),
@@ -68,6 +79,7 @@ enum Slot {
     Open(Connection),
 }
 
+/// The sockets, ports and threads of a daemon.
 pub(crate) struct Reactor {
     poll: Poll,
     events: Option<Events>,
@@ -80,8 +92,7 @@ pub(crate) struct Reactor {
     unflushed: Vec<Handle>,
     /// Bytes that peers have not taken yet, on all connections.
     backlog: usize,
-    /// Connections made, or with a cause lost, that the gateway has not heard of.
-    news: Vec<(Handle, Option<String>)>,
+    news: Vec<(Handle, News)>,
     paused_ports: Timers<Handle>,
     lookups: BTreeMap<HostPort, Lookup>,
     mailbox: Mailbox,
@@ -98,7 +109,7 @@ impl Reactor {
     pub(crate) fn new(reporter: Reporter) -> io::Result<Self> {
         let poll = Poll::new()?;
         let (sender, mail) = mpsc::channel();
-        let mailbox = Mailbox(sender, Arc::new(Waker::new(poll.registry(), MAILBOX)?));
+        let mailbox = Mailbox { sender, waker: Arc::new(Waker::new(poll.registry(), MAILBOX)?) };
         Ok(Self {
             poll,
             events: None,
@@ -132,32 +143,37 @@ impl Reactor {
         &mut self,
         gateway: &mut impl Gateway,
         due: Option<Duration>,
-    ) -> io::Result<Vec<Order>> {
-        let due = earliest([due, self.paused_ports.next(), self.has_work().then_some(Duration::ZERO)]);
+    ) -> io::Result<Vec<Instruction>> {
+        let due =
+            if self.has_work() { Some(Duration::ZERO) } else { earliest([due, self.paused_ports.next()]) };
         self.wait(due.map(|due| due.saturating_sub(self.now())))?;
-        for (handle, cause) in std::mem::take(&mut self.news) {
+        for (handle, news) in std::mem::take(&mut self.news) {
             if self.slots.contains_key(&handle) {
-                gateway.handle(self, handle, cause.as_deref().map_or(Input::Connected, Input::Ended));
+                match news {
+                    News::Connected => gateway.handle(self, handle, Input::Connected),
+                    News::Ended(cause) => gateway.handle(self, handle, Input::Ended(&cause)),
+                }
             }
         }
         let mut buffer = std::mem::take(&mut self.buffer);
         for _ in 0..self.readable.len() {
-            if let Some(handle) =
-                self.readable.pop_front().filter(|handle| self.take_input(gateway, *handle, &mut buffer))
+            if let Some(handle) = self.readable.pop_front()
+                && self.take_input(gateway, handle, &mut buffer)
             {
                 self.readable.push_back(handle);
             }
         }
         self.buffer = buffer;
-        let (mut orders, has_mail) = (Vec::new(), std::mem::take(&mut self.has_mail));
-        while let Some(mail) = has_mail.then(|| self.mail.try_recv().ok()).flatten() {
+        let mut instructions = Vec::new();
+        let has_mail = std::mem::take(&mut self.has_mail);
+        while has_mail && let Ok(mail) = self.mail.try_recv() {
             match mail {
                 Mail::Done(owner, done) => gateway.handle(self, owner, Input::Done(done)),
                 Mail::Resolved(name, addresses) => self.resolved(&name, &addresses),
-                Mail::Order(order) => orders.push(order),
+                Mail::Instruction(instruction) => instructions.push(instruction),
             }
         }
-        Ok(orders)
+        Ok(instructions)
     }
 
     fn has_work(&self) -> bool {
@@ -194,15 +210,15 @@ impl Reactor {
         }
         self.has_mail |= events.iter().any(|event| event.token() == MAILBOX);
         self.events = Some(events);
-        while let Some(port) =
-            self.paused_ports.next().and_then(|_| self.paused_ports.pop_due(self.clock.now()))
+        while self.paused_ports.next().is_some()
+            && let Some(port) = self.paused_ports.pop_due(self.clock.now())
         {
             self.readable.push_back(port);
         }
         Ok(())
     }
 
-    /// Says whether there may be more.
+    /// Hands the gateway one read's worth of a handle's input. Returns whether there may be more.
     fn take_input(&mut self, gateway: &mut impl Gateway, handle: Handle, buffer: &mut [u8]) -> bool {
         let (input, more) = match self.slots.get_mut(&handle) {
             Some(Slot::TcpPort(_)) => return self.accept(gateway, handle),
@@ -242,10 +258,6 @@ impl Host for Reactor {
         self.open_port(address, transport)
     }
 
-    fn dial(&mut self, endpoint: &Endpoint) -> Handle {
-        self.dial_tuned(endpoint, Tuning::default())
-    }
-
     fn dial_tuned(&mut self, endpoint: &Endpoint, tuning: Tuning) -> Handle {
         let handle = self.new_handle();
         self.start_dialing(handle, &Target { endpoint: endpoint.clone(), tuning });
@@ -261,7 +273,10 @@ impl Host for Reactor {
     fn send(&mut self, handle: Handle, bytes: &[u8]) {
         match self.slots.get_mut(&handle) {
             Some(Slot::Open(connection)) => {
-                self.unflushed.extend(connection.queue(bytes).then_some(handle));
+                let needs_flush = connection.queue(bytes);
+                if needs_flush {
+                    self.unflushed.push(handle);
+                }
             }
             Some(&mut Slot::UdpSender { port, peer }) => self.send_datagram(port, peer, bytes),
             _ => {}
@@ -272,7 +287,7 @@ impl Host for Reactor {
         if let Some(Slot::Open(connection)) = self.slots.get_mut(&handle)
             && let Err(cause) = connection.write(self.poll.registry(), handle, &mut self.backlog)
         {
-            self.news.push((handle, Some(cause)));
+            self.news.push((handle, News::Ended(cause)));
         }
     }
 
@@ -328,7 +343,8 @@ impl Host for Reactor {
     }
 }
 
-/// The usual soft limit of 1024 exists for `select`, which is not used here.
+/// Raises the limit on descriptors as far as it goes, and returns it. The usual soft limit of 1024 exists for
+/// `select`, which is not used here.
 #[cfg(unix)]
 fn raise_descriptor_limit() -> usize {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};

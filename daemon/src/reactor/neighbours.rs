@@ -4,10 +4,11 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 const TABLE: &str = "/proc/self/net/arp";
-/// Spares a busy link a file read for every request.
+/// A copy of the table is used for this long, which spares a busy link a file read for every request.
 const MAX_AGE: Duration = Duration::from_millis(100);
 const COMPLETE: u32 = 0x2;
 
+/// A recent copy of the table.
 #[derive(Default)]
 pub(super) struct Neighbours {
     table: String,
@@ -15,28 +16,33 @@ pub(super) struct Neighbours {
 }
 
 impl Neighbours {
-    /// A new connection must not be judged by what was known before it came.
+    /// Drops the copy, so that a new connection is not judged by what was known before it came.
     pub(super) fn forget(&mut self) {
         self.table.clear();
     }
 
     pub(super) fn look_up(&mut self, address: IpAddr, now: Duration) -> Option<String> {
-        (now < self.read_at + MAX_AGE).then(|| find(&self.table, address)).flatten().or_else(|| {
-            *self = Self { table: std::fs::read_to_string(TABLE).unwrap_or_default(), read_at: now };
-            find(&self.table, address)
-        })
+        if now < self.read_at + MAX_AGE
+            && let Some(mac) = find(&self.table, address)
+        {
+            return Some(mac);
+        }
+        self.table = std::fs::read_to_string(TABLE).unwrap_or_default();
+        self.read_at = now;
+        find(&self.table, address)
     }
 }
 
-/// An address with different entries on several interfaces has no one MAC.
+/// Returns an address's MAC. An address with different entries on several interfaces has no one MAC.
 fn find(table: &str, address: IpAddr) -> Option<String> {
     let mut macs = table.lines().filter_map(|line| {
-        let mut fields = line.split_whitespace();
-        (fields.next()?.parse() == Ok(address)).then_some(())?;
-        (files::parse_number(fields.nth(1)?)? & COMPLETE != 0).then(|| fields.next())?
+        let fields: Vec<&str> = line.split_whitespace().collect();
+        let [entry, _, flags, mac, ..] = fields[..] else { return None };
+        let is_complete = files::parse_number(flags)? & COMPLETE != 0;
+        if entry.parse() == Ok(address) && is_complete { Some(mac) } else { None }
     });
     let mac = macs.next()?;
-    macs.all(|other| other == mac).then(|| mac.to_owned())
+    if macs.all(|other| other == mac) { Some(mac.to_owned()) } else { None }
 }
 
 #[cfg(test)]

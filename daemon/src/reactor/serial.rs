@@ -8,6 +8,7 @@ use shared::host::Parity;
 
 pub(super) type SerialPort = std::fs::File;
 
+/// The shape of one character on the line.
 #[derive(Clone, Copy)]
 #[cfg_attr(not(unix), expect(dead_code))]
 pub(super) struct Character {
@@ -16,6 +17,7 @@ pub(super) struct Character {
     pub(super) stop_bits: u8,
 }
 
+/// A port that has just been opened.
 pub(super) struct Opened {
     pub(super) port: SerialPort,
     /// Whether the port has taken the speed, the data bits, the parity and the stop bits.
@@ -46,7 +48,8 @@ pub(super) fn open(
     // Every mode is set, since the last program may have left any.
     let either = |is_on: bool, mode| if is_on { mode } else { ControlModes::empty() };
     settings.input_modes = if parity == Parity::None { InputModes::empty() } else { InputModes::INPCK };
-    (settings.output_modes, settings.local_modes) = (OutputModes::empty(), LocalModes::empty());
+    settings.output_modes = OutputModes::empty();
+    settings.local_modes = LocalModes::empty();
     settings.control_modes = ControlModes::CLOCAL
         | ControlModes::CREAD
         | if has_seven_bits { ControlModes::CS7 } else { ControlModes::CS8 }

@@ -9,6 +9,7 @@ use shared::host::{Handle, Job, Lane, Turn};
 
 use super::{Mail, Mailbox};
 
+/// The queue of each lane.
 pub(super) struct Workers(BTreeMap<Lane, Arc<Queue>>);
 
 #[derive(Default)]
@@ -17,12 +18,14 @@ struct Queue {
     filled: Condvar,
 }
 
+/// Whose turn a job waits for.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Party {
     Owner(Handle),
     Source(Option<IpAddr>),
 }
 
+/// The jobs of one lane.
 #[derive(Default)]
 struct Jobs {
     by_party: BTreeMap<Party, VecDeque<(Handle, Job)>>,
@@ -37,7 +40,8 @@ impl Workers {
         for (lane, threads) in [(Lane::Signing, 2), (Lane::Handshake, 1), (Lane::Disk, 1)] {
             let queue: &Arc<Queue> = lanes.entry(lane).or_default();
             for _ in 0..threads {
-                let (queue, mailbox) = (queue.clone(), mailbox.clone());
+                let queue = queue.clone();
+                let mailbox = mailbox.clone();
                 let name = format!("{lane:?}").to_lowercase();
                 std::thread::Builder::new().name(name).spawn(move || work(lane, &queue, &mailbox))?;
             }
@@ -54,7 +58,8 @@ impl Workers {
         self.enqueue(Lane::Handshake, Party::Source(turn.source), |jobs| push(jobs, (owner, job)));
     }
 
-    /// Or strangers could queue steps faster than their turns come.
+    /// Drops the steps of a connection that has closed. Otherwise strangers could queue steps faster than their turns
+    /// come.
     pub(super) fn withdraw_step(&self, closed: Handle) {
         let Some(Ok(mut jobs)) = self.0.get(&Lane::Handshake).map(|queue| queue.jobs.lock()) else { return };
         let Jobs { by_party, turns, .. } = &mut *jobs;
@@ -124,7 +129,9 @@ mod tests {
             turn.source = Some([10, 0, 0, number % 3].into());
             workers.submit_step(Handle(number.into()), turn, Box::new(|| Box::new(())));
         }
-        (1..100).for_each(|number| workers.withdraw_step(Handle(number)));
+        for number in 1..100 {
+            workers.withdraw_step(Handle(number));
+        }
         assert_eq!(queue.next().unwrap().0, Handle(100));
         let jobs = queue.jobs.lock().unwrap();
         assert!(jobs.turns.is_empty() && jobs.by_party.is_empty());

@@ -7,24 +7,27 @@ use std::time::Duration;
 
 use shared::event::{Class, Event, Kind};
 
-/// Events of one kind that pass singly before folding starts; each second earns one back.
+/// This many events of one kind pass singly before folding starts. Each second earns one back.
 const BURST: u32 = 50;
 const EARN_ONE: Duration = Duration::from_secs(1);
 /// A count is reported after this, then at doubling intervals while the flood lasts.
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(60);
-/// Different alerts of one kind that are counted apart; beyond that their details are dropped.
+/// This many different alerts of one kind are counted apart. Beyond that, their details are dropped.
 const DISTINCT_ALERTS: usize = 64;
-/// `learn` needs every different request of monitor mode, and a restart touches every link.
+/// The same for other events. `learn` needs every different request of monitor mode, and a restart touches every
+/// link.
 const DISTINCT_OTHERS: usize = 10_000;
 
+/// Lets events pass singly until there are too many, and counts them from then on.
 #[derive(Default)]
-pub(super) struct Folder {
+pub(super) struct FloodFilter {
     allowances: BTreeMap<Class, Allowance>,
     folds: BTreeMap<Arc<Event>, Fold>,
     schedule: BTreeSet<(Duration, Arc<Event>)>,
 }
 
+/// How many more events of one class may pass singly.
 #[derive(Default)]
 struct Allowance {
     /// When the whole burst will have been earned back.
@@ -32,12 +35,13 @@ struct Allowance {
     folds: usize,
 }
 
+/// The repeats of one event that have not been reported yet.
 struct Fold {
     count: u64,
     interval: Duration,
 }
 
-impl Folder {
+impl FloodFilter {
     /// Returns the event if it is to be reported now.
     pub(super) fn admit(&mut self, mut event: Event, now: Duration) -> Option<Event> {
         let allowance = self.allowances.entry(event.class()).or_default();
@@ -53,9 +57,8 @@ impl Folder {
             }
         }
         let is_alert = matches!(event.event, Kind::Alert | Kind::Limit | Kind::Device) && !event.forwarded;
-        if allowance.folds >= if is_alert { DISTINCT_ALERTS } else { DISTINCT_OTHERS }
-            && !self.folds.contains_key(&event)
-        {
+        let distinct = if is_alert { DISTINCT_ALERTS } else { DISTINCT_OTHERS };
+        if allowance.folds >= distinct && !self.folds.contains_key(&event) {
             let general = Event::summary(event.class(), "more of this kind, too varied to list");
             event = Event { client: event.client, device: event.device, ..general };
         }
@@ -74,6 +77,7 @@ impl Folder {
         self.schedule.first().map(|(due, _)| *due)
     }
 
+    /// Returns an event whose count is due to be reported.
     pub(super) fn next_count(&mut self, now: Duration) -> Option<Event> {
         while self.due()? <= now {
             let (_, event) = self.schedule.pop_first()?;
@@ -98,20 +102,21 @@ mod tests {
 
     #[test]
     fn a_varied_flood_is_counted_in_full_and_hides_no_other_kind() {
-        let (mut folder, mut reported) = (Folder::default(), Vec::new());
+        let mut floods = FloodFilter::default();
+        let mut reported = Vec::new();
         for number in 0..100_000u32 {
             let now = Duration::from_micros(100) * number;
             let noise =
                 Event::alert(Stage::Handshake, "noise", "noise").peer((number.to_be_bytes(), 1).into());
-            reported.extend(folder.admit(noise, now));
-            reported.extend(std::iter::from_fn(|| folder.next_count(now)));
-            assert!(folder.folds.len() <= DISTINCT_ALERTS + 1);
+            reported.extend(floods.admit(noise, now));
+            reported.extend(std::iter::from_fn(|| floods.next_count(now)));
+            assert!(floods.folds.len() <= DISTINCT_ALERTS + 1);
         }
         let rare = Event::alert(Stage::Fine, "function", "rare");
-        assert_eq!(folder.admit(rare.clone(), Duration::from_secs(10)), Some(rare));
-        reported.extend(std::iter::from_fn(|| folder.next_count(Duration::MAX)));
+        assert_eq!(floods.admit(rare.clone(), Duration::from_secs(10)), Some(rare));
+        reported.extend(std::iter::from_fn(|| floods.next_count(Duration::MAX)));
         assert_eq!(reported.iter().map(|event| event.count.unwrap_or(1)).sum::<u64>(), 100_000);
         assert!(reported.len() < 500, "{}", reported.len());
-        assert!(folder.folds.is_empty());
+        assert!(floods.folds.is_empty());
     }
 }

@@ -1,5 +1,7 @@
 //! Events on their way out: folded, then handed to a task for each destination.
 
+#[cfg(windows)]
+pub(crate) mod event_log;
 mod fold;
 mod outputs;
 mod sink;
@@ -13,7 +15,7 @@ use console::Alarms;
 use shared::config::Outputs;
 use shared::event::{Event, Stamped};
 
-use self::fold::Folder;
+use self::fold::FloodFilter;
 use self::outputs::{EventFile, StandardError};
 use self::sink::{Output, Sink};
 use self::syslog::SyslogSender;
@@ -21,14 +23,15 @@ use self::syslog::SyslogSender;
 /// How long a blocked destination may hold up the daemon's exit.
 const TIME_TO_FLUSH: Duration = Duration::from_secs(2);
 
+/// Takes the gateway's events, and passes them to every destination.
 pub(crate) struct Reporter {
     program: &'static str,
-    folder: Folder,
+    floods: FloodFilter,
     terminal: Sink,
     file: Sink,
     syslog: Sink,
     alarms: Alarms,
-    /// While the destinations may be about to change: the events that wait for that.
+    /// The events that are kept back while the destinations may be about to change.
     held: Option<Vec<Event>>,
 }
 
@@ -40,7 +43,7 @@ impl Reporter {
         let syslog = Sink::start("syslog", vec![terminal.clone(), file.clone()])?;
         Ok(Self {
             program,
-            folder: Folder::default(),
+            floods: FloodFilter::default(),
             terminal,
             file,
             syslog,
@@ -53,6 +56,7 @@ impl Reporter {
         self.alarms.clone()
     }
 
+    /// Sends later events to the destinations of new settings.
     pub(crate) fn direct(&mut self, outputs: Outputs) {
         self.file.direct(outputs.events.map(|path| Box::new(EventFile::new(path)) as Box<dyn Output>));
         self.syslog.direct(
@@ -77,23 +81,26 @@ impl Reporter {
 
     pub(crate) fn report(&mut self, event: Event, now: Duration) {
         self.alarms.count(&event);
-        if let Some(event) = self.folder.admit(event, now) {
+        if let Some(event) = self.floods.admit(event, now) {
             self.publish(event);
         }
     }
 
     /// Publishes the counts that are due, and says when more will be.
     pub(crate) fn settle(&mut self, now: Duration) -> Option<Duration> {
-        while let Some(event) = self.folder.next_count(now) {
+        while let Some(event) = self.floods.next_count(now) {
             self.publish(event);
         }
-        self.folder.due()
+        self.floods.due()
     }
 
+    /// Publishes all counts, and gives the destinations a moment to take what is queued.
     pub(crate) fn finish(&mut self) {
         self.settle(Duration::MAX);
         let limit = Instant::now() + TIME_TO_FLUSH;
-        [&self.file, &self.syslog, &self.terminal].into_iter().for_each(|sink| sink.wait_until_empty(limit));
+        for sink in [&self.file, &self.syslog, &self.terminal] {
+            sink.wait_until_empty(limit);
+        }
     }
 
     fn publish(&mut self, event: Event) {
@@ -101,7 +108,9 @@ impl Reporter {
             return held.push(event);
         }
         let event = Arc::new(Stamped::now(event));
-        [&self.terminal, &self.file, &self.syslog].into_iter().for_each(|sink| sink.push(&event));
+        for sink in [&self.terminal, &self.file, &self.syslog] {
+            sink.push(&event);
+        }
         self.alarms.push(event);
     }
 }

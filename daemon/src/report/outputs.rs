@@ -10,14 +10,14 @@ use shared::event::Stamped;
 
 use super::sink::{Output, Writing, blocking};
 
-/// For a Windows service, which has none, the Event Log stands in.
+/// The process's standard error. For a Windows service, which has none, the Event Log stands in.
 pub(super) struct StandardError;
 
 impl Output for StandardError {
     fn write(&mut self, event: Arc<Stamped>) -> Writing<'_> {
         Box::pin(blocking(move || {
             #[cfg(windows)]
-            if let Some(result) = crate::windows::log_event(&event.event) {
+            if let Some(result) = super::event_log::log_event(&event.event) {
                 return result;
             }
             match io::stderr().write_all(format!("{} {}\n", event.time, event.event).as_bytes()) {
@@ -28,6 +28,7 @@ impl Output for StandardError {
     }
 }
 
+/// The file that `events` names.
 pub(super) struct EventFile {
     path: PathBuf,
     file: Option<File>,
@@ -39,9 +40,10 @@ impl EventFile {
     }
 }
 
-/// A line that a crash or a full disk cut short must not spoil the next.
+/// Opens the file, and ends a line that a crash or a full disk cut short, so that it does not spoil the next.
 fn open(path: &Path) -> io::Result<File> {
-    let (mut file, mut last) = (open_log(path)?, [0]);
+    let mut file = open_log(path)?;
+    let mut last = [0];
     let has_last = file.metadata()?.is_file()
         && file.seek(SeekFrom::End(-1)).is_ok()
         && file.read_exact(&mut last).is_ok();
@@ -53,12 +55,17 @@ fn open(path: &Path) -> io::Result<File> {
 
 impl Output for EventFile {
     fn write(&mut self, event: Arc<Stamped>) -> Writing<'_> {
-        let (file, path) = (self.file.take(), self.path.clone());
+        let file = self.file.take();
+        let path = self.path.clone();
         let write = move || {
             let mut line = serde_json::to_vec(&*event)?;
             line.push(b'\n');
-            let mut file = file.map_or_else(|| open(&path), Ok)?;
-            file.write_all(&line).map(|()| file)
+            let mut file = match file {
+                Some(file) => file,
+                None => open(&path)?,
+            };
+            file.write_all(&line)?;
+            Ok(file)
         };
         Box::pin(async {
             self.file = Some(blocking(write).await?);
@@ -66,7 +73,7 @@ impl Output for EventFile {
         })
     }
 
-    /// Closing can hang as writing can.
+    /// Closes the file on another thread, because closing can hang as writing can.
     fn reopen(&mut self) {
         if let (Some(file), Ok(background)) = (self.file.take(), console::background()) {
             background.spawn_blocking(move || drop(file));

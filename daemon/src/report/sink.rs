@@ -6,22 +6,25 @@ use std::pin::Pin;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use shared::event::{Class, Event, Kind, Stamped};
+use shared::event::{Class, Code, Event, Kind, Stamped};
 use tokio::sync::Notify;
 
-/// A few megabytes. Beyond it only a count of each kind is kept.
+/// A queue holds this many events, in a few megabytes. Beyond that, only a count of each kind is kept.
 const MAX_QUEUED: usize = 10_000;
 const RETRY: Duration = Duration::from_millis(500);
 
 pub(super) type Writing<'a> = Pin<Box<dyn Future<Output = io::Result<()>> + Send + 'a>>;
 
+/// A destination of events.
 pub(super) trait Output: Send {
-    /// After a failure it is called again with the same event.
+    /// Writes one event. After a failure it is called again with the same event.
     fn write(&mut self, event: Arc<Stamped>) -> Writing<'_>;
 
+    /// Closes the destination, so that the next write opens it anew.
     fn reopen(&mut self) {}
 }
 
+/// The queue in front of one destination. Copies share it.
 #[derive(Clone, Default)]
 pub(super) struct Sink(Arc<Shared>);
 
@@ -37,19 +40,20 @@ struct State {
     queue: VecDeque<Arc<Stamped>>,
     overflow: BTreeMap<Class, u64>,
     is_in_use: bool,
+    /// The destination that is to take over. The inner `None` means that there is to be none.
     next_output: Option<Option<Box<dyn Output>>>,
     wants_reopening: bool,
 }
 
 impl Sink {
-    /// A failing destination is reported to each of `fallbacks`.
+    /// Starts a sink's task. If its destination fails, that is reported to each of `fallbacks`.
     pub(super) fn start(name: &'static str, fallbacks: Vec<Self>) -> io::Result<Self> {
         let sink = Self::default();
         console::background()?.spawn(sink.clone().work(name, fallbacks));
         Ok(sink)
     }
 
-    /// Events still queued go to the new destination.
+    /// Changes the destination. Events that are still queued go to the new one.
     pub(super) fn direct(&self, output: Option<Box<dyn Output>>) {
         let mut state = self.state();
         state.is_in_use = output.is_some();
@@ -85,23 +89,25 @@ impl Sink {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Brings `output` up to date too.
+    /// Returns the oldest event, and brings `output` up to date.
     fn next(&self, output: &mut Option<Box<dyn Output>>) -> Option<Arc<Stamped>> {
         let mut state = self.state();
-        let (event, next_output) = (state.queue.front().cloned(), state.next_output.take());
+        let event = state.queue.front().cloned();
+        let next_output = state.next_output.take();
         let wants_reopening = std::mem::take(&mut state.wants_reopening);
         drop(state);
         if let Some(next_output) = next_output {
             *output = next_output;
         }
-        if let Some(output) = output.as_mut().filter(|_| wants_reopening) {
+        if wants_reopening && let Some(output) = output {
             output.reopen();
         }
         event
     }
 
     async fn work(self, name: &str, fallbacks: Vec<Self>) {
-        let (mut output, mut is_failing) = (None, false);
+        let mut output = None;
+        let mut is_failing = false;
         loop {
             let Some(event) = self.next(&mut output) else {
                 self.0.has_work.notified().await;
@@ -119,7 +125,7 @@ impl Sink {
             if !was_failing {
                 let reason =
                     format!("cannot write to `{name}`: {error}; events are kept until it works again");
-                let warning = Arc::new(Stamped::now(Event::new(Kind::Warning, "log", reason)));
+                let warning = Arc::new(Stamped::now(Event::new(Kind::Warning, Code::Log, reason)));
                 for fallback in &fallbacks {
                     fallback.push(&warning);
                 }
@@ -143,7 +149,7 @@ impl Sink {
     }
 }
 
-/// For a destination that can only be written by a call that may hang.
+/// Runs a write that may hang on a thread of its own.
 pub(super) async fn blocking<T: Send + 'static>(
     write: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
@@ -170,8 +176,10 @@ mod tests {
         let (sender, receiver) = sync_channel::<Event>(0);
         let sink = Sink::start("test", Vec::new()).unwrap();
         sink.direct(Some(Box::new(sender)));
-        let event = |code| Arc::new(Stamped::now(Event::alert(Stage::Fine, code, "")));
-        (0..3 * MAX_QUEUED).for_each(|_| sink.push(&event("common")));
+        let event = |code: &'static str| Arc::new(Stamped::now(Event::alert(Stage::Fine, code, "")));
+        for _ in 0..3 * MAX_QUEUED {
+            sink.push(&event("common"));
+        }
         sink.push(&event("rare"));
         assert_eq!(sink.state().queue.len(), MAX_QUEUED);
         let received: Vec<Event> = receiver.iter().take(MAX_QUEUED + 2).collect();

@@ -15,11 +15,12 @@ use tokio::time::timeout;
 use super::sink::{Output, Writing};
 
 const PATIENCE: Duration = Duration::from_secs(5);
-/// The most that rsyslog takes unless it is told otherwise.
+/// A datagram has at most this many bytes, which is the most that rsyslog takes unless it is told otherwise.
 const MAX_DATAGRAM: usize = 8096;
 const TIME_FOR_ICMP: Duration = Duration::from_millis(100);
 const FACILITY_DAEMON: u8 = 3;
 
+/// Sends events to a syslog collector.
 pub(super) struct SyslogSender {
     collector: Syslog,
     origin: String,
@@ -97,7 +98,8 @@ impl SyslogSender {
     }
 }
 
-/// An event as JSON of at most `room` bytes. Its reason is cut short, so that it stays JSON where that is enough.
+/// Returns an event as JSON of at most `room` bytes. Its reason is cut short, so that it stays JSON where that is
+/// enough.
 fn json_within(event: &Stamped, room: usize) -> io::Result<String> {
     let mut json = serde_json::to_string(event)?;
     if json.len() > room {
@@ -119,7 +121,7 @@ impl Output for SyslogSender {
 }
 
 impl Socket {
-    /// The first write to a connection that the collector has closed would succeed, and be lost.
+    /// Whether the collector has not closed the connection. The first write after a close would succeed, and be lost.
     fn is_still_open(&self) -> bool {
         let socket = match self {
             Self::Tcp(stream) => SockRef::from(stream),

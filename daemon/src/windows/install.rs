@@ -12,8 +12,9 @@ use windows_service::service::{
 };
 use windows_service::service_manager::{ServiceManager, ServiceManagerAccess};
 
-use super::event_log;
-use super::life::{TIME_TO_CHANGE, name};
+use super::life::name;
+use crate::report::event_log;
+use crate::supervisor::service_manager::TIME_TO_CHANGE;
 
 type Outcome = Result<(), Box<dyn Error>>;
 
@@ -23,7 +24,9 @@ fn manager() -> Result<ServiceManager, Box<dyn Error>> {
 }
 
 pub(super) fn install<G: Gateway>(config: &Path) -> Outcome {
-    let (name, program, config) = (name::<G>(), std::env::current_exe()?, std::path::absolute(config)?);
+    let name = name::<G>();
+    let program = std::env::current_exe()?;
+    let config = std::path::absolute(config)?;
     let guarded = std::env::var("ProgramFiles").unwrap_or_default().to_lowercase();
     for path in [&program, &config]
         .into_iter()

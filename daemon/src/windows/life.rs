@@ -1,27 +1,20 @@
-//! Running under the service manager: taking its controls, and telling it the state.
+//! Runs a gateway under the service manager, and takes that manager's controls.
 
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
-use std::time::Duration;
 
 use shared::gateway::Gateway;
-use windows_service::service::{
-    ServiceControl, ServiceControlAccept, ServiceExitCode, ServiceState, ServiceStatus, ServiceType,
-};
-use windows_service::service_control_handler::{self, ServiceControlHandlerResult, ServiceStatusHandle};
+use windows_service::service::{ServiceControl, ServiceExitCode, ServiceState};
+use windows_service::service_control_handler::{self, ServiceControlHandlerResult};
 use windows_service::service_dispatcher;
 
-use super::event_log;
-use crate::signals::Signal;
-
-/// More than a token may take to open, or the gateway to stop.
-pub(super) const TIME_TO_CHANGE: Duration = Duration::from_secs(40);
+use crate::report::event_log;
+use crate::signals::{Signal, TAKE_CONTROL};
+use crate::supervisor::service_manager::{self, report};
 
 static CONFIG: OnceLock<PathBuf> = OnceLock::new();
-static MANAGER: OnceLock<ServiceStatusHandle> = OnceLock::new();
-static TAKE: OnceLock<Box<dyn Fn(Signal) + Send + Sync>> = OnceLock::new();
 
-/// As the systemd units are called. It is the source in the Event Log too.
+/// Returns the service's name, which is that of the systemd unit. It is the source in the Event Log too.
 pub(super) fn name<G: Gateway>() -> String {
     format!("modbus-s-{}", G::NAME.trim_end_matches("-gw"))
 }
@@ -33,11 +26,9 @@ pub(super) fn run<G: Gateway>(config: &Path) -> windows_service::Result<()> {
 
 extern "system" fn main<G: Gateway>(_: u32, _: *mut *mut u16) {
     event_log::use_source(name::<G>());
-    let (Some(config), Ok(manager)) = (CONFIG.get(), service_control_handler::register(name::<G>(), obey))
-    else {
-        return;
-    };
-    MANAGER.get_or_init(|| manager);
+    let Some(config) = CONFIG.get() else { return };
+    let Ok(manager) = service_control_handler::register(name::<G>(), obey) else { return };
+    service_manager::attach(manager);
     report(ServiceState::StartPending, ServiceExitCode::NO_ERROR);
     let result =
         crate::service::run::<G>(config).inspect_err(|error| event_log::log_failure(&error.to_string()));
@@ -50,46 +41,11 @@ extern "system" fn main<G: Gateway>(_: u32, _: *mut *mut u16) {
 }
 
 fn obey(control: ServiceControl) -> ServiceControlHandlerResult {
-    match (control, TAKE.get()) {
+    match (control, TAKE_CONTROL.get()) {
         (ServiceControl::Stop | ServiceControl::Shutdown, Some(take)) => take(Signal::Stop),
         (ServiceControl::ParamChange, Some(take)) => take(Signal::Hangup),
         (ServiceControl::Interrogate, _) => {}
         _ => return ServiceControlHandlerResult::NotImplemented,
     }
     ServiceControlHandlerResult::NoError
-}
-
-/// Says whether this is a service.
-pub(crate) fn forward_controls(take: impl Fn(Signal) + Send + Sync + 'static) -> bool {
-    TAKE.get_or_init(|| Box::new(take));
-    MANAGER.get().is_some()
-}
-
-pub(crate) fn report_running() {
-    report(ServiceState::Running, ServiceExitCode::NO_ERROR);
-}
-
-pub(crate) fn report_stopping() {
-    report(ServiceState::StopPending, ServiceExitCode::NO_ERROR);
-}
-
-fn report(current_state: ServiceState, exit_code: ServiceExitCode) {
-    let Some(manager) = MANAGER.get() else { return };
-    let is_pending = matches!(current_state, ServiceState::StartPending | ServiceState::StopPending);
-    drop(manager.set_service_status(ServiceStatus {
-        service_type: ServiceType::OWN_PROCESS,
-        current_state,
-        controls_accepted: match current_state {
-            ServiceState::Running => {
-                ServiceControlAccept::STOP
-                    | ServiceControlAccept::SHUTDOWN
-                    | ServiceControlAccept::PARAM_CHANGE
-            }
-            _ => ServiceControlAccept::empty(),
-        },
-        exit_code,
-        checkpoint: is_pending.into(),
-        wait_hint: if is_pending { TIME_TO_CHANGE } else { Duration::ZERO },
-        process_id: None,
-    }));
 }

@@ -1,6 +1,5 @@
 //! A gateway as a service of Windows.
 
-mod event_log;
 mod install;
 mod life;
 
@@ -8,9 +7,6 @@ use std::path::Path;
 
 use files::FileError;
 use shared::gateway::Gateway;
-
-pub(crate) use self::event_log::log_event;
-pub(crate) use self::life::{forward_controls, report_running, report_stopping};
 
 #[derive(clap::Args)]
 #[group(id = "windows", multiple = false, conflicts_with = "check")]
@@ -27,7 +23,7 @@ pub(crate) struct Arguments {
 }
 
 impl Arguments {
-    /// `None` if nothing is asked that concerns a service.
+    /// Does what the arguments ask of the service. Returns `None` if they ask nothing of it.
     pub(crate) fn act<G: Gateway>(
         &self,
         config: &Path,
@@ -41,8 +37,10 @@ impl Arguments {
             Some(check().and_then(|()| install::install::<G>(config).map_err(failed)))
         } else if self.remove_service {
             Some(install::remove::<G>().map_err(failed))
+        } else if self.service {
+            Some(life::run::<G>(config).map_err(|error| failed(error.into())))
         } else {
-            self.service.then(|| life::run::<G>(config).map_err(|error| failed(error.into())))
+            None
         }
     }
 }

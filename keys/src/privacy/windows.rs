@@ -17,7 +17,7 @@ const WRITE_OWNER: u32 = 0x0008_0000;
 /// The system, the administrators, and whoever is the owner.
 const PRIVILEGED: [&str; 3] = ["S-1-5-18", "S-1-5-32-544", "S-1-3-4"];
 
-/// A `mode` that is closed to others gives a list that inherits nothing.
+/// Creates a file. A `mode` that is closed to others gives it an access list that inherits nothing.
 pub(crate) fn create(path: &Path, mode: u32) -> io::Result<File> {
     let mut options = File::options();
     options.write(true).create_new(true);
@@ -28,7 +28,7 @@ pub(crate) fn create(path: &Path, mode: u32) -> io::Result<File> {
     let user = current_process_sid()?;
     let list = format!("D:P(A;;FA;;;{user})(A;;FA;;;SY)");
     let descriptor: LocalBox<SecurityDescriptor> = list.parse()?;
-    // Unshared, so that nobody can open it before the list is set.
+    // The file is opened unshared, so that nobody can open it before the list is set.
     let mut file = options
         .access_mode(GENERIC_WRITE | READ_CONTROL | WRITE_DAC | WRITE_OWNER)
         .share_mode(0)
@@ -53,10 +53,10 @@ pub(crate) fn create(path: &Path, mode: u32) -> io::Result<File> {
     }
 }
 
-/// The folder's list holds.
+/// Does nothing, because a public file keeps its folder's access list.
 pub(crate) fn publish(_: &File) {}
 
-/// Why it is no secret, and the cure.
+/// Returns why a file is no secret, with the cure, or `None` if it is one.
 pub(crate) fn exposure(file: &File, path: &Path) -> io::Result<Option<String>> {
     let parts = SecurityInformation::Owner | SecurityInformation::Dacl;
     let descriptor = GetSecurityInfo(file, SeObjectType::SE_FILE_OBJECT, parts)?;
@@ -66,10 +66,12 @@ pub(crate) fn exposure(file: &File, path: &Path) -> io::Result<Option<String>> {
         parts,
     )?;
     let has_entries = text.to_string_lossy().contains('(');
-    let Some(list) = has_entries.then(|| descriptor.dacl()).flatten() else {
+    let list = if has_entries { descriptor.dacl() } else { None };
+    let Some(list) = list else {
         return Ok(Some("nothing guards this secret; keep it on an NTFS disk".to_owned()));
     };
-    let (owner, user) = (descriptor.owner(), current_process_sid()?);
+    let owner = descriptor.owner();
+    let user = current_process_sid()?;
     let entries = (0..list.len()).filter_map(|index| list.get_ace(index));
     let mut allowed = entries
         .filter(|entry| entry.ace_type() != AceType::ACCESS_DENIED_ACE_TYPE)

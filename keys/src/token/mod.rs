@@ -25,7 +25,8 @@ const TRIAL: &[u8] = b"modbus-s trial";
 const TIME_TO_OPEN: Duration = Duration::from_secs(20);
 /// A request waits 5 s by default, and the event must come before its link is found silent.
 const TIME_TO_SIGN: Duration = Duration::from_secs(3);
-/// With two signatures to a request, and one under way before each, a slower token makes requests time out.
+/// A token that takes longer is reported as slow. With two signatures to a request, and one under way before each, it
+/// makes requests time out.
 const SLOW: Duration = Duration::from_secs(1);
 
 /// Whether a token has rejected a PIN. Starting the program again would try it again.
@@ -38,6 +39,7 @@ pub fn may_be_locked_out() -> bool {
     session::MAY_BE_LOCKED_OUT.load(Ordering::Relaxed)
 }
 
+/// A private key in a token, with the result of its last use.
 pub(crate) struct TokenKey {
     uri: Arc<Uri>,
     pub(crate) public: PublicKey,
@@ -45,6 +47,8 @@ pub(crate) struct TokenKey {
 }
 
 impl TokenKey {
+    /// Finds a key in its token, and has it sign once.
+    ///
     /// A key that is in use stays in use while its token is away, so that a reload can still revoke a client.
     pub(crate) fn open(uri: &str, folder: &Path) -> Result<Arc<Self>, KeyError> {
         static IN_USE: Mutex<Vec<Weak<TokenKey>>> = Mutex::new(Vec::new());
@@ -52,13 +56,9 @@ impl TokenKey {
         let mut in_use = IN_USE.lock().map_err(KeyError::new)?;
         in_use.retain(|key| key.strong_count() > 0);
         let known = in_use.iter().filter_map(Weak::upgrade).rfind(|key| key.uri == uri);
-        let (place, patience) = (uri.clone(), if known.is_some() { TIME_TO_SIGN } else { TIME_TO_OPEN });
-        let tried = worker::run(patience, move |tokens| {
-            tokens.look_for_key(&place, |key| match key.public.verify(TRIAL, &key.sign(TRIAL)?) {
-                true => Ok(key.public.clone()),
-                false => Err(KeyError::new("the token's public key does not belong to its private key")),
-            })
-        });
+        let patience = if known.is_some() { TIME_TO_SIGN } else { TIME_TO_OPEN };
+        let place = uri.clone();
+        let tried = worker::run(patience, move |tokens| tokens.look_for_key(&place, try_key));
         match (tried, known) {
             (Ok(public), Some(known)) if public == known.public => {
                 known
@@ -86,31 +86,46 @@ impl TokenKey {
     }
 
     pub(crate) fn sign(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
-        let (uri, copy, start) = (self.uri.clone(), message.to_vec(), Instant::now());
-        let signed = worker::run(TIME_TO_SIGN, move |tokens| tokens.with_key(&uri, |key| key.sign(&copy)));
+        let start = Instant::now();
+        let uri = self.uri.clone();
+        let copy = message.to_vec();
+        let mut signed =
+            worker::run(TIME_TO_SIGN, move |tokens| tokens.with_key(&uri, |key| key.sign(&copy)));
         // Another token may have been plugged in, and a faulty signature can give an RSA key away.
-        let signed = signed.and_then(|signature| match self.public.verify(message, &signature) {
-            true => Ok(signature),
-            false => Err(KeyError::new("the token signs with another key than before, or signs wrongly")),
-        });
+        if signed.as_ref().is_ok_and(|signature| !self.public.verify(message, signature)) {
+            signed = Err(KeyError::new("the token signs with another key than before, or signs wrongly"));
+        }
         if let Ok(mut trouble) = self.trouble.lock() {
             *trouble = match &signed {
                 Err(error) => Some(Trouble::Fails(error.to_string())),
-                Ok(_) => (start.elapsed() > SLOW)
-                    .then(|| Trouble::Slow(format!("the token is slow: it takes over {SLOW:?} to sign"))),
+                Ok(_) if start.elapsed() > SLOW => {
+                    Some(Trouble::Slow(format!("the token is slow: it takes over {SLOW:?} to sign")))
+                }
+                Ok(_) => None,
             };
         }
         signed
     }
 }
 
+/// Has a key sign once. Returns its public half if that verifies the signature.
+fn try_key(key: &session::OpenKey) -> Result<PublicKey, KeyError> {
+    if !key.public.verify(TRIAL, &key.sign(TRIAL)?) {
+        return Err(KeyError::new("the token's public key does not belong to its private key"));
+    }
+    Ok(key.public.clone())
+}
+
 /// How a token's last signature went wrong, in words.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Trouble {
+    /// The token signed, but so slowly that requests may time out.
     Slow(String),
+    /// The token did not sign.
     Fails(String),
 }
 
+/// A token's key, in the form that rustls signs with.
 #[derive(Clone)]
 pub(crate) struct TlsKey(pub(crate) Arc<TokenKey>);
 
@@ -122,7 +137,7 @@ impl fmt::Debug for TlsKey {
 
 impl SigningKey for TlsKey {
     fn choose_scheme(&self, offered: &[SignatureScheme]) -> Option<Box<dyn Signer>> {
-        offered.contains(&self.scheme()).then(|| Box::new(self.clone()) as _)
+        if offered.contains(&self.scheme()) { Some(Box::new(self.clone())) } else { None }
     }
 
     fn algorithm(&self) -> SignatureAlgorithm {
@@ -142,7 +157,7 @@ impl Signer for TlsKey {
                 let halves: Result<Vec<_>, _> = signature.chunks(32).map(UintRef::new).collect();
                 halves.and_then(|halves| halves.to_der()).map_err(KeyError::new)
             }
-            _ => Ok(signature),
+            Algorithm::Rsa { .. } | Algorithm::Ed25519 => Ok(signature),
         });
         signature.map_err(|error| OtherError(Arc::new(error)).into())
     }

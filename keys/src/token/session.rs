@@ -22,10 +22,11 @@ use sha2::{Digest, Sha256};
 
 use super::uri::Uri;
 use crate::backend::Algorithm;
-use crate::public::{ED25519, PRIME256V1, p256, unsupported};
+use crate::error::unsupported;
+use crate::public::{ED25519, PRIME256V1, p256};
 use crate::{KeyError, PublicKey, read_secret};
 
-/// Not every token calls a wrong PIN by its name.
+/// These errors may mean a wrong PIN. Not every token calls one by its name.
 const MAY_HAVE_COST_A_TRY: [RvError; 6] = [
     RvError::PinIncorrect,
     RvError::PinInvalid,
@@ -41,7 +42,8 @@ pub(super) static HAS_REJECTED_PIN: AtomicBool = AtomicBool::new(false);
 
 /// Whether the last PIN that was tried was rejected by a TPM.
 pub(super) static MAY_BE_LOCKED_OUT: AtomicBool = AtomicBool::new(false);
-/// tpm2-pkcs11 may call a lock-out a wrong PIN. A TPM locks out after a few power cuts, and ends that by itself.
+/// The maker that tpm2-pkcs11 states. That library may call a lock-out a wrong PIN. A TPM locks out after a few power
+/// cuts, and ends that by itself.
 const TPM_LIBRARY: &str = "tpm2-software";
 /// The pause before a TPM is given a rejected PIN again. Each is four times the last.
 const FIRST_TPM_PAUSE: Duration = Duration::from_secs(60);
@@ -55,7 +57,7 @@ pub(super) struct Rejection {
     pause: Option<Duration>,
 }
 
-/// By a hash of each token and PIN that did not go together.
+/// The PINs that tokens have rejected, by a hash of the token's serial number and the PIN.
 pub(super) type RejectedPins = BTreeMap<[u8; 32], Rejection>;
 
 impl Rejection {
@@ -74,11 +76,13 @@ impl Rejection {
         ))
     }
 
+    /// Whether the PIN may not be tried yet.
     fn holds(&self) -> bool {
         self.pause.is_none_or(|pause| self.at.elapsed() < pause)
     }
 }
 
+/// A key in a token that is logged in.
 pub(super) struct OpenKey {
     session: Session,
     object: ObjectHandle,
@@ -102,6 +106,7 @@ pub(super) fn is_tpm(module: &Pkcs11) -> bool {
     module.get_library_info().is_ok_and(|library| library.manufacturer_id().starts_with(TPM_LIBRARY))
 }
 
+/// Returns the one item of a list. The two texts are the errors for an empty list and for a longer one.
 fn only<T>(mut found: Vec<T>, none: &str, several: &str) -> Result<T, KeyError> {
     let one = found.pop().ok_or_else(|| KeyError::new(none))?;
     if found.is_empty() { Ok(one) } else { Err(KeyError::new(several)) }
@@ -139,7 +144,10 @@ fn find_token(module: &Pkcs11, uri: &Uri) -> Result<(Slot, TokenInfo), KeyError>
     only(tokens.filter(is_meant).collect(), ABSENT, "several tokens fit the URI; add `token` or `serial`")
 }
 
-/// A token locks after a few wrong PINs, so none is tried twice, nor any where the token tells that it is the last try.
+/// Logs in with the PIN that the URI names.
+///
+/// A token locks after a few wrong PINs. So none is tried twice, and none where the token tells that it is the last
+/// try.
 fn log_in(
     module: &Pkcs11,
     session: &Session,
@@ -159,18 +167,21 @@ fn log_in(
     let attempt =
         Sha256::new().chain_update(token.serial_number()).chain_update([0]).chain_update(pin).finalize();
     let earlier = rejected.get(&attempt.0);
-    match token {
-        _ if let Some(rejection) = earlier.filter(|rejection| rejection.holds()) => {
-            return Err(rejection.error(path));
-        }
-        _ if pin.is_empty() => return Err(KeyError::new(format!("{} holds no PIN", path.display()))),
-        token if token.user_pin_locked() => return Err(KeyError::new("the token is locked")),
-        token if token.user_pin_final_try() => {
-            return Err(KeyError::new(
-                "one more wrong PIN would lock the token; log in to it once with its own tool",
-            ));
-        }
-        _ => {}
+    if let Some(rejection) = earlier
+        && rejection.holds()
+    {
+        return Err(rejection.error(path));
+    }
+    if pin.is_empty() {
+        return Err(KeyError::new(format!("{} holds no PIN", path.display())));
+    }
+    if token.user_pin_locked() {
+        return Err(KeyError::new("the token is locked"));
+    }
+    if token.user_pin_final_try() {
+        return Err(KeyError::new(
+            "one more wrong PIN would lock the token; log in to it once with its own tool",
+        ));
     }
     MAY_BE_LOCKED_OUT.store(false, Ordering::Relaxed);
     let is_tpm = is_tpm(module);
@@ -199,7 +210,7 @@ fn log_in(
     }
 }
 
-/// The public key that an object's attributes tell, if they tell one.
+/// Returns the public key that an object's attributes hold, if they hold one.
 fn public_key(session: &Session, object: ObjectHandle) -> Option<Result<PublicKey, KeyError>> {
     let both = |first, second| session.get_attributes(object, &[first, second]).unwrap_or_default();
     if let [Attribute::Modulus(modulus), Attribute::PublicExponent(exponent)] =
@@ -259,7 +270,7 @@ impl OpenKey {
         Ok(Self { session, object, public })
     }
 
-    /// The hash is made here, since every token takes that and not every one a message.
+    /// Signs a message. The hash is made here, because every token takes a hash and not every one a message.
     pub(super) fn sign(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
         let hash = Sha256::digest(message);
         let pss = PkcsPssParams {

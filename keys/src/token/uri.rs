@@ -22,15 +22,17 @@ const PATH_ATTRIBUTES: &[&str] = &[
     "type",
 ];
 
+/// A parsed PKCS#11 URI.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Uri {
     pub(super) module: PathBuf,
     pub(super) pin_file: Option<PathBuf>,
-    /// By attribute: what the token and the object must have.
+    /// The values that the token and the object must have, by attribute.
     wanted: BTreeMap<String, Vec<u8>>,
 }
 
-/// Also one whose scheme is mistyped, since an error would quote it as a file's name.
+/// Whether a setting is meant as a URI. One with a mistyped scheme counts too, because an error would otherwise quote
+/// it as a file's name.
 pub(crate) fn is_uri(text: &str) -> bool {
     has_scheme(text)
         || ["pin-value=", "pin-source=", "module-path=", "module-name="]
@@ -72,7 +74,7 @@ fn attributes(text: &str, separator: char, known: &[&str]) -> Result<BTreeMap<St
     Ok(found)
 }
 
-/// The path in a `file:` URI of this host.
+/// Returns the path in a `file:` URI of this host.
 fn without_file_scheme(source: &str) -> &str {
     let path = source.strip_prefix("file://localhost").filter(|path| path.starts_with('/'));
     path.or(source.strip_prefix("file://")).or(source.strip_prefix("file:")).unwrap_or(source)
@@ -97,8 +99,10 @@ fn find_module(name: &str) -> Result<PathBuf, KeyError> {
 
 impl Uri {
     pub(super) fn parse(text: &str, folder: &Path) -> Result<Self, KeyError> {
-        let text = text.trim().get(SCHEME.len()..).filter(|_| has_scheme(text));
-        let text = text.ok_or_else(|| KeyError::new("a PKCS#11 URI starts with `pkcs11:`"))?;
+        let text = match text.trim().get(SCHEME.len()..) {
+            Some(rest) if has_scheme(text) => rest,
+            _ => return Err(KeyError::new("a PKCS#11 URI starts with `pkcs11:`")),
+        };
         if text.contains("pin-value") {
             return Err(KeyError::new(
                 "a PIN does not belong in the URI; put it in a file, and name that with pin-source=file:PATH",
@@ -122,6 +126,7 @@ impl Uri {
         self.wanted.get(attribute).map(Vec::as_slice)
     }
 
+    /// Whether the URI leaves an attribute open, or wants this value.
     pub(super) fn admits(&self, attribute: &str, value: &str) -> bool {
         self.get(attribute).is_none_or(|wanted| wanted == value.as_bytes())
     }

@@ -13,13 +13,15 @@ use super::session::{ABSENT, OpenKey, RejectedPins, failed};
 use super::uri::Uri;
 use crate::KeyError;
 
-/// Strangers can ask for handshakes, and must not keep a missing token's library busy.
+/// After a failure a token is left alone for this long. Strangers can ask for handshakes, and must not keep a missing
+/// token's library busy.
 const RETRY: Duration = Duration::from_millis(500);
-/// More than there are threads that sign.
+/// This many tasks may wait, which is more than there are threads that sign.
 const MAX_WAITING: usize = 1024;
 
 type Task = Box<dyn FnOnce(&mut Tokens) + Send>;
 
+/// The libraries that are loaded and the keys that are open. Only the token thread touches them.
 #[derive(Default)]
 pub(super) struct Tokens {
     modules: BTreeMap<PathBuf, Pkcs11>,
@@ -45,7 +47,8 @@ pub(super) fn run<T: Send + 'static>(
         drop(std::thread::Builder::new().name("token".to_owned()).spawn(work));
         sender
     });
-    let ((sender, result), limit) = (mpsc::sync_channel(1), Instant::now() + patience);
+    let (sender, result) = mpsc::sync_channel(1);
+    let limit = Instant::now() + patience;
     drop(TASKS.try_send(Box::new(move |tokens| {
         if Instant::now() < limit {
             drop(sender.send(task(tokens)));
@@ -57,7 +60,8 @@ pub(super) fn run<T: Send + 'static>(
 }
 
 impl Tokens {
-    /// A session that worked may have gone with its token, so its failure earns a second attempt.
+    /// Runs `action` on a key, and opens the key if need be. A session that worked may have gone with its token, so
+    /// its failure earns a second attempt.
     pub(super) fn with_key<T>(
         &mut self,
         uri: &Uri,
@@ -82,7 +86,7 @@ impl Tokens {
         result
     }
 
-    /// As `with_key`, but also finds a token that has only just been plugged in.
+    /// Runs `action` as `with_key` does, but also finds a token that has only just been plugged in.
     pub(super) fn look_for_key<T>(
         &mut self,
         uri: &Uri,
@@ -100,7 +104,7 @@ impl Tokens {
         }
     }
 
-    /// Many libraries look for tokens only when they are initialised.
+    /// Closes a library, so that it is initialised again. Many libraries look for tokens only then.
     fn start_afresh(&mut self, uri: &Uri) {
         self.keys.retain(|other, _| other.module != uri.module);
         // A TPM is not plugged in later, and tpm2-pkcs11 1.9 forgets PKCS11_SQL_LOCK once it has read it.
@@ -110,12 +114,10 @@ impl Tokens {
     }
 
     fn open(&mut self, uri: &Uri) -> Result<&OpenKey, KeyError> {
-        let module = self
-            .modules
-            .get(&uri.module)
-            .cloned()
-            .map_or_else(|| Pkcs11::new(&uri.module), Ok)
-            .map_err(failed)?;
+        let module = match self.modules.get(&uri.module) {
+            Some(module) => module.clone(),
+            None => Pkcs11::new(&uri.module).map_err(failed)?,
+        };
         self.modules.insert(uri.module.clone(), module.clone());
         match module.initialize(CInitializeArgs::new(CInitializeFlags::OS_LOCKING_OK)) {
             Ok(()) | Err(Error::Pkcs11(RvError::CryptokiAlreadyInitialized, _)) => {}

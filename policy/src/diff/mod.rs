@@ -1,5 +1,6 @@
 //! What one policy allows that another does not, however each is written.
 
+mod difference;
 mod rates;
 mod reach;
 mod roles;
@@ -12,20 +13,12 @@ use std::fmt;
 use files::Name;
 use protocols::Level;
 
-use self::roles::Difference;
+use self::difference::{Difference, Effect};
 use crate::{Client, Policy, Role};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Effect {
-    Allowed,
-    Denied,
-    /// Some of both.
-    Changed,
-}
-
-/// Its text says what becomes allowed or denied.
+/// One thing that a new policy allows or denies. It prints as a line of `policy diff`.
 pub struct Change {
-    /// Such as `client vendor, Level 50 (service)`.
+    /// Whom it concerns, such as `client vendor, Level 50 (service)`.
     pub who: String,
     effect: Effect,
     what: String,
@@ -42,15 +35,16 @@ impl fmt::Display for Change {
     }
 }
 
+/// A comparison under way. Each pair holds the old side, and then the new.
 struct Comparison<'a> {
     policies: [&'a Policy; 2],
-    /// Many clients hold the same role.
+    /// The differences between pairs of roles, which are kept because many clients hold the same role.
     known: BTreeMap<[Option<&'a Name>; 2], Vec<Difference>>,
     changes: Vec<Change>,
 }
 
 impl Policy {
-    /// Empty if both allow the same. It does not look at keys.
+    /// Returns what `new` allows or denies that this policy does not. It does not look at keys.
     pub fn diff(&self, new: &Self) -> Vec<Change> {
         let mut comparison =
             Comparison { policies: [self, new], known: BTreeMap::new(), changes: Vec::new() };
@@ -59,7 +53,8 @@ impl Policy {
         }
         // A certificate names its role, so a role that no client holds can matter too.
         for (name, role) in &self.roles {
-            if let Some(other) = new.role(name).filter(|_| !comparison.known.contains_key(&[Some(name); 2])) {
+            let was_compared = comparison.known.contains_key(&[Some(name); 2]);
+            if !was_compared && let Some(other) = new.role(name) {
                 comparison.roles(&format!("certificates that name role {name}"), [Some(role), Some(other)]);
             }
         }
@@ -78,7 +73,8 @@ impl<'a> Comparison<'a> {
         }
         let levels: BTreeSet<Level> =
             clients.iter().flatten().flat_map(|client| client.roles.keys().copied()).collect();
-        let ([old, new], [old_client, new_client]) = (self.policies, clients);
+        let [old, new] = self.policies;
+        let [old_client, new_client] = clients;
         for level in levels {
             let roles = [(old, old_client), (new, new_client)]
                 .map(|(policy, client)| policy.role(client?.roles.get(&level)?));
@@ -92,12 +88,14 @@ impl<'a> Comparison<'a> {
                 ([None, _], ..) | (_, Some(_), None) => Some(Effect::Allowed),
                 _ => Some(if before.is_some() && after > before { Effect::Allowed } else { Effect::Changed }),
             };
-            let term = after.map_or("with no end".to_owned(), |until| format!("until {until}"));
-            self.changes.extend(effect.map(|effect| Change {
-                who: who.clone(),
-                effect,
-                what: format!("it holds the role {term}"),
-            }));
+            if let Some(effect) = effect {
+                let end = after.map_or("with no end".to_owned(), |until| format!("until {until}"));
+                self.changes.push(Change {
+                    who: who.clone(),
+                    effect,
+                    what: format!("it holds the role {end}"),
+                });
+            }
             self.roles(&who, roles);
         }
     }

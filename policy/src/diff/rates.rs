@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use files::Name;
 
-use super::{Change, Effect};
+use super::Change;
+use super::difference::Effect;
 use crate::describe::list;
 use crate::{Policy, Role};
 
@@ -31,7 +32,7 @@ pub(super) fn compare(old: &Policy, new: &Policy) -> Vec<Change> {
     changes
 }
 
-/// The role's cap in words. `None` if it has none, or no command that a cap could count.
+/// Returns the role's cap in words, or `None` if it has no cap or no command that one could count.
 fn cap(role: &Role) -> Option<String> {
     let rate = role.write_rate?;
     if role.monitored || !super::roles::has_commands(role) {

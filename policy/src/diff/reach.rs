@@ -12,20 +12,24 @@ use crate::selector::{Functions, named_writers, table_of};
 /// A function, and for 8 and 43 the last sub-function that every rule treats as this one.
 pub(super) type FunctionRun = (Function, u16);
 
+/// The addresses that a difference concerns.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Extent {
+    /// Only these regions.
     Only(Vec<Region>),
-    /// And where the address cannot be known.
+    /// All but these regions, and also requests whose addresses cannot be known.
     AllBut(Vec<Region>),
 }
 
+/// Divides all functions into runs that each of `rules` treats alike.
 pub(super) fn function_runs<'a>(rules: impl Iterator<Item = &'a Rule> + Clone) -> Vec<FunctionRun> {
     let mut runs: Vec<_> =
         (1..=127).filter(|code| *code != 43).map(|code| (Function::modbus(code), 0)).collect();
     for (code, end) in [(8, 0x1_0000), (43, 0x100)] {
         // These are where "read" begins and ends.
-        let mut starts =
-            BTreeSet::from(if code == 8 { [0, 1, 2, 3, 11, 19, end] } else { [0, 0, 0, 0, 14, 15, end] });
+        let read_bounds: &[u32] = if code == 8 { &[0, 1, 2, 3, 11, 19] } else { &[0, 14, 15] };
+        let mut starts: BTreeSet<u32> = read_bounds.iter().copied().collect();
+        starts.insert(end);
         for functions in rules.clone().flat_map(|rule| &rule.functions) {
             if let Functions::SubFunctions(of, subs) = functions
                 && *of == code
@@ -55,6 +59,7 @@ fn names(function: Function, space: Space) -> bool {
     }
 }
 
+/// Returns the addresses that `rules` let one function reach, less those where a limit refuses it.
 pub(super) fn reach<'a>(
     function: Function,
     rules: impl Iterator<Item = &'a Rule>,
@@ -81,7 +86,7 @@ pub(super) fn reach<'a>(
     }
 }
 
-/// What `more` allows and `less` does not.
+/// Returns what `more` allows and `less` does not.
 pub(super) fn beyond(more: &Coverage, less: &Coverage) -> Option<Extent> {
     match (more, less) {
         (Coverage::Nothing, _) | (_, Coverage::Everything) => None,
@@ -89,22 +94,27 @@ pub(super) fn beyond(more: &Coverage, less: &Coverage) -> Option<Extent> {
         (Coverage::Everything, Coverage::Regions(known)) => Some(Extent::AllBut(known.clone())),
         (Coverage::Regions(regions), Coverage::Nothing) => Some(Extent::Only(regions.clone())),
         (Coverage::Regions(regions), Coverage::Regions(known)) => {
-            Some(subtract(regions, known)).filter(|rest| !rest.is_empty()).map(Extent::Only)
+            let rest = subtract(regions, known);
+            if rest.is_empty() { None } else { Some(Extent::Only(rest)) }
         }
     }
 }
 
-/// Both are merged.
+/// Returns `regions` without `holes`. Both must be merged.
 fn subtract(regions: &[Region], holes: &[Region]) -> Vec<Region> {
     let mut rest = Vec::new();
     for &region in regions {
         let from = holes.partition_point(|hole| (hole.space, hole.last) < (region.space, region.first));
         let mut first = region.first;
         for hole in holes.get(from..).unwrap_or_default().iter().take_while(|hole| hole.overlaps(region)) {
-            rest.extend((hole.first > first).then(|| Region { first, last: hole.first - 1, ..region }));
+            if hole.first > first {
+                rest.push(Region { first, last: hole.first - 1, ..region });
+            }
             first = hole.last + 1;
         }
-        rest.extend((first <= region.last).then_some(Region { first, ..region }));
+        if first <= region.last {
+            rest.push(Region { first, ..region });
+        }
     }
     rest
 }

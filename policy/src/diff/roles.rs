@@ -1,42 +1,42 @@
 //! Compares two roles, once for each class of devices, units and functions that both treat alike.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 
 use files::Name;
 use protocols::{Function, Region, Space, UnitId};
 
-use super::Effect;
-use super::reach::{Extent, FunctionRun, beyond, function_runs, reach};
+use super::difference::{Difference, Effect, Subject};
+use super::reach::{FunctionRun, beyond, function_runs, reach};
 use crate::Role;
 use crate::coverage::Coverage;
-use crate::describe::{self, limited_value, list, numbered, place};
+use crate::describe::limited_value;
 use crate::limit::{Kind, Limit};
 use crate::rule::{Rule, Scope};
 use crate::selector::ByteSet;
 
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Subject {
-    Requests { functions: Vec<FunctionRun>, extent: Extent, networks: ByteSet, nodes: ByteSet },
-    Other(String),
+/// Which of the two roles a rule or a limit belongs to.
+#[derive(Clone, Copy, PartialEq)]
+enum Side {
+    Old,
+    New,
 }
 
-#[derive(Debug)]
-pub(super) struct Difference {
-    pub(super) effect: Effect,
-    pub(super) subject: Subject,
-    /// `None` stands for those that neither role names. Empty where it is about the whole role.
-    pub(super) devices: Vec<Option<Name>>,
-    is_for_all_devices: bool,
-    pub(super) units: ByteSet,
-}
-
-/// Of the old role, or of the new.
+/// A rule or a limit of either role.
 #[derive(Clone, Copy)]
 enum Part<'a> {
-    Rule(bool, &'a Rule),
-    Limit(bool, &'a Limit),
+    Rule(Side, &'a Rule),
+    Limit(Side, &'a Limit),
 }
+
+/// The lowest and the highest value that some limits allow together.
+#[derive(Clone, Copy, PartialEq)]
+struct Bounds {
+    min: f64,
+    max: f64,
+}
+
+/// A limited value: where it lies, its type, and whether its low word comes first.
+type Limited = (Region, Kind, bool);
 
 /// Groups `keys` by the parts that apply to each.
 fn classes<'a, K>(
@@ -62,21 +62,35 @@ impl<'a> Part<'a> {
         }
     }
 
-    fn rule(self, sides: &[bool]) -> Option<&'a Rule> {
-        if let Self::Rule(is_new, rule) = self { sides.contains(&is_new).then_some(rule) } else { None }
-    }
-
-    fn limit(self, side: bool) -> Option<&'a Limit> {
-        if let Self::Limit(is_new, limit) = self { (is_new == side).then_some(limit) } else { None }
-    }
-
-    fn is_rule_with(self, holds: impl Fn(&Rule) -> bool) -> bool {
-        self.rule(&BOTH).is_some_and(holds)
+    fn rule(self) -> Option<&'a Rule> {
+        match self {
+            Self::Rule(_, rule) => Some(rule),
+            Self::Limit(..) => None,
+        }
     }
 }
 
-const BOTH: [bool; 2] = [false, true];
+impl Bounds {
+    fn include(self, other: Self) -> bool {
+        self.min <= other.min && self.max >= other.max
+    }
+}
 
+fn rules_of<'a>(parts: &[Part<'a>], wanted: Side) -> impl Iterator<Item = &'a Rule> {
+    parts.iter().filter_map(move |part| match *part {
+        Part::Rule(side, rule) if side == wanted => Some(rule),
+        _ => None,
+    })
+}
+
+fn limits_of<'a>(parts: &[Part<'a>], wanted: Side) -> impl Iterator<Item = &'a Limit> {
+    parts.iter().filter_map(move |part| match *part {
+        Part::Limit(side, limit) if side == wanted => Some(limit),
+        _ => None,
+    })
+}
+
+/// Compares an old role with a new one. A role that is missing allows nothing.
 pub(super) fn compare(roles: [Option<&Role>; 2]) -> Vec<Difference> {
     let whole = |effect, text: String| Difference {
         effect,
@@ -97,9 +111,10 @@ pub(super) fn compare(roles: [Option<&Role>; 2]) -> Vec<Difference> {
         [false, false] => {}
     }
     let mut parts = Vec::new();
-    for (is_new, role) in BOTH.into_iter().zip(roles).filter_map(|(is_new, role)| Some((is_new, role?))) {
-        parts.extend(role.rules.iter().map(|rule| Part::Rule(is_new, rule)));
-        parts.extend(role.limits.iter().map(|limit| Part::Limit(is_new, limit)));
+    for (side, role) in [Side::Old, Side::New].into_iter().zip(roles) {
+        let Some(role) = role else { continue };
+        parts.extend(role.rules.iter().map(|rule| Part::Rule(side, rule)));
+        parts.extend(role.limits.iter().map(|limit| Part::Limit(side, limit)));
     }
     let mut differences = by_device(&parts);
     let [old, new] = roles.map(|role| role.and_then(|role| role.write_rate));
@@ -115,6 +130,7 @@ pub(super) fn has_commands(role: &Role) -> bool {
     role.rules.iter().flat_map(crate::shadow::sample_functions).any(|function| !function.is_pure_read())
 }
 
+/// Finds the differences on each class of devices and units, and joins those that are the same.
 fn by_device(parts: &[Part<'_>]) -> Vec<Difference> {
     let named: BTreeSet<&Name> =
         parts.iter().flat_map(|part| part.scope().devices.iter().flatten()).collect();
@@ -138,27 +154,26 @@ fn by_device(parts: &[Part<'_>]) -> Vec<Difference> {
             found.entry(finding).or_default().extend(devices.iter().map(|device| device.cloned()));
         }
     }
-    let difference = |(((effect, subject), units), mut devices): (_, Vec<_>)| {
+    let mut differences = Vec::new();
+    for (((effect, subject), units), mut devices) in found {
         devices.sort();
-        Difference { effect, subject, is_for_all_devices: devices.len() > named.len(), devices, units }
-    };
-    found.into_iter().map(difference).collect()
+        let is_for_all_devices = devices.len() > named.len();
+        differences.push(Difference { effect, subject, devices, is_for_all_devices, units });
+    }
+    differences
 }
 
+/// Compares the functions and addresses that the parts of one class allow.
 fn requests(parts: &[Part<'_>]) -> Vec<(Effect, Subject)> {
-    let limits = BOTH.map(|side| parts.iter().filter_map(|part| part.limit(side)).collect::<Vec<_>>());
+    let old_limits: Vec<&Limit> = limits_of(parts, Side::Old).collect();
+    let new_limits: Vec<&Limit> = limits_of(parts, Side::New).collect();
     let mut found = BTreeMap::<_, Vec<FunctionRun>>::new();
-    for run @ (function, _) in function_runs(parts.iter().filter_map(|part| part.rule(&BOTH))) {
-        let granting: Vec<_> = parts
-            .iter()
-            .copied()
-            .filter(|part| part.is_rule_with(|rule| rule.has_function(function)))
-            .collect();
+    for run @ (function, _) in function_runs(parts.iter().filter_map(|part| part.rule())) {
+        let grants = |part: &Part<'_>| part.rule().is_some_and(|rule| rule.has_function(function));
+        let granting = parts.iter().copied().filter(grants).collect();
         for (networks, nodes, parts) in destinations(function, granting) {
-            let [old, new] = BOTH.map(|side| {
-                let limits = limits.get(usize::from(side)).map_or(&[][..], Vec::as_slice);
-                reach(function, parts.iter().filter_map(|part| part.rule(&[side])), limits)
-            });
+            let old = reach(function, rules_of(&parts, Side::Old), &old_limits);
+            let new = reach(function, rules_of(&parts, Side::New), &new_limits);
             for (effect, extent) in
                 [(Effect::Allowed, beyond(&new, &old)), (Effect::Denied, beyond(&old, &new))]
             {
@@ -174,126 +189,73 @@ fn requests(parts: &[Part<'_>]) -> Vec<(Effect, Subject)> {
     found.into_iter().map(finding).collect()
 }
 
+/// Divides the FINS networks and nodes into classes that the same rules apply to.
 fn destinations(function: Function, parts: Vec<Part<'_>>) -> Vec<(ByteSet, ByteSet, Vec<Part<'_>>)> {
     if function.bare_account().destination.is_none() || parts.is_empty() {
         return vec![(ByteSet::ONLY_ZERO, ByteSet::ALL, parts)];
     }
+    let has_network = |part: Part<'_>, to: &u8| part.rule().is_some_and(|rule| rule.networks.contains(*to));
+    let has_node = |part: Part<'_>, to: &u8| part.rule().is_some_and(|rule| rule.nodes.contains(*to));
     let mut found = Vec::new();
-    for (networks, parts) in
-        classes(0..=u8::MAX, &parts, |part, to| part.is_rule_with(|rule| rule.networks.contains(*to)))
-    {
-        for (nodes, parts) in
-            classes(0..=u8::MAX, &parts, |part, to| part.is_rule_with(|rule| rule.nodes.contains(*to)))
-        {
+    for (networks, parts) in classes(0..=u8::MAX, &parts, has_network) {
+        for (nodes, parts) in classes(0..=u8::MAX, &parts, has_node) {
             found.push((ByteSet::of(networks.iter().copied()), ByteSet::of(nodes), parts));
         }
     }
     found
 }
 
-fn values(parts: &[Part<'_>]) -> Vec<(Effect, Subject)> {
-    let [old, new] = BOTH.map(|side| {
-        let mut bounds = BTreeMap::<(Region, Kind, bool), (f64, f64)>::new();
-        for limit in parts.iter().filter_map(|part| part.limit(side)) {
-            let (min, max) = if limit.kind == Kind::F32 {
-                (limit.min, limit.max)
-            } else {
-                (limit.min.ceil(), limit.max.floor())
-            };
-            let known = bounds.entry((limit.region, limit.kind, limit.low_word_first)).or_insert((min, max));
-            *known = (known.0.max(min), known.1.min(max));
-        }
-        bounds
-    });
-    let (mut writable, mut found) = (BTreeMap::new(), Vec::new());
-    for key @ &(region, kind, low_word_first) in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
-        let writers = || {
-            Coverage::of(
-                parts.iter().filter_map(|part| part.rule(&[true])).filter(|rule| rule.writes(region.space)),
-            )
+/// Returns the bounds that one role's limits put on each value.
+fn bounds_of(parts: &[Part<'_>], side: Side) -> BTreeMap<Limited, Bounds> {
+    let mut all = BTreeMap::new();
+    for limit in limits_of(parts, side) {
+        let own = match limit.kind {
+            Kind::F32 => Bounds { min: limit.min, max: limit.max },
+            _ => Bounds { min: limit.min.ceil(), max: limit.max.floor() },
         };
+        let together = all.entry((limit.region, limit.kind, limit.low_word_first)).or_insert(own);
+        together.min = together.min.max(own.min);
+        together.max = together.max.min(own.max);
+    }
+    all
+}
+
+/// Compares the values that the parts of one class allow, where the new role may write them.
+fn values(parts: &[Part<'_>]) -> Vec<(Effect, Subject)> {
+    let old = bounds_of(parts, Side::Old);
+    let new = bounds_of(parts, Side::New);
+    let mut writable = BTreeMap::new();
+    let mut found = Vec::new();
+    for key @ &(region, kind, low_word_first) in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
+        let writers = || Coverage::of(rules_of(parts, Side::New).filter(|rule| rule.writes(region.space)));
         let coverage = &*writable.entry(region.space.named_functions()).or_insert_with(writers);
-        // S7 and FINS have several names for some memory.
+        // S7 and FINS have several names for some memory, so there any write counts.
         let matters = if region.space == Space::Holding {
             coverage.meets(region)
         } else {
             *coverage != Coverage::Nothing
         };
-        let effect = match (old.get(key), new.get(key)) {
-            (before, after) if before == after || !matters => continue,
+        let before = old.get(key).copied();
+        let after = new.get(key).copied();
+        if before == after || !matters {
+            continue;
+        }
+        let effect = match (before, after) {
             (None, _) => Effect::Denied,
             (_, None) => Effect::Allowed,
-            (Some(before), Some(after)) if after.0 <= before.0 && after.1 >= before.1 => Effect::Allowed,
-            (Some(before), Some(after)) if after.0 >= before.0 && after.1 <= before.1 => Effect::Denied,
+            (Some(before), Some(after)) if after.include(before) => Effect::Allowed,
+            (Some(before), Some(after)) if before.include(after) => Effect::Denied,
             _ => Effect::Changed,
         };
-        let [before, after] = [&old, &new].map(|bounds| {
-            bounds
-                .get(key)
-                .map_or("any".to_owned(), |(min, max)| format!("{} to {}", kind.show(*min), kind.show(*max)))
-        });
+        let in_words = |bounds: Option<Bounds>| match bounds {
+            Some(Bounds { min, max }) => format!("{} to {}", kind.show(min), kind.show(max)),
+            None => "any".to_owned(),
+        };
         let value = limited_value(region, kind, low_word_first);
         let more = if effect == Effect::Allowed { "more" } else { "some" };
-        found.push((
-            effect,
-            Subject::Other(format!("{more} values of {value}, now {after} and before {before}")),
-        ));
+        let text =
+            format!("{more} values of {value}, now {} and before {}", in_words(after), in_words(before));
+        found.push((effect, Subject::Other(text)));
     }
     found
-}
-
-fn functions_in_words(runs: &[FunctionRun]) -> String {
-    let spell = |&(function, last): &FunctionRun| match function {
-        Function::Modbus { sub: Some(first), .. } if first != last => format!("{function}-{last}"),
-        _ => function.to_string(),
-    };
-    if runs.len() <= 4 {
-        return list(
-            runs.iter()
-                .map(|run| if spell(run).contains('-') { spell(run) } else { describe::function(run.0) }),
-        );
-    }
-    let code = |(function, _): &FunctionRun| {
-        if let Function::Modbus { code, sub: None } = function { Some(*code) } else { None }
-    };
-    let codes = Some(describe::runs(runs.iter().filter_map(code))).filter(|codes| !codes.is_empty());
-    format!(
-        "functions {}",
-        list(codes.into_iter().chain(runs.iter().filter(|run| code(run).is_none()).map(spell)))
-    )
-}
-
-impl fmt::Display for Difference {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.subject {
-            Subject::Other(text) => f.write_str(text)?,
-            Subject::Requests { functions, extent, networks, nodes } => {
-                let (Extent::Only(regions) | Extent::AllBut(regions)) = extent;
-                let at = match (extent, regions.is_empty()) {
-                    (Extent::Only(_), true) => "with no address",
-                    (Extent::Only(_), false) => "at ",
-                    (Extent::AllBut(_), true) => "at any address",
-                    (Extent::AllBut(_), false) => "at any address besides ",
-                };
-                write!(
-                    f,
-                    "{} {at}{}",
-                    functions_in_words(functions),
-                    list(regions.iter().copied().map(place))
-                )?;
-                if (*networks, *nodes) != (ByteSet::ONLY_ZERO, ByteSet::ALL) {
-                    write!(f, ", {}, {}", numbered("network", *networks), numbered("node", *nodes))?;
-                }
-            }
-        }
-        if self.is_for_all_devices {
-            f.write_str(if self.devices.is_empty() { "" } else { ", on any device" })?;
-        } else {
-            let name = |device: &Option<Name>| {
-                device.as_deref().unwrap_or("devices that the role does not name").to_owned()
-            };
-            write!(f, ", on {}", list(self.devices.iter().map(name)))?;
-        }
-        if self.units == ByteSet::ALL { Ok(()) } else { write!(f, ", {}", numbered("unit", self.units)) }
-    }
 }

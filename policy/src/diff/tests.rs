@@ -9,9 +9,9 @@ use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 use protocols::{Access, Account, Destination, Function, Region, Space, UnitId, Values};
 
-use super::Effect;
+use super::difference::{Difference, Effect, Subject};
 use super::reach::Extent;
-use super::roles::{Difference, Subject, compare};
+use super::roles::compare;
 use crate::selector::table_of;
 use crate::{Functions, Policy};
 
@@ -74,7 +74,7 @@ fn name(text: &str) -> Name {
 
 fn allows(policy: &Policy, device: &Name, unit: u8, account: &Account) -> bool {
     let coarse = policy.assume(&name("r")).unwrap().coarse(device, UnitId(unit));
-    coarse.and_then(|coarse| coarse.fine(account, None)).is_ok()
+    coarse.and_then(|coarse| coarse.fine_with(account, &[], Some, None)).is_ok()
 }
 
 fn request(function: Function, region: Option<Region>, value: u16, [network, node]: [u8; 2]) -> Account {
@@ -109,7 +109,9 @@ fn universe() -> Vec<Account> {
             .into_iter()
             .flat_map(|space| [0, 1, 2, 9].map(|first| Region::counted(space, first, count)))
             .collect();
-        regions.extend((space.is_none() || text.contains('.')).then_some(None));
+        if space.is_none() || text.contains('.') {
+            regions.push(None);
+        }
         for region in regions {
             for (value, to) in [(0, [0, 0]), (0, [1, 1]), (0, [0, 1]), (2, [0, 0]), (3, [0, 1]), (9, [0, 0])]
             {
@@ -171,7 +173,8 @@ proptest! {
         kept in vec(rule(), 0..3), own in [vec(rule(), 0..2), vec(rule(), 0..2)], limits in [vec(limit(), 0..2), vec(limit(), 0..2)],
     ) {
         let [old, new] = [0, 1].map(|side| policy(&[&kept[..], &own[side]].concat(), &limits[side]));
-        let (found, accounts) = (differences(&old, &new), universe());
+        let found = differences(&old, &new);
+        let accounts = universe();
         for (device, unit) in [("a", 1), ("a", 2), ("b", 0), ("b", 1), ("z", 0), ("z", 1), ("z", 2)] {
             let device = name(device);
             for account in &accounts {
@@ -190,7 +193,8 @@ proptest! {
         let [old, new] = [0, 1].map(|side| policy(&[&kept[..], &own[side]].concat(), &[]));
         for difference in differences(&old, &new) {
             let Subject::Requests { functions, extent, networks, nodes } = &difference.subject else { unreachable!() };
-            let (unit, to) = (difference.units.members().last().unwrap(), [networks, nodes].map(|set| set.members().last().unwrap()));
+            let unit = difference.units.members().last().unwrap();
+            let to = [networks, nodes].map(|set| set.members().last().unwrap());
             for (device, (function, _)) in difference.devices.iter().flat_map(|device| functions.iter().map(move |run| (device, run))) {
                 let region = match (extent, function) {
                     (Extent::Only(regions), _) => regions.last().map(|region| Region { first: region.last, ..*region }),
@@ -224,7 +228,8 @@ fn a_rate_that_two_clients_no_longer_share_has_doubled() {
     let told = |old, new| -> Vec<_> {
         policy(old).diff(&policy(new)).iter().map(|change| format!("{}: {change}", change.who)).collect()
     };
-    let (one, two) = ("one cap of 10 in 1s as r", "2 caps, of 10 in 1s as r, 10 in 1s as s");
+    let one = "one cap of 10 in 1s as r";
+    let two = "2 caps, of 10 in 1s as r, 10 in 1s as s";
     assert_eq!(
         told("r", "s"),
         [format!("clients a, b: + now allowed: more writes together: {two}; before, {one}")]

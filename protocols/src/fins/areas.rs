@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use crate::region::Space;
 use crate::variant::Variant;
 
+/// What one address of an area holds.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Element {
     Bit,
@@ -24,9 +25,10 @@ pub(super) struct Window {
     pub(super) first: u16,
 }
 
-/// Counters follow the timers from here on.
+/// Counters share a space with the timers, and start at this address.
 const COUNTERS: u16 = 0x8000;
 
+/// Returns the window that an area code and an address lie in, or `None` if either is unknown.
 pub(super) fn window(variant: &Variant, code: u8, address: u16) -> Option<Window> {
     let is_original = matches!(code & 0x7f, 0x02 | 0x09 | 0x20..=0x2c | 0x30..=0x33);
     if variant.has_first_tables && !is_original {
@@ -38,7 +40,7 @@ pub(super) fn window(variant: &Variant, code: u8, address: u16) -> Option<Window
     }
 }
 
-/// Codes with 0x40 added also give the forced status.
+/// Looks up an area code that names one whole memory. Codes with 0x40 added also give the forced status.
 fn whole_area(code: u8) -> Option<(Space, Element)> {
     let by_top_bit = if code < 0x80 { Element::Bit } else { Element::Word };
     Some(match code {
@@ -60,28 +62,34 @@ fn whole_area(code: u8) -> Option<(Space, Element)> {
     })
 }
 
-/// The registers, and the CV series' codes, which later CPUs take as other names for the same memory.
+/// Looks up an area code whose meaning depends on the address. These are the registers, and the CV series' codes,
+/// which later CPUs take as other names for the same memory.
 fn part_of_area(code: u8, address: u16) -> Option<Window> {
-    let memory = if code < 0x80 { Element::Bit } else { Element::Word };
-    let (timers, timer) =
-        if code < 0x80 { (Space::FinsTimerFlag, Element::Flag) } else { (Space::FinsTimer, Element::Word) };
-    let windows: &[(RangeInclusive<u16>, Space, Element, u16)] = match code {
-        0xdc => &[(0x100..=0x10f, Space::FinsIndexRegister, Element::DoubleWord, 0)],
-        0xbc => &[
-            (0x200..=0x20f, Space::FinsDataRegister, Element::Word, 0),
-            (0xf00..=0xf00, Space::FinsBankNumber, Element::Word, 0),
+    let part = |addresses, space, element| Window { space, element, addresses, first: 0 };
+    let is_bit_code = code < 0x80;
+    let memory = if is_bit_code { Element::Bit } else { Element::Word };
+    let timers = |addresses| {
+        if is_bit_code {
+            part(addresses, Space::FinsTimerFlag, Element::Flag)
+        } else {
+            part(addresses, Space::FinsTimer, Element::Word)
+        }
+    };
+    let windows = match code {
+        0xdc => vec![part(0x100..=0x10f, Space::FinsIndexRegister, Element::DoubleWord)],
+        0xbc => vec![
+            part(0x200..=0x20f, Space::FinsDataRegister, Element::Word),
+            part(0xf00..=0xf00, Space::FinsBankNumber, Element::Word),
         ],
-        0x9c => &[
-            (3..=5, Space::FinsDataRegister, Element::Word, 0),
-            (6..=6, Space::FinsBankNumber, Element::Word, 0),
+        0x9c => vec![
+            part(3..=5, Space::FinsDataRegister, Element::Word),
+            part(6..=6, Space::FinsBankNumber, Element::Word),
         ],
         0x00 | 0x40 | 0x80 | 0xc0 => {
-            &[(0..=0x9fb, Space::FinsCio, memory, 0), (0xb00..=0xebf, Space::FinsAuxiliary, memory, 0)]
+            vec![part(0..=0x9fb, Space::FinsCio, memory), part(0xb00..=0xebf, Space::FinsAuxiliary, memory)]
         }
-        0x01 | 0x41 | 0x81 => &[(0..=0x7ff, timers, timer, 0), (0x800..=0xfff, timers, timer, COUNTERS)],
-        _ => &[],
+        0x01 | 0x41 | 0x81 => vec![timers(0..=0x7ff), Window { first: COUNTERS, ..timers(0x800..=0xfff) }],
+        _ => return None,
     };
-    let (addresses, space, element, first) =
-        windows.iter().find(|window| window.0.contains(&address))?.clone();
-    Some(Window { space, element, addresses, first })
+    windows.into_iter().find(|window| window.addresses.contains(&address))
 }

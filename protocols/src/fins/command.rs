@@ -8,11 +8,12 @@ use crate::operations::fins::*;
 use crate::reader::require;
 use crate::variant::Variant;
 
+/// Returns the account of a FINS command, given its code and the bytes after it.
 pub(super) fn parse(variant: &Variant, command: u16, body: &[u8]) -> Result<Account, Malformed> {
     // These touch no memory, so a rule that names areas has no reason to refuse them.
     let harmless = |function, most: usize| {
-        require(body.len() <= most, "it is longer than its command allows")
-            .map(|()| Account::of(function, Vec::new()))
+        require(body.len() <= most, "it is longer than its command allows")?;
+        Ok(Account::of(function, Vec::new()))
     };
     let function = match (command, body) {
         (0x0101..=0x0105 | 0x2301, _) => return memory::parse(variant, command, body),

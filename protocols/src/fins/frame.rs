@@ -7,11 +7,13 @@ pub(crate) const MAX_PDU: usize = 2020;
 /// FINS/TCP's command and error code for a FINS frame.
 pub(crate) const CARRIES_FRAME: [u8; 8] = [0, 0, 0, 2, 0, 0, 0, 0];
 
+/// A FINS frame, split into its header's fields and the body after the command code.
 #[derive(Clone, Copy)]
 pub(crate) struct Frame<'a> {
     pub(crate) control: u8,
-    /// Network, node and unit.
+    /// The destination's network, node and unit.
     pub(crate) to: [u8; 3],
+    /// The source's network, node and unit.
     pub(crate) from: [u8; 3],
     pub(crate) service_id: u8,
     pub(crate) command: u16,
@@ -46,7 +48,7 @@ impl<'a> Frame<'a> {
         self.control & 0x41 == 0
     }
 
-    /// The unit that is asked, or that answers.
+    /// Returns the unit that is asked, or that answers.
     pub(crate) fn unit(self) -> UnitId {
         let [.., unit] = if self.is_response() { self.from } else { self.to };
         UnitId(unit)

@@ -8,6 +8,13 @@ use crate::reader::{Reader, require, words};
 use crate::region::Region;
 use crate::variant::Variant;
 
+const AREA_READ: u16 = 0x0101;
+const AREA_WRITE: u16 = 0x0102;
+const AREA_FILL: u16 = 0x0103;
+const MULTIPLE_READ: u16 = 0x0104;
+const AREA_TRANSFER: u16 = 0x0105;
+
+/// A start address in a known area.
 struct Address {
     window: Window,
     word: u16,
@@ -15,13 +22,20 @@ struct Address {
 }
 
 impl Address {
-    /// `None` if the area is unknown, or the bit impossible in it.
+    /// Reads an area code, a word and a bit. Returns `None` if the area is unknown, or has no such bit.
     fn read(variant: &Variant, fields: &mut Reader<'_>) -> Result<Option<Self>, Malformed> {
-        let (code, word, bit) = (fields.u8()?, fields.u16()?, fields.u8()?);
-        let has_bit = |window: &Window| bit < if window.element == Element::Bit { 16 } else { 1 };
-        Ok(areas::window(variant, code, word).filter(has_bit).map(|window| Self { window, word, bit }))
+        let code = fields.u8()?;
+        let word = fields.u16()?;
+        let bit = fields.u8()?;
+        let Some(window) = areas::window(variant, code, word) else { return Ok(None) };
+        let bits_per_address = if window.element == Element::Bit { 16 } else { 1 };
+        if bit >= bits_per_address {
+            return Ok(None);
+        }
+        Ok(Some(Self { window, word, bit }))
     }
 
+    /// Returns the words that `count` elements from here occupy, unless they leave the window.
     fn region(&self, count: u16) -> Option<Region> {
         let Window { space, element, addresses, first } = &self.window;
         let words = match element {
@@ -29,10 +43,13 @@ impl Address {
             _ => count.into(),
         };
         let stays_inside = u32::from(self.word) + words <= u32::from(*addresses.end()) + 1;
+        if !stays_inside {
+            return None;
+        }
         Region::counted(*space, (self.word - addresses.start() + first).into(), words)
-            .filter(|_| stays_inside)
     }
 
+    /// Interprets the data of a write of `count` elements.
     fn values(&self, count: u16, data: &[u8]) -> Result<Values, Malformed> {
         let bytes = || data.iter().map(|byte| u16::from(*byte)).collect();
         let (width, values) = match self.window.element {
@@ -41,11 +58,12 @@ impl Address {
             Element::Word => (2, Values::Cells(words(data))),
             Element::DoubleWord => (4, Values::Unknown),
         };
-        require(data.len() == usize::from(count) * width, "its data is not as long as its count says")
-            .map(|()| values)
+        require(data.len() == usize::from(count) * width, "its data is not as long as its count says")?;
+        Ok(values)
     }
 }
 
+/// Returns the account of a command that names memory. It is incomplete if an address is not understood.
 pub(super) fn parse(variant: &Variant, command: u16, body: &[u8]) -> Result<Account, Malformed> {
     let fields = &mut Reader(body);
     let read = |address: Option<Address>, count| address?.region(count).map(Access::read);
@@ -54,36 +72,45 @@ pub(super) fn parse(variant: &Variant, command: u16, body: &[u8]) -> Result<Acco
     let in_words =
         |address: Option<Address>| address.filter(|address| address.window.element == Element::Word);
     let (function, accesses) = match command {
-        0x0101 => (READ, vec![read(Address::read(variant, fields)?, fields.u16()?)]),
-        0x0104 => (
-            READ,
-            (0..body.len().div_ceil(4).max(1))
-                .map(|_| Ok(read(Address::read(variant, fields)?, 1)))
-                .collect::<Result<_, _>>()?,
-        ),
-        0x0102 => {
-            let (address, count, data) = (Address::read(variant, fields)?, fields.u16()?, fields.rest());
+        AREA_READ => {
+            let address = Address::read(variant, fields)?;
+            let count = fields.u16()?;
+            (READ, vec![read(address, count)])
+        }
+        MULTIPLE_READ => {
+            let mut reads = Vec::new();
+            for _ in 0..body.len().div_ceil(4).max(1) {
+                reads.push(read(Address::read(variant, fields)?, 1));
+            }
+            (READ, reads)
+        }
+        AREA_WRITE => {
+            let address = Address::read(variant, fields)?;
+            let count = fields.u16()?;
+            let data = fields.rest();
             let values = address.as_ref().map(|address| address.values(count, data)).transpose()?;
             (WRITE, vec![values.and_then(|values| write(address, count, values))])
         }
-        0x0103 => (
-            WRITE,
-            vec![write(
-                in_words(Address::read(variant, fields)?),
-                fields.u16()?,
-                Values::Fill(fields.u16()?),
-            )],
-        ),
-        0x0105 => {
-            let (from, to, count) = (
-                in_words(Address::read(variant, fields)?),
-                in_words(Address::read(variant, fields)?),
-                fields.u16()?,
-            );
+        AREA_FILL => {
+            let address = in_words(Address::read(variant, fields)?);
+            let count = fields.u16()?;
+            let value = fields.u16()?;
+            (WRITE, vec![write(address, count, Values::Fill(value))])
+        }
+        AREA_TRANSFER => {
+            let from = in_words(Address::read(variant, fields)?);
+            let to = in_words(Address::read(variant, fields)?);
+            let count = fields.u16()?;
             let source = read(from, count).map(|access| Access { also_granted_by: Some(READ), ..access });
             (WRITE, vec![source, write(to, count, Values::Unknown)])
         }
-        _ => (FORCE, (0..fields.u16()?.max(1)).map(|_| forced(variant, fields)).collect::<Result<_, _>>()?),
+        _ => {
+            let mut forces = Vec::new();
+            for _ in 0..fields.u16()?.max(1) {
+                forces.push(forced(variant, fields)?);
+            }
+            (FORCE, forces)
+        }
     };
     Reader(fields.rest()).finish()?;
     Ok(Account {
@@ -92,15 +119,15 @@ pub(super) fn parse(variant: &Variant, command: u16, body: &[u8]) -> Result<Acco
     })
 }
 
-/// The value is FINS' own: 0 or 1 forces the bit, and from 0x8000 on it is released.
+/// Reads one item of a forced set or reset. The value is FINS' own: 0 or 1 forces the bit, and 0x8000 or more
+/// releases it.
 fn forced(variant: &Variant, fields: &mut Reader<'_>) -> Result<Option<Access>, Malformed> {
     let bits = vec![fields.u16()?];
-    Ok(Address::read(variant, fields)?.and_then(|address| {
-        let values = match address.window.element {
-            Element::Bit => Values::Bits { first_bit: address.bit, bits },
-            Element::Flag => Values::Cells(bits),
-            Element::Word | Element::DoubleWord => return None,
-        };
-        Some(Access::write(address.region(1)?, values))
-    }))
+    let Some(address) = Address::read(variant, fields)? else { return Ok(None) };
+    let values = match address.window.element {
+        Element::Bit => Values::Bits { first_bit: address.bit, bits },
+        Element::Flag => Values::Cells(bits),
+        Element::Word | Element::DoubleWord => return Ok(None),
+    };
+    Ok(address.region(1).map(|region| Access::write(region, values)))
 }

@@ -19,6 +19,7 @@ const ASKS_ADDRESS: [u8; 8] = [0; 8];
 /// Bits of the end code that tell of the CPU's state or of a relay, not of the command.
 const END_CODE_FLAGS: u16 = 0x80c0;
 
+/// The FINS dialect, on one of its two transports.
 pub(crate) struct Fins {
     over_tcp: bool,
 }
@@ -49,10 +50,10 @@ impl Dialect for Fins {
         if self.asks_address(request) {
             return Ok(Account::of(CONNECT, Vec::new()));
         }
-        let frame = self
-            .frame(request)
-            .filter(|_| request.len() <= MAX_PDU)
-            .ok_or(Malformed("it is not a FINS frame"))?;
+        let frame = match self.frame(request) {
+            Some(frame) if request.len() <= MAX_PDU => frame,
+            _ => return Err(Malformed("it is not a FINS frame")),
+        };
         // The whitelist judges the link's unit, and the PLC obeys the frame's.
         require(frame.unit() == unit, "its unit is not the one that the link frame names")?;
         let account = if frame.is_response() {
@@ -66,7 +67,7 @@ impl Dialect for Fins {
 
     fn refusal(&self, request: &[u8], why: Refusal) -> Option<Vec<u8>> {
         if self.asks_address(request) {
-            // Omron's codes for a protected node, an unsupported command, and all connections in use.
+            // These are Omron's codes for a protected node, an unsupported command, and all connections in use.
             let error = match why {
                 Refusal::Denied => 0x22,
                 Refusal::Malformed => 0x03,
@@ -101,7 +102,7 @@ impl Dialect for Fins {
         self.asks_address(request)
     }
 
-    fn check_reply(&self, request: &[u8], reply: &[u8]) -> Result<(), Misfit> {
+    fn check_reply_as(&self, _: &Variant, request: &[u8], reply: &[u8]) -> Result<(), Misfit> {
         match (self.frame(request), self.frame(reply)) {
             (None, None) => Ok(()),
             // Addresses are not compared: a PLC asked as node 0 answers with its real number.
@@ -113,8 +114,11 @@ impl Dialect for Fins {
     }
 
     fn error_code(&self, reply: &[u8]) -> Option<u16> {
-        Some(u16::from_be_bytes(*self.frame(reply)?.body.first_chunk()?) & !END_CODE_FLAGS)
-            .filter(|code| *code != 0)
+        let end_code = u16::from_be_bytes(*self.frame(reply)?.body.first_chunk()?);
+        match end_code & !END_CODE_FLAGS {
+            0 => None,
+            error => Some(error),
+        }
     }
 
     fn values_read(&self, account: &Account, reply: &[u8]) -> Vec<Vec<u16>> {
@@ -129,6 +133,6 @@ impl Dialect for Fins {
     }
 
     fn opener(&self) -> Option<Function> {
-        self.over_tcp.then_some(CONNECT)
+        if self.over_tcp { Some(CONNECT) } else { None }
     }
 }

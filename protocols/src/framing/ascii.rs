@@ -8,9 +8,10 @@ const MAX_DIGITS: usize = 2 * (MAX_VENDOR_PDU + 2);
 const BAD_FRAME: Malformed =
     Malformed("the LRC is wrong, or the frame is not hex; check baud rate, parity, `data_bits` and wiring");
 
+/// The codec for Modbus ASCII.
 #[derive(Default)]
 pub(crate) struct Ascii {
-    /// There is no transaction id, so whatever comes has the tag of the last frame that was sent.
+    /// The tag of the last frame that was sent. ASCII has no transaction id, so whatever comes gets this tag.
     tag: Tag,
     /// That frame's unit and function.
     sent: Option<[u8; 2]>,
@@ -32,11 +33,8 @@ impl Codec for Ascii {
         let noise = input.iter().position(|byte| *byte == b':').unwrap_or(input.len());
         *input = input.get(noise..).unwrap_or_default();
         let Some((_, rest)) = input.split_first() else { return Ok(None) };
-        let Some((line, after)) = rest
-            .iter()
-            .position(|byte| matches!(byte, b':' | b'\n'))
-            .and_then(|end| rest.split_at_checked(end))
-        else {
+        let line_end = rest.iter().position(|byte| matches!(byte, b':' | b'\n'));
+        let Some((line, after)) = line_end.and_then(|end| rest.split_at_checked(end)) else {
             if rest.len() <= MAX_DIGITS + 1 {
                 return Ok(None);
             }
@@ -61,7 +59,8 @@ impl Codec for Ascii {
 
     fn encode(&mut self, tag: Tag, unit: UnitId, pdu: &[u8], out: &mut Vec<u8>) {
         if unit != UnitId::BROADCAST {
-            (self.tag, self.sent) = (tag, pdu.first().map(|code| [unit.0, *code]));
+            self.tag = tag;
+            self.sent = pdu.first().map(|code| [unit.0, *code]);
         }
         let lrc = sum(pdu).wrapping_add(unit.0).wrapping_neg();
         out.push(b':');
@@ -70,6 +69,6 @@ impl Codec for Ascii {
     }
 
     fn reply_tag(&self, serial: u16, unit: UnitId, _: &[u8]) -> Option<Tag> {
-        (unit != UnitId::BROADCAST).then_some(Tag(serial.into()))
+        if unit == UnitId::BROADCAST { None } else { Some(Tag(serial.into())) }
     }
 }

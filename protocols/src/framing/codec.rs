@@ -9,6 +9,7 @@ use crate::variant::Variant;
 #[derive(Debug, Clone, PartialEq, Default)]
 #[non_exhaustive]
 pub struct Wiring {
+    /// How the device departs from the specification.
     pub variant: Variant,
     /// The last byte of the address that requests come from, where the device derives one from the other.
     pub source_node: Option<u8>,
@@ -20,14 +21,16 @@ pub trait Codec: Send {
     /// A framing that can find its way back after an error takes the bad bytes.
     fn decode(&mut self, input: &mut &[u8]) -> Result<Option<Message>, Malformed>;
 
-    /// As `decode`, once the line has fallen silent. Only that ends some frames.
+    /// Decodes as `decode` does, once the line has fallen silent. Only silence ends some frames.
     fn decode_at_silence(&mut self, _input: &mut &[u8]) -> Result<Option<Message>, Malformed> {
         Ok(None)
     }
 
+    /// Appends the frame for one message to `out`.
     fn encode(&mut self, tag: Tag, unit: UnitId, pdu: &[u8], out: &mut Vec<u8>);
 
-    /// The tag that the reply will carry if this is sent as request number `serial`; `None` if no reply comes.
+    /// Returns the tag that the reply will carry if this is sent as request number `serial`, or `None` if no reply
+    /// comes.
     fn reply_tag(&self, serial: u16, unit: UnitId, pdu: &[u8]) -> Option<Tag>;
 
     /// Whether the first fragments of a message have been taken and the rest is due.
@@ -35,7 +38,7 @@ pub trait Codec: Send {
         false
     }
 
-    /// The bytes that it had not taken are gone.
+    /// Notes that the bytes which it had not taken were discarded.
     fn forget_unread(&mut self) {}
 
     /// Names the units that this side answers for, where other stations share the line.
@@ -44,6 +47,7 @@ pub trait Codec: Send {
 
 /// A codec with the bytes that it has not taken yet.
 pub struct Decoder {
+    /// The framing, which also encodes.
     pub codec: Box<dyn Codec>,
     buffer: Vec<u8>,
     consumed: usize,
@@ -54,12 +58,14 @@ impl Decoder {
         Self { codec, buffer: Vec::new(), consumed: 0 }
     }
 
+    /// Adds bytes that were received.
     pub fn push(&mut self, bytes: &[u8]) {
         self.buffer.drain(..self.consumed);
         self.consumed = 0;
         self.buffer.extend_from_slice(bytes);
     }
 
+    /// Returns the next whole message, or `None` if more bytes are needed.
     pub fn next_message(&mut self) -> Result<Option<Message>, Malformed> {
         loop {
             let mut input = self.buffer.get(self.consumed..).unwrap_or_default();
@@ -75,7 +81,7 @@ impl Decoder {
         }
     }
 
-    /// The message that the line's silence has ended, if any.
+    /// Returns the message that the line's silence has ended, if any.
     pub fn message_at_silence(&mut self) -> Result<Option<Message>, Malformed> {
         let mut input = self.buffer.get(self.consumed..).unwrap_or_default();
         let before = input.len();
@@ -87,10 +93,12 @@ impl Decoder {
         message
     }
 
+    /// Whether part of a message has come and the rest is due.
     pub fn is_mid_message(&self) -> bool {
         self.consumed < self.buffer.len() || self.codec.is_mid_message()
     }
 
+    /// Drops all bytes that are not yet part of a message.
     pub fn discard(&mut self) {
         self.consumed = self.buffer.len();
         self.codec.forget_unread();

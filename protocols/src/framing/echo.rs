@@ -24,6 +24,28 @@ const FIRST_RUN: u32 = 4;
 const RUN_GROWTH: u32 = 16;
 const LONGEST_RUN: u32 = 1024;
 
+/// What the settings say about a line's echo.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub enum EchoSetting {
+    /// `echo` is not set, so the gateway finds out.
+    #[default]
+    Detect,
+    /// `echo = true`: the line hands back what is sent.
+    Present,
+    /// `echo = false`: it does not.
+    Absent,
+}
+
+impl From<Option<bool>> for EchoSetting {
+    fn from(echo: Option<bool>) -> Self {
+        match echo {
+            None => Self::Detect,
+            Some(true) => Self::Present,
+            Some(false) => Self::Absent,
+        }
+    }
+}
+
 /// What is known of the line.
 #[derive(Clone, Copy, PartialEq)]
 enum Line {
@@ -48,7 +70,7 @@ pub enum Piece {
     Others(Vec<u8>),
     /// An echo was cut out. No frame goes on across it.
     Echo,
-    /// As `Echo`, on a line that was not known to echo.
+    /// An echo was cut out, on a line that was not known to echo.
     FirstEcho,
     /// This frame was cut out, though it may have been the other side's.
     Doubt(Vec<u8>),
@@ -57,7 +79,7 @@ pub enum Piece {
 /// Separates the echoes of one side's frames from what the other side sends.
 pub struct EchoFilter {
     protocol: Protocol,
-    setting: Option<bool>,
+    setting: EchoSetting,
     line: Line,
     due: VecDeque<Due>,
     /// Whether the last telling frame has not come back.
@@ -68,21 +90,22 @@ pub struct EchoFilter {
     released: usize,
     /// What has been passed on. Unless it is all sound frames, it may hold a damaged echo.
     others: Vec<u8>,
-    /// How many copies were believed since the last telling frame, and how many may be.
+    /// How many copies were believed since the last telling frame.
     run: u32,
+    /// How many copies in a row may be believed.
     longest_run: u32,
 }
 
 impl EchoFilter {
-    /// `setting` says whether the line echoes, if the user has told.
-    pub fn new(protocol: Protocol, setting: Option<bool>) -> Self {
+    /// Makes a filter for a line on which nothing has been sent yet.
+    pub fn new(protocol: Protocol, setting: EchoSetting) -> Self {
         Self {
             protocol,
             setting,
             line: match setting {
-                None => Line::Unknown,
-                Some(true) => Line::Echoes,
-                Some(false) => Line::Clean,
+                EchoSetting::Detect => Line::Unknown,
+                EchoSetting::Present => Line::Echoes,
+                EchoSetting::Absent => Line::Clean,
             },
             due: VecDeque::new(),
             has_missing: false,
@@ -99,7 +122,7 @@ impl EchoFilter {
         self.line == Line::Echoes
     }
 
-    /// Whether the line is known not to.
+    /// Whether the line is known not to echo.
     pub fn is_clean(&self) -> bool {
         self.line == Line::Clean
     }
@@ -140,7 +163,7 @@ impl EchoFilter {
         self.has_missing |= is_telling;
     }
 
-    /// As `sent`, for the telling answer to a frame that was dropped in doubt.
+    /// Notes a telling frame that is being sent as the answer to a frame which was dropped in doubt.
     pub fn sent_test(&mut self, frame: &[u8]) {
         self.sent(frame, true);
         self.longest_run = LONGEST_RUN.min(self.longest_run * RUN_GROWTH);
@@ -177,7 +200,7 @@ impl EchoFilter {
         }
     }
 
-    /// The next part of what was heard. Bytes that may be the start of an echo are held back.
+    /// Returns the next part of what was heard. Bytes that may be the start of an echo are held back.
     pub fn next_piece(&mut self) -> Option<Piece> {
         match self.find_due() {
             None => self.pass(self.held.len()),
@@ -186,8 +209,8 @@ impl EchoFilter {
         }
     }
 
-    /// The line has fallen silent. Hands on what was held back. If that was an echo which has
-    /// stalled, its rest is still cut out, so that it never becomes a frame.
+    /// Hands on what was held back, once the line has fallen silent. If that was an echo which has stalled, its rest
+    /// is still cut out, so that it never becomes a frame.
     pub fn piece_at_silence(&mut self) -> Option<Piece> {
         let (_, index) = self.find_due()?;
         let due = self.due.get(index)?;
@@ -205,7 +228,8 @@ impl EchoFilter {
         Some(Piece::Others(fresh))
     }
 
-    /// The first place in the held bytes where a due frame stands or begins, and which frame that is.
+    /// Finds the first due frame that stands or begins in the held bytes. Returns its offset there, and its index in
+    /// `due`.
     fn find_due(&self) -> Option<(usize, usize)> {
         for start in 0..self.held.len() {
             let (before, rest) = self.held.split_at_checked(start)?;
@@ -256,7 +280,7 @@ impl EchoFilter {
     /// case that the missing echo does come after all.
     fn believe(&mut self, frame: Vec<u8>) -> Option<Piece> {
         let mut since_telling = self.due.iter().rev().take_while(|due| !due.is_telling);
-        if self.setting.is_none() && since_telling.any(|due| due.frame == frame) {
+        if self.setting == EchoSetting::Detect && since_telling.any(|due| due.frame == frame) {
             self.run = self.run.saturating_add(1);
             if self.run > self.longest_run {
                 self.take_held(frame.len());
@@ -275,12 +299,13 @@ impl EchoFilter {
     /// Takes one step towards a clean line. An echo can be lost, so a line that has echoed needs two.
     fn learn_of_missing_echo(&mut self) {
         self.line = match self.line {
-            Line::Echoes if self.setting == Some(true) => Line::Echoes,
+            Line::Echoes if self.setting == EchoSetting::Present => Line::Echoes,
             Line::Echoes => Line::Unknown,
             Line::Unknown | Line::Clean => Line::Clean,
         };
     }
 
+    /// Forgets that telling frames have failed to come back.
     fn void_evidence(&mut self) {
         self.has_missing = false;
         for due in &mut self.due {
@@ -295,6 +320,7 @@ impl EchoFilter {
         fresh
     }
 
+    /// Passes on the first `count` held bytes as the other side's.
     fn pass(&mut self, count: usize) -> Option<Piece> {
         if count == 0 {
             return None;
@@ -326,7 +352,7 @@ impl EchoFilter {
     }
 }
 
-/// Where the sound frames end that `bytes` begin with. A few strays may stand before each.
+/// Returns the end of the sound frames that `bytes` begin with. A few strays may stand before each frame.
 fn end_of_frames(protocol: Protocol, bytes: &[u8], is_stray: impl Fn(&u8) -> bool) -> usize {
     let mut end = 0;
     loop {
@@ -339,7 +365,7 @@ fn end_of_frames(protocol: Protocol, bytes: &[u8], is_stray: impl Fn(&u8) -> boo
     }
 }
 
-/// The length of the sound frame that `bytes` begin with.
+/// Returns the length of the sound frame that `bytes` begin with.
 fn frame_length(protocol: Protocol, bytes: &[u8]) -> Option<usize> {
     if !protocol.is_text() {
         return crc::shortest_frame(bytes.get(..MAX_PDU + ENVELOPE).unwrap_or(bytes));

@@ -7,17 +7,18 @@ use crate::fins::frame::{CARRIES_FRAME, Frame, MAX_PDU};
 use crate::message::{Malformed, Message, Tag, UnitId};
 use crate::reader::require;
 
-/// Beyond the 8 bits of a service id.
+/// This bit of a tag marks a response. It lies beyond the 8 bits of a service id.
 const RESPONSE: u32 = 0x100;
 const ADDRESS_GIVEN: Tag = Tag(0x200);
 const NOT_A_REPLY: Tag = Tag(0x400);
 
 fn message(frame: Frame<'_>, pdu: &[u8]) -> Message {
-    let tag = Tag(u32::from(frame.service_id) | if frame.is_response() { RESPONSE } else { 0 });
+    let response = if frame.is_response() { RESPONSE } else { 0 };
+    let tag = Tag(u32::from(frame.service_id) | response);
     Message { tag, unit: frame.unit(), pdu: pdu.to_vec() }
 }
 
-/// Each HMI has a connection of its own, so its service ids pass unchanged.
+/// The codec for FINS/TCP. Each HMI has a connection of its own, so its service ids pass unchanged.
 pub(crate) struct Stream;
 
 impl Codec for Stream {
@@ -43,18 +44,22 @@ impl Codec for Stream {
     }
 
     fn encode(&mut self, _: Tag, _: UnitId, pdu: &[u8], out: &mut Vec<u8>) {
-        out.extend(b"FINS".iter().chain(&(pdu.len() as u32).to_be_bytes()).chain(pdu));
+        out.extend(b"FINS");
+        out.extend((pdu.len() as u32).to_be_bytes());
+        out.extend(pdu);
     }
 
     fn reply_tag(&self, _: u16, _: UnitId, pdu: &[u8]) -> Option<Tag> {
         match pdu.strip_prefix(&CARRIES_FRAME).and_then(Frame::parse) {
-            Some(frame) => frame.wants_response().then_some(Tag(u32::from(frame.service_id) | RESPONSE)),
-            None => pdu.starts_with(&[0; 4]).then_some(ADDRESS_GIVEN),
+            Some(frame) if frame.wants_response() => Some(Tag(u32::from(frame.service_id) | RESPONSE)),
+            None if pdu.starts_with(&[0; 4]) => Some(ADDRESS_GIVEN),
+            Some(_) | None => None,
         }
     }
 }
 
-/// All HMIs share one socket to the PLC, so the service id is replaced like Modbus' transaction id.
+/// The codec for FINS/UDP. All HMIs share one socket to the PLC, so the service id is replaced like Modbus'
+/// transaction id.
 #[derive(Default)]
 pub(crate) struct Datagrams {
     /// Replaces each request's source node, for a PLC that answers to the address that it derives from it.
@@ -72,12 +77,15 @@ impl Datagrams {
 impl Codec for Datagrams {
     fn decode(&mut self, input: &mut &[u8]) -> Result<Option<Message>, Malformed> {
         let pdu = std::mem::take(input);
-        let frame = Frame::parse(pdu)
-            .filter(|_| pdu.len() <= MAX_PDU)
-            .ok_or(Malformed("the datagram is not a FINS frame"))?;
+        let frame = match Frame::parse(pdu) {
+            Some(frame) if pdu.len() <= MAX_PDU => frame,
+            _ => return Err(Malformed("the datagram is not a FINS frame")),
+        };
         let mut message = message(frame, pdu);
-        let node = self.replaced_nodes.get(&frame.service_id).filter(|_| frame.is_response());
-        if let Some((field, node)) = message.pdu.get_mut(Frame::DESTINATION_NODE_AT).zip(node) {
+        if frame.is_response()
+            && let Some(node) = self.replaced_nodes.get(&frame.service_id)
+            && let Some(field) = message.pdu.get_mut(Frame::DESTINATION_NODE_AT)
+        {
             *field = *node;
         }
         Ok(Some(message))
@@ -86,10 +94,15 @@ impl Codec for Datagrams {
     fn encode(&mut self, tag: Tag, _: UnitId, pdu: &[u8], out: &mut Vec<u8>) {
         let service_id = tag.0 as u8;
         self.replaced_nodes.remove(&service_id);
-        // A reply to another network goes by the PLC's routing table.
-        let local = Frame::parse(pdu).filter(|frame| frame.from[0] == 0 || frame.from[0] == frame.to[0]);
-        let source_node = self.source_node.filter(|_| local.is_some());
-        self.replaced_nodes.extend(source_node.and(local).map(|frame| (service_id, frame.from[1])));
+        let mut source_node = None;
+        // The node is replaced only on the local network. A reply to another goes by the PLC's routing table.
+        if self.source_node.is_some()
+            && let Some(Frame { from: [network, node, _], to: [to_network, ..], .. }) = Frame::parse(pdu)
+            && (network == 0 || network == to_network)
+        {
+            source_node = self.source_node;
+            self.replaced_nodes.insert(service_id, node);
+        }
         out.extend(pdu.iter().enumerate().map(|(index, byte)| match index {
             Frame::SERVICE_ID_AT => service_id,
             Frame::SOURCE_NODE_AT => source_node.unwrap_or(*byte),
@@ -98,6 +111,7 @@ impl Codec for Datagrams {
     }
 
     fn reply_tag(&self, serial: u16, _: UnitId, pdu: &[u8]) -> Option<Tag> {
-        Frame::parse(pdu)?.wants_response().then_some(Tag(u32::from(serial as u8) | RESPONSE))
+        let frame = Frame::parse(pdu)?;
+        if frame.wants_response() { Some(Tag(u32::from(serial as u8) | RESPONSE)) } else { None }
     }
 }

@@ -11,11 +11,13 @@ use crate::modbus::{Modbus, crc, request};
 use crate::reader::require;
 use crate::variant::Variant;
 
-/// More than the requests that can await a late reply.
+/// This many tags are remembered, which is more than the requests that can await a late reply.
 const TAGS_KEPT: usize = 256;
 
+/// The codec for Modbus/TCP.
 #[derive(Default)]
 pub(crate) struct Mbap {
+    /// Whether a frame has passed in either direction.
     in_use: bool,
 }
 
@@ -28,9 +30,7 @@ impl Codec for Mbap {
                 "this is Modbus RTU, not Modbus/TCP; set the sender to Modbus/TCP, or protocol = \"rtu-over-tcp\"",
             ));
         }
-        if !self.in_use
-            && matches!(input, [b':', digits @ ..] if digits.first_chunk::<4>().is_some_and(|four| four.iter().all(u8::is_ascii_hexdigit)))
-        {
+        if !self.in_use && is_ascii_frame(input) {
             return Err(Malformed("this is Modbus ASCII, not Modbus/TCP; set protocol = \"ascii-over-tcp\""));
         }
         let Some((&[tag_high, tag_low, pid_high, pid_low, length_high, length_low], rest)) =
@@ -58,7 +58,7 @@ impl Codec for Mbap {
     }
 }
 
-/// One frame to a datagram.
+/// The codec for Modbus/UDP, with one frame in each datagram.
 pub(crate) struct Datagrams {
     pub(crate) ignores_length: bool,
 }
@@ -87,11 +87,11 @@ impl Codec for Datagrams {
     }
 }
 
-/// For a device whose header states a wrong length. A reply ends where its function says, and what
-/// follows is skipped up to a header with a tag that was sent.
+/// The codec for a device whose header states a wrong length. A reply ends where its function says, and what follows
+/// is skipped up to a header with a tag that was sent.
 #[derive(Default)]
 pub(crate) struct ByFunction {
-    /// Newest first.
+    /// The tags that await a reply, newest first.
     tags: VecDeque<Tag>,
     request: Vec<u8>,
     /// Bytes after a reply that may yet begin a header. They must not pass for half a message.
@@ -155,6 +155,10 @@ fn append_frame(tag: Tag, unit: UnitId, pdu: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(pdu);
 }
 
+fn is_ascii_frame(bytes: &[u8]) -> bool {
+    let [b':', digits @ ..] = bytes else { return false };
+    digits.first_chunk::<4>().is_some_and(|four| four.iter().all(u8::is_ascii_hexdigit))
+}
 fn is_rtu_request(bytes: &[u8]) -> bool {
     crc::frame(bytes, bytes.len())
         .is_some_and(|(_, pdu)| request::parse(&Variant::STRICT, pdu).is_ok_and(|account| account.complete))

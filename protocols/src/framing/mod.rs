@@ -10,4 +10,4 @@ pub(crate) mod rtu_station;
 pub(crate) mod tpkt;
 
 pub use self::codec::{Codec, Decoder, Wiring};
-pub use self::echo::{EchoFilter, Piece};
+pub use self::echo::{EchoFilter, EchoSetting, Piece};

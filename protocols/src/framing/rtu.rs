@@ -19,10 +19,10 @@ const UNCLEAR_END: Malformed = Malformed(
     "a zero byte at its end may be its own or noise; check the line's termination and bias, or poll a register so that the line shows which",
 );
 
-/// The master's side.
+/// The codec for a master, which sends requests and reads replies.
 #[derive(Default)]
 pub(crate) struct Rtu {
-    /// RTU has no transaction id, so whatever comes has the tag of the last request.
+    /// The tag of the last request. RTU has no transaction id, so whatever comes gets this tag.
     tag: Tag,
     unit: UnitId,
     request: Vec<u8>,
@@ -36,7 +36,9 @@ pub(crate) struct Rtu {
 #[derive(Default, Clone, Copy)]
 pub(super) struct Strays {
     watch: Watch,
+    /// Whether a frame was followed by a stray zero.
     has_seen_one: bool,
+    /// Whether a frame was followed by none.
     has_seen_none: bool,
 }
 
@@ -45,15 +47,16 @@ pub(super) struct Strays {
 enum Watch {
     #[default]
     Off,
+    /// Nothing has followed yet.
     Nothing,
-    /// It counts unless a frame comes next, whose lead it may be.
+    /// A zero has followed. It counts as a stray unless a frame comes next, whose first byte it may be.
     Zero,
-    /// A zero may now be the frame's, come late, or the next one's lead.
+    /// A request was sent. A zero may now be the last frame's, come late, or the next frame's first byte.
     Request,
 }
 
 impl Strays {
-    /// Takes the bytes that an idle line makes up. `unit` is an address that is none of them.
+    /// Takes the leading bytes that an idle line makes up: 0x00, and 0xFF unless that is the awaited `unit`.
     pub(super) fn skip(&mut self, input: &mut &[u8], unit: UnitId) {
         while let [byte, rest @ ..] = *input {
             if *byte != 0 && (*byte != 0xff || unit == UnitId(0xff)) {
@@ -69,22 +72,27 @@ impl Strays {
         }
     }
 
+    /// Begins to watch what follows the frame that has just ended.
     pub(super) fn watch(&mut self) {
         self.watch = Watch::Nothing;
     }
 
+    /// Notes that the line has turned round, which settles what followed the last frame.
     pub(super) fn note_request(&mut self) {
         match self.watch {
             Watch::Nothing => self.watch = Watch::Request,
-            Watch::Zero => (self.has_seen_one, self.watch) = (true, Watch::Off),
+            Watch::Zero => {
+                self.has_seen_one = true;
+                self.watch = Watch::Off;
+            }
             Watch::Off | Watch::Request => {}
         }
     }
 
-    /// The frame that fills `burst` but for zeros after it. `fits` says which PDUs make sense.
+    /// Returns the frame that fills `burst` but for zeros after it. `fits` says which PDUs make sense.
     ///
-    /// What the line has shown decides whose a last zero is. A vendor's count is only a guess, so it
-    /// may keep a zero that nothing speaks against, and never cuts one off.
+    /// What the line has shown decides whether a last zero belongs to the frame. A vendor's count is only a guess, so
+    /// it may keep a zero that nothing speaks against, and never cuts one off.
     pub(super) fn whole_frame<'a>(
         &mut self,
         burst: &'a [u8],
@@ -111,13 +119,13 @@ impl Strays {
     }
 }
 
-/// Most vendor functions count their data in the byte after the function, as the public ones do.
+/// Returns a PDU's length if the byte after its function counts its data, as it does in most vendor functions.
 pub(super) fn counted_length(pdu: &[u8]) -> Option<usize> {
     pdu.get(1).map(|count| 2 + usize::from(*count))
 }
 
-/// Gives up on bytes that are too many to be a frame.
-pub(super) fn limit(input: &mut &[u8]) -> Result<Option<Message>, Malformed> {
+/// Waits for more bytes, or gives up if there are already too many for a frame.
+pub(super) fn wait_for_more(input: &mut &[u8]) -> Result<Option<Message>, Malformed> {
     if input.len() <= 2 * MAX_VENDOR_PDU {
         return Ok(None);
     }
@@ -134,8 +142,10 @@ impl Rtu {
         length::of_reply(input.get(1..).unwrap_or_default(), &self.request)
     }
 
+    /// Whether the bytes begin with the unit and the function of the last request.
     fn may_answer(&self, bytes: &[u8]) -> bool {
-        matches!(bytes, [unit, code, ..] if UnitId(*unit) == self.unit && Some(&(code & !EXCEPTION)) == self.request.first())
+        let [unit, code, ..] = *bytes else { return false };
+        UnitId(unit) == self.unit && self.request.first() == Some(&(code & !EXCEPTION))
     }
 
     fn fits(&self, pdu: &[u8]) -> bool {
@@ -146,8 +156,8 @@ impl Rtu {
 impl Codec for Rtu {
     fn decode(&mut self, input: &mut &[u8]) -> Result<Option<Message>, Malformed> {
         self.strays.skip(input, self.unit);
-        let Length::Known(length) = self.length(input) else { return limit(input) };
-        let Some((unit, pdu)) = crc::frame(input, length + ENVELOPE) else { return limit(input) };
+        let Length::Known(length) = self.length(input) else { return wait_for_more(input) };
+        let Some((unit, pdu)) = crc::frame(input, length + ENVELOPE) else { return wait_for_more(input) };
         *input = input.get(pdu.len() + ENVELOPE..).unwrap_or_default();
         self.strays.watch();
         Ok(Some(Message { tag: self.tag, unit, pdu: pdu.to_vec() }))
@@ -168,21 +178,25 @@ impl Codec for Rtu {
             return Ok(None);
         }
         *input = &[];
-        let (unit, pdu) =
-            found.unwrap_or(Err(if self.may_answer(burst) { Malformed::DAMAGED_REPLY } else { BAD_CRC }))?;
+        let (unit, pdu) = match found {
+            Some(frame) => frame?,
+            None if self.may_answer(burst) => return Err(Malformed::DAMAGED_REPLY),
+            None => return Err(BAD_CRC),
+        };
         Ok(Some(Message { tag: self.tag, unit, pdu: pdu.to_vec() }))
     }
 
     fn encode(&mut self, tag: Tag, unit: UnitId, pdu: &[u8], out: &mut Vec<u8>) {
         self.strays.note_request();
         if unit != UnitId::BROADCAST {
-            (self.tag, self.unit) = (tag, unit);
+            self.tag = tag;
+            self.unit = unit;
             pdu.clone_into(&mut self.request);
         }
         crc::append_frame(unit, pdu, out);
     }
 
     fn reply_tag(&self, serial: u16, unit: UnitId, _: &[u8]) -> Option<Tag> {
-        (unit != UnitId::BROADCAST).then_some(Tag(serial.into()))
+        if unit == UnitId::BROADCAST { None } else { Some(Tag(serial.into())) }
     }
 }

@@ -6,12 +6,13 @@
 use std::collections::BTreeSet;
 
 use super::codec::Codec;
-use super::rtu::{BAD_CRC, MAX_STRAYS, Strays, counted_length, limit};
+use super::rtu::{BAD_CRC, MAX_STRAYS, Strays, counted_length, wait_for_more};
 use crate::message::{Malformed, Message, Tag, UnitId};
 use crate::modbus::crc::{self, ENVELOPE};
 use crate::modbus::length::{self, Length};
 use crate::modbus::limits::{EXCEPTION, MAX_PDU, MAX_VENDOR_PDU};
 
+/// The codec for a station, which reads requests and sends replies.
 #[derive(Default)]
 pub(crate) struct RtuStation {
     /// The last request for another station, until it is answered.
@@ -22,24 +23,30 @@ pub(crate) struct RtuStation {
     strays: Strays,
 }
 
+/// What some bytes on the line turn out to be.
 enum Reading<'a> {
     Request(UnitId, &'a [u8]),
-    /// Another station's, with a PDU of this length.
+    /// Another station's reply, with a PDU of this length.
     Reply(usize),
 }
 
 impl RtuStation {
-    /// The length that `bytes` have if they answer the open request.
+    /// Returns the length that `bytes` have if they answer the open request.
     fn length_as_reply(&self, bytes: &[u8]) -> Option<Length> {
-        let ((asked, request), [unit, pdu @ ..]) = (self.open.as_ref()?, bytes) else { return None };
-        let may_answer = UnitId(*unit) == *asked && Some(&(pdu.first()? & !EXCEPTION)) == request.first();
-        may_answer.then(|| match length::of_reply(pdu, request) {
-            Length::Untold => counted_length(pdu).map_or(Length::Pending, Length::Known),
-            length => length,
-        })
+        let (asked, request) = self.open.as_ref()?;
+        let [unit, pdu @ ..] = bytes else { return None };
+        let code = pdu.first()? & !EXCEPTION;
+        if UnitId(*unit) != *asked || request.first() != Some(&code) {
+            return None;
+        }
+        match length::of_reply(pdu, request) {
+            Length::Untold => Some(counted_length(pdu).map_or(Length::Pending, Length::Known)),
+            length => Some(length),
+        }
     }
 
-    /// Until silence tells otherwise, what may be a reply is read as one: its data is not the master's.
+    /// Reads the frame that `bytes` begin with. Until silence tells otherwise, what may be a reply is read as one, so
+    /// that its data never passes for a request.
     fn read<'a>(&self, bytes: &'a [u8]) -> Option<Reading<'a>> {
         let as_request = length::of_request(bytes.get(1..)?);
         match self.length_as_reply(bytes) {
@@ -55,9 +62,9 @@ impl RtuStation {
         crc::frame(bytes, length + ENVELOPE).map(|(unit, pdu)| Reading::Request(unit, pdu))
     }
 
-    /// What follows each place where a frame may begin.
+    /// Returns the input from each place where a frame may begin.
     fn starts<'a>(&self, input: &'a [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        let after_pause = input.get(self.pause..).filter(|_| self.pause > 0);
+        let after_pause = if self.pause > 0 { input.get(self.pause..) } else { None };
         [input].into_iter().chain(after_pause).flat_map(|bytes| {
             let strays = bytes.iter().take(MAX_STRAYS).take_while(|byte| matches!(byte, 0 | 0xff)).count();
             (0..=strays).filter_map(|start| bytes.get(start..))
@@ -76,7 +83,8 @@ fn has_its_length(pdu: &[u8]) -> bool {
     is_wide_write || length::of_request(pdu) == Length::Known(pdu.len())
 }
 
-/// A master that has gone on has no use for an answer to the frames before its last.
+/// Returns what follows a burst's first frame. A master that has gone on has no use for an answer to the frames
+/// before its last.
 fn after_first_frame(burst: &[u8]) -> Option<&[u8]> {
     let length = crc::shortest_frame(burst.get(..MAX_PDU + ENVELOPE).unwrap_or(burst))?;
     let zeros = burst.iter().skip(length).take(MAX_STRAYS).take_while(|byte| **byte == 0).count();
@@ -88,7 +96,7 @@ impl Codec for RtuStation {
         // Only the evidence is taken here, because a zero may also be the broadcast address.
         self.strays.skip(&mut &**input, UnitId(0xff));
         let Some((rest, reading)) = self.starts(input).find_map(|rest| Some((rest, self.read(rest)?))) else {
-            return limit(input).inspect_err(|_| self.pause = 0);
+            return wait_for_more(input).inspect_err(|_| self.pause = 0);
         };
         self.pause = 0;
         let (length, message) = match reading {
@@ -120,7 +128,8 @@ impl Codec for RtuStation {
             self.pause = input.len();
             return Ok(None);
         }
-        (*input, self.pause) = (&[], 0);
+        *input = &[];
+        self.pause = 0;
         match found.unwrap_or(Err(BAD_CRC))? {
             (unit, pdu) if pdu.len() <= MAX_VENDOR_PDU => Ok(self.take_request(unit, pdu)),
             _ => Err(BAD_CRC),
@@ -134,7 +143,7 @@ impl Codec for RtuStation {
     }
 
     fn reply_tag(&self, _: u16, unit: UnitId, _: &[u8]) -> Option<Tag> {
-        (unit != UnitId::BROADCAST).then_some(Tag::default())
+        if unit == UnitId::BROADCAST { None } else { Some(Tag::default()) }
     }
 
     fn forget_unread(&mut self) {

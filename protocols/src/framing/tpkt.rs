@@ -10,18 +10,19 @@ use crate::s7::cotp::{
 };
 use crate::s7::header::{Kind, Pdu};
 
-/// What a link frame holds, and eight times the largest PDU size that S7 CPUs agree to.
+/// The longest message is what a link frame holds. That is eight times the largest PDU size that S7 CPUs agree to.
 const MAX_MESSAGE: usize = 8192;
 const TPKT_HEADER: usize = 4;
 const TPDU_SIZE: u8 = 0xc0;
-/// Beyond the 16 bits of a PDU reference.
+/// The tag of the connection's set-up. It lies beyond the 16 bits of a PDU reference.
 const CONNECTING: Tag = Tag(0x1_0000);
 const NOT_A_REPLY: Tag = Tag(0x2_0000);
 
+/// The codec for ISO-on-TCP.
 #[derive(Default)]
 pub(crate) struct Tpkt {
     fragments: Vec<u8>,
-    /// As the connection's confirmation says.
+    /// The largest fragment, as the connection's confirmation states it.
     tpdu_size: Option<usize>,
 }
 
@@ -74,10 +75,9 @@ impl Codec for Tpkt {
         if pdu.get(1).is_some_and(|code| code & 0xf0 == CONNECT_REQUEST) {
             return Some(CONNECTING);
         }
-        Pdu::parse(pdu)
-            .ok()
-            .filter(|pdu| pdu.kind == Kind::Job || pdu.is_user_request())
-            .map(|pdu| Tag(pdu.reference.into()))
+        let request = Pdu::parse(pdu).ok()?;
+        let is_answered = request.kind == Kind::Job || request.is_user_request();
+        if is_answered { Some(Tag(request.reference.into())) } else { None }
     }
 
     fn is_mid_message(&self) -> bool {
@@ -86,15 +86,14 @@ impl Codec for Tpkt {
 }
 
 impl Tpkt {
+    /// Takes the fragment size from a connection's confirmation.
     fn note_size(&mut self, pdu: &[u8]) {
         if pdu.get(1).is_some_and(|code| code & 0xf0 == CONNECT_CONFIRM) {
-            self.tpdu_size =
-                connect_parameters(pdu).unwrap_or_default().into_iter().find_map(
-                    |parameter| match parameter {
-                        (TPDU_SIZE, &[power @ 7..=13]) => Some(1 << power),
-                        _ => None,
-                    },
-                );
+            let parameters = connect_parameters(pdu).unwrap_or_default();
+            self.tpdu_size = parameters.into_iter().find_map(|parameter| match parameter {
+                (TPDU_SIZE, &[power @ 7..=13]) => Some(1 << power),
+                _ => None,
+            });
         }
     }
 }

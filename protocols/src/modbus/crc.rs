@@ -5,7 +5,7 @@ use crc::{CRC_16_MODBUS, Crc};
 use crate::message::UnitId;
 
 static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_MODBUS);
-/// The unit before the PDU and the CRC after it.
+/// A frame is this much longer than its PDU: the unit comes before it, and the CRC after.
 pub(crate) const ENVELOPE: usize = 3;
 
 pub(crate) fn append_frame(unit: UnitId, pdu: &[u8], out: &mut Vec<u8>) {
@@ -17,7 +17,7 @@ pub(crate) fn append_frame(unit: UnitId, pdu: &[u8], out: &mut Vec<u8>) {
     out.extend(crc.finalize().to_le_bytes());
 }
 
-/// The unit and the PDU, if the first `length` bytes are a frame whose CRC holds.
+/// Returns the unit and the PDU, if the first `length` bytes are a frame whose CRC holds.
 pub(crate) fn frame(bytes: &[u8], length: usize) -> Option<(UnitId, &[u8])> {
     match bytes.get(..length)?.split_last_chunk()? {
         (body @ [unit, pdu @ ..], crc)
@@ -29,7 +29,7 @@ pub(crate) fn frame(bytes: &[u8], length: usize) -> Option<(UnitId, &[u8])> {
     }
 }
 
-/// The length of the shortest frame whose CRC holds that `bytes` begin with.
+/// Returns the length of the shortest frame that `bytes` begin with and whose CRC holds.
 pub(crate) fn shortest_frame(bytes: &[u8]) -> Option<usize> {
     let mut crc = CRC.digest();
     for (byte, length) in bytes.iter().zip(1..) {

@@ -22,48 +22,32 @@ const TOO_SHORT: usize = 5;
 const LONGEST_VENDOR_GUESS: usize = 9;
 /// The length of a PDU that writes one 32-bit register.
 const WIDE_WRITE: usize = 7;
-/// A file's number, record 0 and a count look just like a Modbus/TCP header.
+/// The file's number stands here in function 21. With record 0 and a count, it looks just like a Modbus/TCP header.
 const FILE_NUMBER_AT: usize = 3;
 /// No device takes a write of more cells.
 const MOST_CELLS: u16 = 2040;
 
+/// Returns every request that a station could find inside `pdu`, or across it and its reply.
 pub(super) fn find(variant: &Variant, unit: UnitId, pdu: &[u8]) -> Vec<Embedded> {
-    let (Some(&code), true) = (pdu.first(), pdu.len() > TOO_SHORT) else { return Vec::new() };
+    let code = match pdu.first() {
+        Some(code) if pdu.len() > TOO_SHORT => *code,
+        _ => return Vec::new(),
+    };
+    let is_read = Function::modbus(code).is_pure_read();
     let mut wire = Vec::with_capacity(pdu.len() + 2 * ENVELOPE + 2);
     crc::append_frame(unit, pdu, &mut wire);
-    let (mut found, mut unfinished) = (Vec::new(), Vec::new());
-    let is_read = Function::modbus(code).is_pure_read();
-    for (start, rest) in (1..wire.len()).filter_map(|start| Some((start, wire.get(start..)?))) {
-        found.extend(wide_write(variant, rest));
-        match length::of_request(rest.get(1..).unwrap_or_default()) {
-            Length::Known(length) if length + ENVELOPE <= rest.len() => {
-                found.extend(rtu_request(variant, rest, length))
-            }
-            Length::Untold if is_read => {
-                found
-                    .extend((1..=LONGEST_VENDOR_GUESS).find_map(|length| rtu_request(variant, rest, length)));
-            }
-            Length::Untold => {}
-            Length::Known(_) | Length::Pending => unfinished.push(start),
-        }
-    }
+    let mut found = Vec::new();
+    let unfinished = search_request(variant, &wire, is_read, &mut found);
+
     // What the request leaves unfinished, its reply can finish.
-    let end = wire.len();
+    let request_end = wire.len();
     for reply in foreseeable_replies(variant, unit, pdu) {
-        wire.truncate(end);
+        wire.truncate(request_end);
         wire.extend(reply);
-        let last_starts = end.saturating_sub(WIDE_WRITE + ENVELOPE - 1).max(1)..end;
-        found.extend(last_starts.filter_map(|start| wide_write(variant, wire.get(start..)?)));
-        for rest in unfinished.iter().filter_map(|start| wire.get(*start..)) {
-            match length::of_request(rest.get(1..).unwrap_or_default()) {
-                Length::Known(length) if length + ENVELOPE <= rest.len() => {
-                    found.extend(rtu_request(variant, rest, length))
-                }
-                _ => found.extend(begun_block_write(variant, rest)),
-            }
-        }
+        search_across_reply(variant, &wire, request_end, &unfinished, &mut found);
     }
-    // No Modbus/TCP device is in doubt about where these end, and plain values often look like a header.
+
+    // No Modbus/TCP device is in doubt about where these functions end, and plain values often look like a header.
     if !matches!(code, 15 | 16 | 22 | 23) {
         let starts = (1..pdu.len()).filter(|start| (code, *start) != (21, FILE_NUMBER_AT));
         found.extend(starts.filter_map(|start| tcp_command(variant, pdu.get(start..)?, is_read)));
@@ -71,7 +55,49 @@ pub(super) fn find(variant: &Variant, unit: UnitId, pdu: &[u8]) -> Vec<Embedded>
     found
 }
 
-/// The exceptions, and as much of a proper reply as the request settles.
+/// Adds the RTU requests that lie wholly within `frame` to `found`. Returns where those begin that run past its end.
+fn search_request(variant: &Variant, frame: &[u8], is_read: bool, found: &mut Vec<Embedded>) -> Vec<usize> {
+    let mut unfinished = Vec::new();
+    for start in 1..frame.len() {
+        let rest = frame.get(start..).unwrap_or_default();
+        found.extend(wide_write(variant, rest));
+        match length::of_request(rest.get(1..).unwrap_or_default()) {
+            Length::Known(length) if length + ENVELOPE <= rest.len() => {
+                found.extend(rtu_request(variant, rest, length));
+            }
+            Length::Untold if is_read => {
+                let mut guesses = 1..=LONGEST_VENDOR_GUESS;
+                found.extend(guesses.find_map(|length| rtu_request(variant, rest, length)));
+            }
+            Length::Untold => {}
+            Length::Known(_) | Length::Pending => unfinished.push(start),
+        }
+    }
+    unfinished
+}
+
+/// Adds the RTU requests that begin in a request and go on in its reply to `found`. `wire` holds both frames.
+fn search_across_reply(
+    variant: &Variant,
+    wire: &[u8],
+    request_end: usize,
+    unfinished: &[usize],
+    found: &mut Vec<Embedded>,
+) {
+    let last_starts = request_end.saturating_sub(WIDE_WRITE + ENVELOPE - 1).max(1)..request_end;
+    found.extend(last_starts.filter_map(|start| wide_write(variant, wire.get(start..)?)));
+    for rest in unfinished.iter().filter_map(|start| wire.get(*start..)) {
+        match length::of_request(rest.get(1..).unwrap_or_default()) {
+            Length::Known(length) if length + ENVELOPE <= rest.len() => {
+                found.extend(rtu_request(variant, rest, length));
+            }
+            _ => found.extend(begun_block_write(variant, rest)),
+        }
+    }
+}
+
+/// Returns the frames that may answer a request: the exceptions, and as much of a proper reply as the request
+/// settles.
 fn foreseeable_replies(variant: &Variant, unit: UnitId, pdu: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     let code = pdu.first().copied().unwrap_or_default();
     let framed = move |pdu: &[u8]| {
@@ -97,25 +123,31 @@ fn foreseeable_replies(variant: &Variant, unit: UnitId, pdu: &[u8]) -> impl Iter
     (1..=4).map(move |exception| framed(&[code | EXCEPTION, exception])).chain([proper])
 }
 
+/// Returns the RTU request with a PDU of this length that `bytes` begin with, if its CRC holds.
 fn rtu_request(variant: &Variant, bytes: &[u8], pdu_length: usize) -> Option<Embedded> {
     let (unit, pdu) = crc::frame(bytes, pdu_length + ENVELOPE)?;
     Some(Embedded { unit, account: reading(variant, pdu)?, is_whole: true })
 }
 
+/// Returns the write of one 32-bit register that `bytes` begin with, if there is one.
 fn wide_write(variant: &Variant, bytes: &[u8]) -> Option<Embedded> {
     let [_, 6, high, low, ..] = *bytes else { return None };
     variant.wide_bank(u16::from_be_bytes([high, low]).into())?;
     rtu_request(variant, bytes, WIDE_WRITE)
 }
 
+/// Returns what a station could make of a PDU: by the device's variant, by the specification, or laxly.
 fn reading(variant: &Variant, pdu: &[u8]) -> Option<Account> {
-    request::parse(variant, pdu)
-        .or_else(|_| request::parse(&Variant::STRICT, pdu))
-        .ok()
-        .or_else(|| lax_reading(pdu))
+    if let Ok(account) = request::parse(variant, pdu) {
+        return Some(account);
+    }
+    if let Ok(account) = request::parse(&Variant::STRICT, pdu) {
+        return Some(account);
+    }
+    lax_reading(pdu)
 }
 
-/// What a station that checks little might make of a request that does not parse.
+/// Returns what a station that checks little might make of a request that does not parse.
 fn lax_reading(pdu: &[u8]) -> Option<Account> {
     let is_quantity = |high, low| (1..=MOST_CELLS).contains(&u16::from_be_bytes([high, low]));
     let (code, space) = match *pdu {
@@ -134,7 +166,8 @@ fn lax_reading(pdu: &[u8]) -> Option<Account> {
     Some(Account::of(Function::modbus(code), vec![Access::write(Region::whole(space), Values::Unknown)]))
 }
 
-/// A block write takes whatever follows on the line for its values, and a later read for its CRC.
+/// Returns the block write whose header `bytes` begin with. Such a write takes whatever follows on the line for its
+/// values, and a later read for its CRC.
 fn begun_block_write(variant: &Variant, bytes: &[u8]) -> Option<Embedded> {
     let (unit, pdu) = bytes.split_first()?;
     let is_consistent = match *pdu {
@@ -145,26 +178,28 @@ fn begun_block_write(variant: &Variant, bytes: &[u8]) -> Option<Embedded> {
         }
         _ => false,
     };
-    Some(Embedded {
-        unit: UnitId(*unit),
-        account: lax_reading(pdu).filter(|_| is_consistent)?,
-        is_whole: false,
-    })
+    if !is_consistent {
+        return None;
+    }
+    Some(Embedded { unit: UnitId(*unit), account: lax_reading(pdu)?, is_whole: false })
 }
 
-/// A public command behind a Modbus/TCP header. A server that goes by the function ignores the
-/// stated length, but only a read has few enough free bytes to be judged without it.
+/// Returns the public command that stands behind a Modbus/TCP header at the start of `bytes`.
+///
+/// A server that goes by the function ignores the stated length. That length is ignored here only inside a read,
+/// because only a read has few enough free bytes to be judged without it.
 fn tcp_command(variant: &Variant, bytes: &[u8], is_in_read: bool) -> Option<Embedded> {
     let [_, _, 0, 0, 0, stated, unit, rest @ ..] = bytes else { return None };
-    let (Length::Known(told), stated) = (length::of_request(rest), usize::from(*stated).saturating_sub(1))
-    else {
-        return None;
-    };
+    let Length::Known(told) = length::of_request(rest) else { return None };
+    let stated = usize::from(*stated).saturating_sub(1);
     let pdu = match (rest.first(), stated) {
         (Some(6), WIDE_WRITE) if !is_in_read => rest.get(..stated)?,
         _ if stated == told || is_in_read => rest.get(..told)?,
         _ => return None,
     };
     let account = reading(variant, pdu)?;
-    (!account.is_pure_read()).then_some(Embedded { unit: UnitId(*unit), account, is_whole: true })
+    if account.is_pure_read() {
+        return None;
+    }
+    Some(Embedded { unit: UnitId(*unit), account, is_whole: true })
 }

@@ -4,8 +4,10 @@ use super::limits::EXCEPTION;
 use crate::message::Malformed;
 use crate::reader::Reader;
 
+/// What a PDU's first bytes say of its length.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Length {
+    /// The PDU has this many bytes.
     Known(usize),
     /// More bytes will tell.
     Pending,
@@ -13,19 +15,12 @@ pub(crate) enum Length {
     Untold,
 }
 
-fn told(length: Result<Option<usize>, Malformed>) -> Length {
-    match length {
-        Ok(Some(length)) => Length::Known(length),
-        Ok(None) => Length::Untold,
-        Err(_) => Length::Pending,
-    }
-}
-
-/// The length of a PDU whose byte count stands at `index`.
+/// Returns the length of a PDU whose byte count stands at `index`.
 fn counted(pdu: &[u8], index: usize) -> Length {
     pdu.get(index).map_or(Length::Pending, |count| Length::Known(index + 1 + usize::from(*count)))
 }
 
+/// Returns the length of the request that begins with these bytes.
 pub(crate) fn of_request(pdu: &[u8]) -> Length {
     match pdu {
         [] | [43] => Length::Pending,
@@ -41,7 +36,7 @@ pub(crate) fn of_request(pdu: &[u8]) -> Length {
     }
 }
 
-/// `request` is what it most likely answers.
+/// Returns the length of the reply that begins with these bytes. `request` is what it most likely answers.
 pub(crate) fn of_reply(pdu: &[u8], request: &[u8]) -> Length {
     match pdu {
         [] | [43] => Length::Pending,
@@ -52,18 +47,20 @@ pub(crate) fn of_reply(pdu: &[u8], request: &[u8]) -> Length {
         [code @ (6 | 8), ..] if request.first() == Some(code) => Length::Known(request.len()),
         [5 | 6 | 8 | 11 | 15 | 16, ..] => Length::Known(5),
         [22, ..] => Length::Known(7),
-        [24, rest @ ..] => told(Reader(rest).u16().map(|count| Some(3 + usize::from(count)))),
-        [43, 14, ..] => told(identification(pdu)),
+        [24, high, low, ..] => Length::Known(3 + usize::from(u16::from_be_bytes([*high, *low]))),
+        [24, ..] => Length::Pending,
+        [43, 14, ..] => identification(pdu).map_or(Length::Pending, Length::Known),
         _ => Length::Untold,
     }
 }
 
-fn identification(pdu: &[u8]) -> Result<Option<usize>, Malformed> {
+/// Returns the length of a device identification. It fails while objects are missing.
+fn identification(pdu: &[u8]) -> Result<usize, Malformed> {
     let mut fields = Reader(pdu);
     let [.., objects] = fields.array::<7>()?;
     for _ in 0..objects {
         fields.u8()?;
         fields.counted()?;
     }
-    Ok(Some(pdu.len() - fields.rest().len()))
+    Ok(pdu.len() - fields.rest().len())
 }

@@ -4,10 +4,12 @@ use crate::variant::Variant;
 
 /// The specification's limit, which holds for every public function.
 pub(crate) const MAX_PDU: usize = 253;
-/// Vendor functions are known to exceed it.
+/// The limit for vendor functions, which are known to exceed the specification's.
 pub(crate) const MAX_VENDOR_PDU: usize = 2048;
+/// This bit of a function code marks an exception reply.
 pub(crate) const EXCEPTION: u8 = 0x80;
 
+/// Whether the specification defines this function code.
 pub fn is_public(code: u8) -> bool {
     matches!(code, 1..=8 | 11 | 12 | 15..=17 | 20..=24 | 43)
 }

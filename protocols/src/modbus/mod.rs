@@ -19,6 +19,7 @@ use crate::variant::Variant;
 /// The exception with which a device says that it has begun something long.
 const ACKNOWLEDGE: u8 = 5;
 
+/// The Modbus dialect.
 pub(crate) struct Modbus;
 
 impl Dialect for Modbus {
@@ -47,10 +48,6 @@ impl Dialect for Modbus {
             Refusal::NoReply => 0x0b,
         };
         Some(vec![request.first()? | EXCEPTION, code])
-    }
-
-    fn check_reply(&self, request: &[u8], reply: &[u8]) -> Result<(), Misfit> {
-        reply::check(&Variant::STRICT, request, reply)
     }
 
     fn check_reply_as(&self, variant: &Variant, request: &[u8], reply: &[u8]) -> Result<(), Misfit> {

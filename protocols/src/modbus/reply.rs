@@ -9,11 +9,11 @@ use crate::reader::{Reader, bits, words};
 use crate::region::Space;
 use crate::variant::Variant;
 
+/// Checks that a reply has its request's function, the right size, and the fields that it must repeat.
 pub(crate) fn check(variant: &Variant, request: &[u8], reply: &[u8]) -> Result<(), Misfit> {
     let reply = without_spare_bytes(variant, request, reply);
-    let (Some((&code, asked)), Some((&replied, body))) = (request.split_first(), reply.split_first()) else {
-        return Err(Misfit::Size);
-    };
+    let (&code, asked) = request.split_first().ok_or(Misfit::Size)?;
+    let (&replied, body) = reply.split_first().ok_or(Misfit::Size)?;
     if replied == code | EXCEPTION {
         return if body.len() == 1 { Ok(()) } else { Err(Misfit::Size) };
     }
@@ -22,7 +22,7 @@ pub(crate) fn check(variant: &Variant, request: &[u8], reply: &[u8]) -> Result<(
     }
     let is_specified =
         reply.len() <= max_pdu(variant, code) && size_fits(variant, code, asked, body) == Ok(true);
-    // One that is shorter than it says has lost something.
+    // A reply that is shorter than it says has lost something, so it is never tolerated.
     let is_tolerated =
         variant.takes_any_length && length::of_reply(reply, request) == Length::Known(reply.len());
     if !is_specified && !is_tolerated {
@@ -38,13 +38,18 @@ pub(crate) fn check(variant: &Variant, request: &[u8], reply: &[u8]) -> Result<(
     if asked.get(..echoed) == body.get(..echoed) { Ok(()) } else { Err(Misfit::Echo) }
 }
 
+/// Returns the reply up to the end that its function states, if the device may send spare bytes.
 pub(super) fn without_spare_bytes<'a>(variant: &Variant, request: &[u8], reply: &'a [u8]) -> &'a [u8] {
-    match variant.takes_any_length.then(|| length::of_reply(reply, request)) {
-        Some(Length::Known(length)) => reply.get(..length).unwrap_or(reply),
-        _ => reply,
+    if variant.takes_any_length
+        && let Length::Known(length) = length::of_reply(reply, request)
+    {
+        return reply.get(..length).unwrap_or(reply);
     }
+    reply
 }
 
+/// Whether a reply has the size that its request calls for. `asked` and `body` are their bytes after the function
+/// code.
 fn size_fits(variant: &Variant, code: u8, asked: &[u8], body: &[u8]) -> Result<bool, Malformed> {
     let mut fields = Reader(body);
     let mut range = Reader(asked);
@@ -64,7 +69,8 @@ fn size_fits(variant: &Variant, code: u8, asked: &[u8], body: &[u8]) -> Result<b
         20 => fields.counted()?.len() + 2 == request::file_records(variant, &mut Reader(asked), false)?,
         21 | 22 => fields.rest().len() == asked.len(),
         24 => {
-            let (bytes, count) = (usize::from(fields.u16()?), usize::from(fields.u16()?));
+            let bytes = usize::from(fields.u16()?);
+            let count = usize::from(fields.u16()?);
             count <= 31 && bytes == 2 + count * 2 && fields.rest().len() == count * 2
         }
         43 if asked.first() == Some(&14) => {

@@ -8,6 +8,7 @@ use crate::reader::{Reader, bits, require, words};
 use crate::region::{Region, Space};
 use crate::variant::Variant;
 
+/// Parses a request PDU into its account.
 pub(crate) fn parse(variant: &Variant, pdu: &[u8]) -> Result<Account, Malformed> {
     let mut fields = Reader(pdu);
     let code = fields.u8()?;
@@ -38,9 +39,12 @@ pub(crate) fn parse(variant: &Variant, pdu: &[u8]) -> Result<Account, Malformed>
             single(Access::write(region, Values::Mask { and: fields.u16()?, or: fields.u16()? }))
         }
         23 => {
-            let reads = read(variant, &mut fields, Space::Holding, 125)?.into_iter();
-            let reads = reads.map(|read| Access { also_granted_by: Some(Function::modbus(3)), ..read });
-            Account::of(function, reads.chain([write_registers(variant, &mut fields, 121)?]).collect())
+            let mut accesses = read(variant, &mut fields, Space::Holding, 125)?;
+            for read in &mut accesses {
+                read.also_granted_by = Some(Function::modbus(3));
+            }
+            accesses.push(write_registers(variant, &mut fields, 121)?);
+            Account::of(function, accesses)
         }
         // How many registers follow the pointer is up to the device.
         24 => Account { complete: false, ..single(Access::read(cell(&mut fields, Space::Holding)?)) },
@@ -60,13 +64,16 @@ fn cell(fields: &mut Reader<'_>, space: Space) -> Result<Region, Malformed> {
 }
 
 fn range(fields: &mut Reader<'_>, space: Space, most: u16) -> Result<Region, Malformed> {
-    let (first, count) = (fields.u16()?, fields.u16()?);
+    let first = fields.u16()?;
+    let count = fields.u16()?;
     require((1..=most).contains(&count), "its quantity is outside what the function allows")?;
     Region::counted(space, first.into(), count.into()).ok_or(Malformed("its range runs past address 65535"))
 }
 
-/// Beyond the specification, a read counts for all that a device could make of it: a quantity of 0
-/// for as much as a reply holds, and a range past the last address for the first ones too.
+/// Parses the address and quantity of a read.
+///
+/// With `relax = ["request"]`, a read counts for all that a device could make of it. A quantity of 0 stands for as
+/// much as a reply holds, and a range past the last address also for the first addresses.
 fn read(
     variant: &Variant,
     fields: &mut Reader<'_>,
@@ -76,20 +83,29 @@ fn read(
     if !variant.takes_any_request {
         return Ok(vec![Access::read(range(fields, space, most)?)]);
     }
-    let (first, stated, end) = (u32::from(fields.u16()?), fields.u16()?, space.last_address());
-    let fullest = if matches!(space, Space::Coil | Space::Discrete) { 2048 } else { 128 };
-    let last = first + if stated == 0 { fullest } else { u32::from(stated) } - 1;
-    let wrapped = last.checked_sub(end + 1).map(|last| Region { space, first: 0, last });
-    Ok([Region { space, first, last: last.min(end) }].into_iter().chain(wrapped).map(Access::read).collect())
+    let first = u32::from(fields.u16()?);
+    let count = match fields.u16()? {
+        0 if matches!(space, Space::Coil | Space::Discrete) => 2048,
+        0 => 128,
+        stated => u32::from(stated),
+    };
+    let last = first + count - 1;
+    let end = space.last_address();
+    let mut reads = vec![Access::read(Region { space, first, last: last.min(end) })];
+    if last > end {
+        reads.push(Access::read(Region { space, first: 0, last: last - end - 1 }));
+    }
+    Ok(reads)
 }
 
-/// Beyond the specification, only the byte count bounds a write.
+/// Returns the largest quantity of a write. With `relax = ["request"]`, only the byte count bounds it.
 fn most_written(variant: &Variant, specified: u16) -> u16 {
     if variant.takes_any_request { u16::MAX } else { specified }
 }
 
 fn write_coil(variant: &Variant, fields: &mut Reader<'_>) -> Result<Access, Malformed> {
-    let (region, value) = (cell(fields, Space::Coil)?, fields.u16()?);
+    let region = cell(fields, Space::Coil)?;
+    let value = fields.u16()?;
     let is_sound = matches!(value, 0 | 0xff00) || variant.takes_any_request;
     require(is_sound, "a coil's value is neither 0x0000 nor 0xFF00")?;
     Ok(Access::write(region, Values::Cells(vec![u16::from(value != 0)])))
@@ -106,7 +122,8 @@ fn write_registers(variant: &Variant, fields: &mut Reader<'_>, most: u16) -> Res
     Ok(registers(variant, region, values(fields, register_bytes(variant, region)?)?))
 }
 
-/// Devices differ in where they would put the values of a write across both widths.
+/// Returns how many bytes the values of these registers take. A write across both widths is refused, because devices
+/// differ in where they would put its values.
 fn register_bytes(variant: &Variant, region: Region) -> Result<usize, Malformed> {
     match variant.wide_among(region.first, region.count() as u32) as usize {
         0 => Ok(region.count() * 2),
@@ -132,7 +149,8 @@ fn values<'a>(fields: &mut Reader<'a>, expected: usize) -> Result<&'a [u8], Malf
 }
 
 fn diagnostics(fields: &mut Reader<'_>) -> Result<Function, Malformed> {
-    let (sub, data) = (fields.u16()?, fields.rest());
+    let sub = fields.u16()?;
+    let data = fields.rest();
     let fits = match sub {
         1 => matches!(data, [0 | 0xff, 0]),
         3 => matches!(data, [_, 0]),
@@ -141,10 +159,11 @@ fn diagnostics(fields: &mut Reader<'_>) -> Result<Function, Malformed> {
     };
     require(fits, "its data does not fit its diagnostic sub-function")?;
     // Many serial stations end this function after two bytes of data, and take the rest for a new request.
-    Ok(Function::Modbus { code: 8, sub: (data.len() == 2).then_some(sub) })
+    let sub = if data.len() == 2 { Some(sub) } else { None };
+    Ok(Function::Modbus { code: 8, sub })
 }
 
-/// Returns the length that the reply to a read will have.
+/// Checks the records of function 20 or 21. Returns the length that the reply to a read will have.
 pub(super) fn file_records(
     variant: &Variant,
     fields: &mut Reader<'_>,
@@ -155,11 +174,11 @@ pub(super) fn file_records(
     let mut reply_length = 2;
     while !records.is_empty() {
         require(records.u8()? == 6, "a file reference type is not 6")?;
-        let (file, first, count) = (records.u16()?, records.u16()?, usize::from(records.u16()?));
-        require(
-            count != 0 && (variant.takes_any_request || (file != 0 && usize::from(first) + count <= 10_000)),
-            "a file record is out of range",
-        )?;
+        let file = records.u16()?;
+        let first = usize::from(records.u16()?);
+        let count = usize::from(records.u16()?);
+        let is_specified = file != 0 && first + count <= 10_000;
+        require(count != 0 && (is_specified || variant.takes_any_request), "a file record is out of range")?;
         if with_data {
             records.take(count * 2)?;
         }

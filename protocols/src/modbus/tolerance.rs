@@ -3,6 +3,7 @@
 use super::{reply, request};
 use crate::variant::Variant;
 
+/// Returns the least addition to `variant` that makes the exchange sound, if it needs one and one helps.
 pub(super) fn missing(variant: &Variant, request: &[u8], reply: Option<&[u8]>) -> Option<Variant> {
     let cures = |addition: &Variant| {
         let mut wider = variant.clone();
@@ -21,7 +22,7 @@ pub(super) fn missing(variant: &Variant, request: &[u8], reply: Option<&[u8]>) -
     candidates.into_iter().find(cures).filter(|addition| *addition != Variant::STRICT)
 }
 
-/// The first and the last register of each range that a request names.
+/// Returns the first and the last register of each range that a request names.
 fn registers(request: &[u8]) -> Vec<(u16, u16)> {
     let range = |at: usize| {
         let &[first_high, first_low, high, low] = request.get(at..)?.first_chunk()?;

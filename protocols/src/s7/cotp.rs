@@ -10,12 +10,12 @@ pub(crate) const TRANSPORT_ERROR: u8 = 0x70;
 /// The COTP header of a message's last, or only, fragment.
 pub(crate) const DATA: [u8; 3] = [2, 0xf0, 0x80];
 
-/// The codes and values in a connection request or confirmation.
+/// Returns the codes and values of the parameters in a connection request or confirmation.
 pub(crate) fn connect_parameters(tpdu: &[u8]) -> Result<Vec<(u8, &[u8])>, Malformed> {
     let mut whole = Reader(tpdu);
     let mut fields = Reader(whole.counted()?);
     whole.finish()?;
-    // Its code, two references and the class.
+    // These six bytes are the message's code, two references and the class.
     fields.take(6)?;
     let mut parameters = Vec::new();
     while !fields.is_empty() {

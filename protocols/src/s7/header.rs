@@ -8,6 +8,7 @@ pub(crate) const PROTOCOL_ID: u8 = 0x32;
 pub(crate) const READ_VARIABLES: u8 = 4;
 pub(crate) const WRITE_VARIABLES: u8 = 5;
 
+/// The message type in an S7 header.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Kind {
     Job = 1,
@@ -16,6 +17,7 @@ pub(crate) enum Kind {
     UserData = 7,
 }
 
+/// An S7 message, split into its header's fields, its parameters and its data.
 pub(crate) struct Pdu<'a> {
     pub(crate) kind: Kind,
     pub(crate) reference: u16,
@@ -26,7 +28,7 @@ pub(crate) struct Pdu<'a> {
 
 /// The parameters of user data.
 pub(crate) struct Service {
-    /// 0 for a push, 4 for a request, 8 for a response.
+    /// This is 0 for a push, 4 for a request, and 8 for a response.
     pub(crate) role: u8,
     pub(crate) group: u8,
     pub(crate) function: u8,
@@ -37,15 +39,18 @@ pub(crate) struct Service {
 impl<'a> Pdu<'a> {
     pub(crate) fn parse(message: &'a [u8]) -> Result<Self, Malformed> {
         let (mut pdu, mut fields) = Self::header(message)?;
-        let (parameters, data) = (fields.u16()?, fields.u16()?);
+        let parameters_length = fields.u16()?;
+        let data_length = fields.u16()?;
         if matches!(pdu.kind, Kind::Ack | Kind::AckData) {
             pdu.error = fields.u16()?;
         }
-        (pdu.parameters, pdu.data) = (fields.take(parameters.into())?, fields.take(data.into())?);
-        fields.finish().map(|()| pdu)
+        pdu.parameters = fields.take(parameters_length.into())?;
+        pdu.data = fields.take(data_length.into())?;
+        fields.finish()?;
+        Ok(pdu)
     }
 
-    /// As much as a refusal needs, even if the lengths are wrong.
+    /// Parses the header up to the reference. That is as much as a refusal needs, even if the lengths are wrong.
     pub(crate) fn header(message: &'a [u8]) -> Result<(Self, Reader<'a>), Malformed> {
         let mut fields = Reader(message);
         require(fields.array()? == DATA && fields.u8()? == PROTOCOL_ID, "it is not S7comm")?;
@@ -59,12 +64,16 @@ impl<'a> Pdu<'a> {
 
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut message = [&DATA[..], &[PROTOCOL_ID, self.kind as u8, 0, 0]].concat();
-        let error = matches!(self.kind, Kind::Ack | Kind::AckData).then_some(self.error);
-        let fields = [self.reference, self.parameters.len() as u16, self.data.len() as u16];
-        message.extend(fields.into_iter().chain(error).flat_map(u16::to_be_bytes));
+        message.extend(self.reference.to_be_bytes());
+        message.extend((self.parameters.len() as u16).to_be_bytes());
+        message.extend((self.data.len() as u16).to_be_bytes());
+        if matches!(self.kind, Kind::Ack | Kind::AckData) {
+            message.extend(self.error.to_be_bytes());
+        }
         [&message, self.parameters, self.data].concat()
     }
 
+    /// Returns the parameters of a user data message, or `None` for any other.
     pub(crate) fn service(&self) -> Option<Service> {
         let (kind, function, sequence, error) = match *self.parameters {
             _ if self.kind != Kind::UserData => return None,

@@ -21,13 +21,17 @@ pub(super) struct Item {
     has_length_in_bytes: bool,
 }
 
+/// The memory that an item names.
 enum Place {
+    /// Whole bytes, timers or counters.
     Cells(Region),
+    /// One bit of a byte.
     Bit(Region, u8),
-    /// Data of another length than expected is no error here, since CPU families differ.
+    /// Memory that CPU families address differently, so data of an unexpected length is no error.
     Loose(Region),
+    /// Several ranges of data blocks.
     Ranges(Vec<Region>),
-    /// Also whatever two CPUs might read differently.
+    /// An address that is not understood, or that two CPUs might read differently.
     Unknown,
 }
 
@@ -64,7 +68,11 @@ fn place(variant: &Variant, address: &[u8]) -> Option<Place> {
                 area,
                 start: u32::from_be_bytes([0, high, middle, low]),
             };
-            pointer.common().or_else(|| pointer.rare().filter(|_| !variant.has_first_tables))
+            if variant.has_first_tables {
+                pointer.common()
+            } else {
+                pointer.common().or_else(|| pointer.rare())
+            }
         }
         [BLOCK_RANGES, count, ref ranges @ ..] if count > 0 && ranges.len() == usize::from(count) * 5 => {
             let range = |&[length, block_high, block_low, high, low]: &[u8; 5]| {
@@ -80,17 +88,18 @@ fn place(variant: &Variant, address: &[u8]) -> Option<Place> {
     }
 }
 
+/// The usual form of an S7 address.
 struct AnyPointer {
     element: u8,
     count: u32,
     block: u16,
     area: u8,
-    /// In bits, but for timers and counters.
+    /// The first address. It counts bits, except for timers and counters.
     start: u32,
 }
 
 impl AnyPointer {
-    /// What every CPU understands alike.
+    /// Returns the place of an address that every CPU understands alike.
     fn common(&self) -> Option<Place> {
         match (self.area, self.element) {
             (0x1c | 0x1d, _) if self.element == self.area => self.numbered().map(Place::Cells),
@@ -100,7 +109,8 @@ impl AnyPointer {
         }
     }
 
-    /// An item whose extent is unclear still cannot leave its area, and so stands for all of it.
+    /// Returns the place of any other address. An item whose extent is unclear still cannot leave its area, so it
+    /// stands for all of it.
     fn rare(&self) -> Option<Place> {
         let space = self.space()?;
         let exact = match self.area {
@@ -158,10 +168,11 @@ impl AnyPointer {
     }
 }
 
+/// The data of one item, in a write or in the reply to a read.
 pub(super) struct Datum<'a> {
     pub(super) return_code: u8,
     pub(super) is_bit: bool,
-    /// Its size code is a known one, and its length needs no rounding that a CPU could do otherwise.
+    /// Whether its size code is a known one, and its length needs no rounding that a CPU could do otherwise.
     pub(super) is_exact: bool,
     /// Its length as stated: in bits or in bytes.
     length: usize,
@@ -169,15 +180,19 @@ pub(super) struct Datum<'a> {
 }
 
 pub(super) fn parse_data(data: &[u8], count: usize) -> Result<Vec<Datum<'_>>, Malformed> {
-    let (mut fields, mut all) = (Reader(data), Vec::new());
+    let mut fields = Reader(data);
+    let mut all = Vec::new();
     for _ in 0..count {
-        let (return_code, size, length) = (fields.u8()?, fields.u8()?, usize::from(fields.u16()?));
+        let return_code = fields.u8()?;
+        let size = fields.u8()?;
+        let length = usize::from(fields.u16()?);
         let bytes = fields.take(match size {
             0 => 0,
             3..=5 => length.div_ceil(8),
             _ => length,
         })?;
-        fields.take((bytes.len() % 2 == 1 && !fields.is_empty()).into())?;
+        let is_padded = bytes.len() % 2 == 1 && !fields.is_empty();
+        fields.take(is_padded.into())?;
         let is_exact = match size {
             3 => length == 1,
             4 | 5 => length.is_multiple_of(8),
@@ -185,14 +200,23 @@ pub(super) fn parse_data(data: &[u8], count: usize) -> Result<Vec<Datum<'_>>, Ma
         };
         all.push(Datum { return_code, is_bit: size == 3, is_exact, length, bytes });
     }
-    fields.finish().map(|()| all)
+    fields.finish()?;
+    Ok(all)
 }
 
-/// One value for each address, if the bytes are just that many.
-pub(super) fn cells(region: Region, bytes: &[u8]) -> Option<Vec<u16>> {
-    let is_words = matches!(region.space, Space::S7Counter | Space::S7Timer);
-    (bytes.len() == region.count() << u8::from(is_words))
-        .then(|| if is_words { words(bytes) } else { bytes.iter().map(|byte| (*byte).into()).collect() })
+impl Datum<'_> {
+    /// Returns one value for each address of `region`, if the data is just that long. A single bit is not the value of its byte.
+    pub(super) fn cells(&self, region: Region) -> Option<Vec<u16>> {
+        if self.is_bit {
+            return None;
+        }
+        let is_words = matches!(region.space, Space::S7Counter | Space::S7Timer);
+        let width = if is_words { 2 } else { 1 };
+        if self.bytes.len() != region.count() * width {
+            return None;
+        }
+        Some(if is_words { words(self.bytes) } else { self.bytes.iter().copied().map(u16::from).collect() })
+    }
 }
 
 impl Item {
@@ -205,7 +229,7 @@ impl Item {
         by_type.next_multiple_of(2) == datum.bytes.len().next_multiple_of(2)
     }
 
-    /// What a write puts where; `None` if that is unknown.
+    /// Returns what a write of `datum` puts where, or `None` if that is unknown.
     pub(super) fn written(&self, datum: &Datum<'_>) -> Result<Option<(Region, Values)>, Malformed> {
         let written = match (&self.place, datum.bytes) {
             (Place::Ranges(_) | Place::Unknown, _) => return Ok(None),
@@ -213,13 +237,11 @@ impl Item {
                 Some((*region, Values::Bits { first_bit: *bit, bits: vec![(*value).into()] }))
             }
             (Place::Bit(..), _) => None,
-            (Place::Loose(region), bytes) => match cells(*region, bytes).filter(|_| !datum.is_bit) {
+            (Place::Loose(region), _) => match datum.cells(*region) {
                 Some(cells) => Some((*region, Values::Cells(cells))),
                 None => Some((Region::whole(region.space), Values::Unknown)),
             },
-            (Place::Cells(region), bytes) => {
-                cells(*region, bytes).filter(|_| !datum.is_bit).map(|cells| (*region, Values::Cells(cells)))
-            }
+            (Place::Cells(region), _) => datum.cells(*region).map(|cells| (*region, Values::Cells(cells))),
         };
         written.map(Some).ok_or(Malformed("an item's data is not as long as its address says"))
     }

@@ -14,6 +14,7 @@ use crate::operations::s7::CONNECT;
 use crate::reader::require;
 use crate::variant::Variant;
 
+/// The S7 dialect.
 pub(crate) struct S7;
 
 impl Dialect for S7 {
@@ -30,7 +31,7 @@ impl Dialect for S7 {
         reply::refusal(request, why)
     }
 
-    fn check_reply(&self, request: &[u8], reply: &[u8]) -> Result<(), Misfit> {
+    fn check_reply_as(&self, _: &Variant, request: &[u8], reply: &[u8]) -> Result<(), Misfit> {
         reply::check(request, reply)
     }
 

@@ -2,7 +2,7 @@
 
 use super::cotp::{CONNECT_CONFIRM, CONNECT_REQUEST, DISCONNECT_REQUEST, TRANSPORT_ERROR};
 use super::header::{Kind, Pdu, READ_VARIABLES, WRITE_VARIABLES};
-use super::items::{cells, parse_data};
+use super::items::parse_data;
 use crate::account::Account;
 use crate::message::{Misfit, Refusal};
 
@@ -88,7 +88,7 @@ pub(super) fn check(request: &[u8], reply: &[u8]) -> Result<(), Misfit> {
     }
 }
 
-/// The error of the whole reply, or else that of its first failed item.
+/// Returns the error of the whole reply, or else that of its first failed item.
 pub(super) fn error_code(reply: &[u8]) -> Option<u16> {
     let reply = Pdu::parse(reply).ok()?;
     let item_codes: Vec<u8> = match *reply.parameters {
@@ -101,18 +101,18 @@ pub(super) fn error_code(reply: &[u8]) -> Option<u16> {
         _ => Vec::new(),
     };
     let whole = reply.service().map_or(reply.error, |service| service.error);
-    (whole != 0).then_some(whole).or(item_codes.into_iter().find(|code| *code != ITEM_OK).map(u16::from))
+    if whole != 0 {
+        return Some(whole);
+    }
+    item_codes.into_iter().find(|code| *code != ITEM_OK).map(u16::from)
 }
 
 pub(super) fn values_read(account: &Account, reply: &[u8]) -> Option<Vec<Vec<u16>>> {
-    let reply = Pdu::parse(reply).ok().filter(|reply| {
-        account.complete && *reply.parameters == [READ_VARIABLES, account.accesses.len() as u8]
-    })?;
+    let reply = Pdu::parse(reply).ok()?;
+    if !account.complete || *reply.parameters != [READ_VARIABLES, account.accesses.len() as u8] {
+        return None;
+    }
     let data = parse_data(reply.data, account.accesses.len()).ok()?;
-    // A single bit is not the value of its byte.
-    let values = account
-        .reads()
-        .zip(data)
-        .map(|(region, datum)| cells(region, datum.bytes).filter(|_| !datum.is_bit).unwrap_or_default());
+    let values = account.reads().zip(data).map(|(region, datum)| datum.cells(region).unwrap_or_default());
     Some(values.collect())
 }

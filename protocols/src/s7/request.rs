@@ -43,20 +43,21 @@ pub(super) fn parse(variant: &Variant, message: &[u8]) -> Result<Account, Malfor
     }
 }
 
-/// A plain TSAP is a few bytes, or a short name that may follow two. A route is longer, and binary.
+/// Whether a TSAP may route through the PLC. A plain one is a few bytes, or a short name that may follow two bytes. A
+/// route is longer, and binary.
 fn may_hold_route(tsap: &[u8]) -> bool {
     let is_name = tsap.iter().skip(2).all(|byte| (b' '..=b'~').contains(byte));
     tsap.len() > if is_name { LONGEST_TSAP_NAME } else { 4 }
 }
 
-/// Watched variables, cyclic reads and alarms.
+/// Whether a message asks for watched variables, cyclic reads or alarms.
 pub(super) fn subscribes(message: &[u8]) -> bool {
     let service = Pdu::parse(message).ok().and_then(|pdu| pdu.service());
     service
         .is_some_and(|service| matches!((service.group, service.function), (1, _) | (2, 1 | 5 | 7) | (4, 2)))
 }
 
-/// It touches no memory, so a rule that names areas has no reason to refuse it.
+/// Makes the account of a request that touches no memory. A rule that names areas has no reason to refuse it.
 fn harmless(function: Function) -> Account {
     Account::of(function, Vec::new())
 }
@@ -65,11 +66,8 @@ fn job(variant: &Variant, pdu: &Pdu<'_>) -> Result<Account, Malformed> {
     let mut fields = Reader(pdu.parameters);
     let function = match fields.u8()? {
         0xf0 => {
-            return require(
-                fields.rest().len() == 7 && pdu.data.is_empty(),
-                "its set-up has the wrong length",
-            )
-            .map(|()| harmless(CONNECT));
+            require(fields.rest().len() == 7 && pdu.data.is_empty(), "its set-up has the wrong length")?;
+            return Ok(harmless(CONNECT));
         }
         code @ (READ_VARIABLES | WRITE_VARIABLES) => {
             let count = fields.u8()?.into();
@@ -120,8 +118,9 @@ fn writes(items: &[Item], data: &[u8]) -> Result<Account, Malformed> {
 }
 
 fn user_data(variant: &Variant, pdu: &Pdu<'_>) -> Result<Account, Malformed> {
-    let Some(service) = pdu.service().filter(|_| pdu.is_user_request()) else {
-        return Ok(Account::without_addresses(OTHER));
+    let service = match pdu.service() {
+        Some(service) if pdu.is_user_request() => service,
+        _ => return Ok(Account::without_addresses(OTHER)),
     };
     let function = match (service.group, service.function) {
         (2, 1 | 5 | 7) => {
@@ -142,7 +141,9 @@ fn user_data(variant: &Variant, pdu: &Pdu<'_>) -> Result<Account, Malformed> {
 
 fn subscription(variant: &Variant, data: &[u8]) -> Result<Account, Malformed> {
     let mut fields = Reader(parse_data(data, 1)?.first().map_or(&[], |datum| datum.bytes));
-    let (count, _interval) = (fields.u16()?, fields.u16()?);
+    let count = fields.u16()?;
+    let _interval = fields.u16()?;
     let items = parse_items(variant, &mut fields, count.into())?;
-    fields.finish().map(|()| reads(&items))
+    fields.finish()?;
+    Ok(reads(&items))
 }

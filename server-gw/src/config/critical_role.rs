@@ -14,12 +14,14 @@ use rustls::pki_types::{
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
-/// In DER: the role's identifier, 1.3.6.1.4.1.50316.802.1, and the head of the boolean after it.
+/// These bytes stand before the flag in DER: the role's identifier, 1.3.6.1.4.1.50316.802.1, and the head of a
+/// boolean.
 const BEFORE_FLAG: [u8; 15] = [6, 11, 0x2b, 6, 1, 4, 1, 0x83, 0x89, 0x0c, 0x86, 0x22, 1, 1, 1];
 const CRITICAL: u8 = 0xff;
 const NOT_CRITICAL: u8 = 0;
 
-/// `None` unless the flag stands in `der` exactly once, with the other value.
+/// Returns a copy with the flag set to `value`, or `None` unless the flag stands in `der` exactly once, with the
+/// other value.
 fn with_flag(der: &[u8], value: u8) -> Option<Vec<u8>> {
     let mut places = der.windows(BEFORE_FLAG.len()).enumerate().filter(|(_, window)| *window == BEFORE_FLAG);
     let (Some((start, _)), None) = (places.next(), places.next()) else { return None };
@@ -32,6 +34,7 @@ fn without_flag<'a>(certificate: &CertificateDer<'a>) -> CertificateDer<'a> {
     with_flag(certificate, NOT_CRITICAL).map_or_else(|| certificate.clone(), CertificateDer::from)
 }
 
+/// An algorithm that also takes a signature made with the flag set.
 #[derive(Debug)]
 struct FlagRestoring(&'static dyn SignatureVerificationAlgorithm);
 
@@ -51,7 +54,8 @@ impl SignatureVerificationAlgorithm for FlagRestoring {
     }
 }
 
-/// Only the algorithms for certificates are wrapped, not those for the handshake.
+/// Returns cryptography that restores the flag. Only the algorithms for certificates are wrapped, not those for the
+/// handshake.
 pub(super) fn provider() -> Arc<CryptoProvider> {
     static WRAPPED: LazyLock<Vec<FlagRestoring>> = LazyLock::new(|| {
         keys::tls_provider()
@@ -69,11 +73,12 @@ pub(super) fn provider() -> Arc<CryptoProvider> {
     Arc::new(provider)
 }
 
-/// `verifier` must have been built with `provider()`.
+/// Wraps a verifier so that it takes a critical role. It must have been built with `provider()`.
 pub(super) fn tolerate(verifier: Arc<dyn ClientCertVerifier>) -> Arc<dyn ClientCertVerifier> {
     Arc::new(FlagClearing(verifier))
 }
 
+/// A verifier that is shown certificates with the flag cleared.
 #[derive(Debug)]
 struct FlagClearing(Arc<dyn ClientCertVerifier>);
 

@@ -5,11 +5,14 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use files::Name;
-use protocols::{Decoder, Discipline, Embedded, Misfit, Protocol, Tag, Transport, UnitId, Variant, Wiring};
+use protocols::{
+    Decoder, Discipline, EchoSetting, Embedded, Misfit, Protocol, Tag, Transport, UnitId, Variant, Wiring,
+};
 use serde::Deserialize;
 use shared::host::{Endpoint, Tuning};
 use shared::serial::Pace;
 
+/// How a reply is paired with its request.
 #[derive(Clone, Copy, PartialEq, Default, Deserialize)]
 #[serde(remote = "Self", rename_all = "lowercase")]
 pub(crate) enum MatchBy {
@@ -20,6 +23,7 @@ pub(crate) enum MatchBy {
 
 files::any_case!(MatchBy);
 
+/// A check of a device's replies or requests that is waived.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(remote = "Self", rename_all = "lowercase")]
 pub(crate) enum Relax {
@@ -31,10 +35,11 @@ pub(crate) enum Relax {
 
 files::any_case!(Relax);
 
+/// The settings of one device.
 #[derive(PartialEq)]
 pub struct Device {
     pub(crate) name: Name,
-    /// At least one. They are tried in order.
+    /// Its addresses, in the order in which they are tried. There is at least one.
     pub(crate) endpoints: Vec<Endpoint>,
     pub(crate) tuning: Tuning,
     pub(crate) pace: Pace,
@@ -53,8 +58,7 @@ pub struct Device {
     pub(crate) is_on_demand: bool,
     /// The device sees each HMI's own transaction ids.
     pub(crate) keeps_ids: bool,
-    /// Whether the adapter hands back what is sent, if the settings say.
-    pub(crate) echo: Option<bool>,
+    pub(crate) echo: EchoSetting,
     /// Whether a command to unit 0 is a broadcast that gets no reply.
     pub(crate) is_bridge: bool,
     /// Unless the settings deny it, a command to unit 0 may be a broadcast.
@@ -65,23 +69,28 @@ pub struct Device {
 }
 
 impl Device {
+    /// Whether this is one of the device's addresses.
     pub fn has_address(&self, address: std::net::SocketAddr) -> bool {
         self.endpoints.iter().any(|endpoint| endpoint.to_string().parse() == Ok(address))
     }
 
+    /// Whether HMIs can ask this unit. With a `unit_map`, only the listed ones exist.
     pub fn has_unit(&self, unit: UnitId) -> bool {
         self.wire_unit(unit).is_some()
     }
 
+    /// Returns the protocol that the device speaks.
     pub fn protocol(&self) -> Protocol {
         self.protocol
     }
 
+    /// Returns how the device departs from the specification.
     pub fn variant(&self) -> &Variant {
         &self.variant
     }
 
-    /// The requests that a station could find inside the frame that the device is sent, as far as they matter.
+    /// Returns the requests that a station could find inside the frame that the device is sent, as far as they
+    /// matter.
     pub fn embedded(&self, unit: UnitId, request: &[u8], is_read: bool) -> Vec<Embedded> {
         // An ASCII frame begins with a colon, which its hexadecimal data cannot hold.
         if self.protocol.is_text() || (!is_read && !self.may_have_stations) {
@@ -94,12 +103,13 @@ impl Device {
         found
     }
 
-    /// The unit as the device knows it. With a map, only the listed units exist.
+    /// Returns the unit as the device knows it. With a `unit_map`, only the listed units exist.
     pub(crate) fn wire_unit(&self, unit: UnitId) -> Option<UnitId> {
-        self.unit_map.as_ref().map_or(Some(unit), |map| map.get(&unit).copied())
+        let Some(map) = &self.unit_map else { return Some(unit) };
+        map.get(&unit).copied()
     }
 
-    /// The unit that HMIs and the policy know `wire_unit` as.
+    /// Returns the unit that HMIs and the policy know `wire_unit` as.
     pub fn policy_unit(&self, wire_unit: UnitId) -> Option<UnitId> {
         let Some(map) = &self.unit_map else { return Some(wire_unit) };
         map.iter().find(|(_, to)| **to == wire_unit).map(|(from, _)| *from)
@@ -122,7 +132,7 @@ impl Device {
         }
     }
 
-    /// The setting with which a reply would have fitted.
+    /// Returns the setting with which a reply would have fitted.
     pub(crate) fn cure(&self, misfit: Misfit, request: &[u8], reply: &[u8]) -> Option<String> {
         match misfit {
             Misfit::Echo if has_bus_dialect(self.protocol) => Some("relax = [\"echo\"]".to_owned()),
@@ -131,16 +141,20 @@ impl Device {
         }
     }
 
-    /// What its table lacks for a request, and the reply to it, to be sound.
+    /// Returns the setting that the device lacks for a request, and the reply to it, to be sound.
     pub(crate) fn missing_setting(&self, request: &[u8], reply: Option<&[u8]>) -> Option<String> {
         let missing = self.protocol.dialect().missing_tolerance(&self.variant, request, reply)?;
         Some(missing.settings().join(" and "))
     }
 
-    /// The setting that helps if a reply's header states a wrong length.
+    /// Returns the setting that helps if a reply's header states a wrong length.
     pub(crate) fn cure_for_framing(&self) -> Option<String> {
         let has_header = has_bus_dialect(self.protocol) && !self.protocol.is_serial_line();
-        (has_header && !self.variant.takes_any_length).then(|| "relax = [\"length\"]".to_owned())
+        if has_header && !self.variant.takes_any_length {
+            Some("relax = [\"length\"]".to_owned())
+        } else {
+            None
+        }
     }
 
     /// Whether the echo of a request, or a part of it, would pass for the reply.
@@ -160,7 +174,8 @@ impl Device {
         }
         // A line without bias adds a zero, and a frame with a zero after it has a sound CRC too.
         [&[][..], &[0], &[0, 0]].into_iter().any(|strays| {
-            let (mut decoder, mut frame) = (self.decoder(), Vec::new());
+            let mut decoder = self.decoder();
+            let mut frame = Vec::new();
             decoder.codec.encode(Tag::default(), unit, request, &mut frame);
             decoder.push(&[&frame, strays].concat());
             fits(decoder.next_message().unwrap_or_default())
@@ -191,7 +206,7 @@ impl Device {
         !self.protocol.is_serial_line() && self.match_by == MatchBy::Id
     }
 
-    /// Where the list has the place that `endpoint` leads to.
+    /// Returns where the device's list has the address that `endpoint` leads to.
     pub(crate) fn position_of(&self, endpoint: &Endpoint) -> Option<usize> {
         // How long a TCP connection waits for acknowledgements is not worth a new one.
         self.endpoints.iter().position(|own| match (own, endpoint) {
@@ -200,9 +215,14 @@ impl Device {
         })
     }
 
+    /// Whether a connection that was made with the `old` settings can go on with these.
     pub(crate) fn is_wired_like(&self, old: &Self) -> bool {
-        (self.protocol, self.match_by, self.keeps_ids, self.echo, self.tuning, &self.variant)
-            == (old.protocol, old.match_by, old.keeps_ids, old.echo, old.tuning, &old.variant)
+        self.protocol == old.protocol
+            && self.match_by == old.match_by
+            && self.keeps_ids == old.keeps_ids
+            && self.echo == old.echo
+            && self.tuning == old.tuning
+            && self.variant == old.variant
     }
 
     pub(crate) fn time_to_send(&self, bytes: usize) -> Duration {
@@ -220,7 +240,7 @@ pub(super) fn has_bus_dialect(protocol: Protocol) -> bool {
     protocol.dialect().repeats_unit()
 }
 
-/// Datagrams keep no order.
+/// Whether `match_by = "order"` is a valid setting. Datagrams keep no order.
 pub(super) fn can_match_by_order(protocol: Protocol) -> bool {
     protocol.discipline() == Discipline::ById && protocol.transport() == Transport::Tcp
 }

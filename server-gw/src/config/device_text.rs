@@ -18,8 +18,10 @@ use super::device::{Device, MatchBy, Relax, can_match_by_order, has_bus_dialect}
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// A key that may be missing, with its place in the file.
 type Setting<T> = Option<Spanned<T>>;
 
+/// A `[device.NAME]` table.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as [device.tank]")]
 pub(super) struct DeviceText {
@@ -47,6 +49,7 @@ pub(super) struct DeviceText {
     data_bits: Setting<Number<7, 8>>,
 }
 
+/// The values of `connection`.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(remote = "Self", rename_all = "kebab-case")]
 enum Sharing {
@@ -56,6 +59,7 @@ enum Sharing {
 
 files::any_case!(Sharing);
 
+/// The values of `connect`.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(remote = "Self", rename_all = "kebab-case")]
 enum Connect {
@@ -65,6 +69,7 @@ enum Connect {
 
 files::any_case!(Connect);
 
+/// The values of `transaction_id`.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(remote = "Self", rename_all = "kebab-case")]
 enum TransactionId {
@@ -81,7 +86,8 @@ pub(super) fn load_all(
     if texts.is_empty() {
         return Err(FileError::at(source.path(), 1, "there is no [device.NAME] table"));
     }
-    let (mut devices, mut claims) = (BTreeMap::new(), BTreeMap::new());
+    let mut devices = BTreeMap::new();
+    let mut claims = BTreeMap::new();
     for (name, text) in texts {
         let place = source.place(&text.address);
         let device = text.load(source, name.clone())?;
@@ -97,7 +103,8 @@ pub(super) fn load_all(
     Ok(devices)
 }
 
-/// Two devices on one serial port, or between the same two ports, would take each other's replies.
+/// Returns what no other device may use too. Two devices on one serial port, or between the same two ports, would
+/// take each other's replies.
 fn exclusive_claim(endpoint: &Endpoint, tuning: Tuning) -> Option<String> {
     match (endpoint, tuning.source) {
         (Endpoint::Serial { .. }, _) => Some(endpoint.to_string()),
@@ -106,6 +113,7 @@ fn exclusive_claim(endpoint: &Endpoint, tuning: Tuning) -> Option<String> {
     }
 }
 
+/// Whether a key is there, with this value.
 fn is<T: PartialEq>(setting: &Setting<T>, value: T) -> bool {
     setting.as_ref().is_some_and(|setting| *setting.get_ref() == value)
 }
@@ -146,7 +154,7 @@ impl DeviceText {
             keeps_ids: is(&self.transaction_id, TransactionId::Keep),
             may_broadcast: is_bridge || !(is(&self.broadcast, false) || is(&self.bridge, false)),
             unit_map: self.unit_map.map(|map| unit_map(source, &map, is_bridge)).transpose()?,
-            echo: self.echo.map(Spanned::into_inner),
+            echo: self.echo.map(Spanned::into_inner).into(),
             is_bridge,
             may_have_stations: !is(&self.bridge, false),
         })
@@ -159,8 +167,9 @@ impl DeviceText {
         timeout: Duration,
     ) -> Result<(Vec<Endpoint>, Tuning), FileError> {
         let Self { baud, parity, stop_bits, data_bits, .. } = self;
-        let (port, mut tuning, mut endpoints) =
-            (PortText { baud, parity, stop_bits, data_bits }, Tuning::default(), Vec::new());
+        let port = PortText { baud, parity, stop_bits, data_bits };
+        let mut tuning = Tuning::default();
+        let mut endpoints = Vec::new();
         tuning.source = self.bind.as_ref().map(|text| local_address(source, text)).transpose()?;
         for text in self.address.get_ref().iter() {
             let address = || {
@@ -197,8 +206,8 @@ impl DeviceText {
 
     fn variant(&self, source: &Source) -> Result<Variant, FileError> {
         let mut variant = Variant::STRICT;
-        (variant.takes_any_length, variant.takes_any_request) =
-            (self.relaxes(Relax::Length), self.relaxes(Relax::Request));
+        variant.takes_any_length = self.relaxes(Relax::Length);
+        variant.takes_any_request = self.relaxes(Relax::Request);
         let Some(wide) = &self.wide else { return Ok(variant) };
         let range = |files::Scalar(text): &files::Scalar| {
             let range = files::parse_range(text, u16::MAX.into());
@@ -211,10 +220,11 @@ impl DeviceText {
         Ok(variant)
     }
 
-    /// Settings that would be ignored, or that would let a reply reach the wrong request, are errors.
+    /// Refuses the settings that would be ignored, or that would let a reply reach the wrong request.
     #[rustfmt::skip]
     fn check_combination(&self, source: &Source, protocol: Protocol) -> Result<(), FileError> {
-        let (is_line, is_foreign) = (protocol.is_serial_line(), !has_bus_dialect(protocol));
+        let is_line = protocol.is_serial_line();
+        let is_foreign = !has_bus_dialect(protocol);
         let only_modbus = "this setting is for Modbus devices";
         forbid(source, &self.relax, is_foreign, only_modbus)?;
         forbid(source, &self.wide, is_foreign, only_modbus)?;
@@ -225,12 +235,14 @@ impl DeviceText {
         forbid(source, &self.bind, protocol.transport() == Transport::Serial, "a serial port has no local address")?;
         forbid(source, &self.echo, !is_line, "this setting is for a serial line, on a port or behind a converter")?;
 
-        let (denies_broadcast, denies_bridge) = (is(&self.broadcast, false), is(&self.bridge, false));
+        let denies_broadcast = is(&self.broadcast, false);
+        let denies_bridge = is(&self.bridge, false);
         forbid(source, &self.broadcast, is_line && denies_broadcast, "on a serial line unit 0 is always the broadcast address")?;
         forbid(source, &self.bridge, denies_bridge && !is_line && is(&self.broadcast, true), "only a bridge has broadcasts")?;
         forbid(source, &self.relax, is_line && self.relaxes(Relax::Unit), "on a serial line only the unit tells whose reply it is")?;
 
-        let (several, by_order) = (self.in_flight.as_ref().is_some_and(|count| count.get_ref().0 > 1), is(&self.match_by, MatchBy::Order));
+        let several = self.in_flight.as_ref().is_some_and(|count| count.get_ref().0 > 1);
+        let by_order = is(&self.match_by, MatchBy::Order);
         let goes_by_function = self.relaxes(Relax::Length) && protocol.transport() == Transport::Tcp;
         forbid(source, &self.in_flight, several && (is_line || by_order), "without transaction ids, `in_flight` must be 1")?;
         forbid(source, &self.in_flight, several && goes_by_function, "with relax = [\"length\"] a short reply would run into the next, so `in_flight` must be 1")?;
@@ -255,7 +267,8 @@ fn local_address(source: &Source, text: &Spanned<String>) -> Result<SocketAddr, 
         .map_err(|_| source.error(text, "expected a local address, such as 192.168.1.1 or 192.168.1.1:9600"))
 }
 
-/// Two ways to one unit, or a hidden broadcast, would lead round a rule that names units.
+/// Reads a `unit_map`. It refuses two ways to one unit and a hidden broadcast, which would lead round a rule that
+/// names units.
 fn unit_map(
     source: &Source,
     text: &Spanned<BTreeMap<String, Number<0, 255>>>,
@@ -264,8 +277,8 @@ fn unit_map(
     let mut map = BTreeMap::new();
     for (from, Number(to)) in text.get_ref() {
         let from = files::parse_number(from).and_then(|unit| u8::try_from(unit).ok()).map(UnitId);
-        let (from, to) =
-            (from.ok_or_else(|| source.error(text, "a unit is a number from 0 to 255"))?, UnitId(*to as u8));
+        let from = from.ok_or_else(|| source.error(text, "a unit is a number from 0 to 255"))?;
+        let to = UnitId(*to as u8);
         if map.values().any(|other| *other == to) || map.insert(from, to).is_some() {
             return Err(
                 source.error(text, format!("{from} = {to}: each unit may stand only once on either side"))

@@ -1,5 +1,6 @@
 //! `server.toml`.
 
+mod audit;
 mod critical_role;
 mod device;
 mod device_text;
@@ -18,14 +19,15 @@ use shared::frame::SignMode;
 use shared::gateway::Loaded;
 use shared::handshake;
 
+pub(crate) use self::audit::{AuditSettings, OnAuditFailure};
 pub use self::device::Device;
 pub(crate) use self::device::{MatchBy, Relax};
 use self::device_text::DeviceText;
 pub(crate) use self::tls::TlsPort;
 use self::tls::TlsText;
-use crate::Whitelist;
-use crate::audit::{AuditSettings, OnFailure};
+use crate::whitelist::Whitelist;
 
+/// `server.toml` as the file has it.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct ConfigText {
@@ -37,7 +39,7 @@ struct ConfigText {
     console: Option<ListenText>,
     console_token: Option<Spanned<String>>,
     audit: Option<Spanned<String>>,
-    on_audit_failure: Option<Spanned<OnFailure>>,
+    on_audit_failure: Option<Spanned<OnAuditFailure>>,
     #[serde(default)]
     sign: SignMode,
     #[serde(default)]
@@ -48,6 +50,7 @@ struct ConfigText {
     tls: Vec<TlsText>,
 }
 
+/// What the sender of a refused request gets.
 #[derive(Clone, Copy, PartialEq, Default, Deserialize)]
 #[serde(remote = "Self", rename_all = "lowercase")]
 pub(crate) enum OnDeny {
@@ -58,6 +61,7 @@ pub(crate) enum OnDeny {
 
 files::any_case!(OnDeny);
 
+/// All that a server gateway runs with.
 pub struct Settings {
     pub(crate) listen: SocketAddr,
     pub(crate) place: Place,
@@ -68,7 +72,7 @@ pub struct Settings {
     pub(crate) on_deny: OnDeny,
     pub(crate) devices: BTreeMap<Name, Arc<Device>>,
     pub(crate) tls_ports: BTreeMap<SocketAddr, TlsPort>,
-    /// Until the audit log has taken them.
+    /// The audit log's settings, until the recorder has taken them.
     pub(crate) audit: Option<AuditSettings>,
     /// The policy's file, until the daemon has taken it.
     pub(crate) sources: Vec<Source>,
@@ -85,7 +89,8 @@ impl Settings {
     }
 
     fn summary(&self) -> String {
-        let (devices, clients) = (self.devices.len(), self.whitelist.policy.clients().count());
+        let devices = self.devices.len();
+        let clients = self.whitelist.policy.clients().count();
         let signed = if self.sign == SignMode::All { "all frames" } else { "writes" };
         let mode = if self.monitored_roles().is_empty() { "enforcing" } else { "MONITOR MODE" };
         let key = self.key.public().fingerprint();
@@ -97,16 +102,21 @@ impl Settings {
 
     fn warnings(&self) -> Vec<String> {
         let unknown = self.whitelist.policy.unknown_devices(|name| self.devices.contains_key(name));
-        let banks =
-            self.devices.values().flat_map(|device| device.variant.wide().map(|bank| (&device.name, bank)));
-        let doubts = banks.filter(|(_, (first, last))| *first > 40_000 && *last < 50_000).map(|(name, (first, _))| {
-            format!("device {name}: `wide` takes addresses on the wire, and {first} looks like a manual's reference for {}", first - 40_001)
-        });
-        self.whitelist.warnings.iter().chain(&unknown).map(ToString::to_string).chain(doubts).collect()
+        let mut warnings: Vec<String> =
+            self.whitelist.warnings.iter().chain(&unknown).map(ToString::to_string).collect();
+        for (name, device) in &self.devices {
+            for (first, last) in device.variant.wide() {
+                if first > 40_000 && last < 50_000 {
+                    let meant = first - 40_001;
+                    warnings.push(format!("device {name}: `wide` takes addresses on the wire, and {first} looks like a manual's reference for {meant}"));
+                }
+            }
+        }
+        warnings
     }
 }
 
-/// A configuration's policy file and its devices. No other file is read.
+/// Returns the path of a configuration's policy, and its devices. No other file is read.
 pub fn load_devices(source: &Source) -> Result<(PathBuf, BTreeMap<Name, Arc<Device>>), FileError> {
     let text: ConfigText = source.parse()?;
     Ok((source.resolve(text.policy.get_ref()), device_text::load_all(source, text.device)?))
@@ -115,8 +125,10 @@ pub fn load_devices(source: &Source) -> Result<(PathBuf, BTreeMap<Name, Arc<Devi
 pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
     let text: ConfigText = source.parse()?;
     let ConfigText { events, syslog, console, console_token, .. } = text;
-    let (mut warnings, names_audit) = (Vec::new(), text.audit.is_some());
-    let [events, audit] = [events, text.audit].map(|name| config::log_setting(source, name, &mut warnings));
+    let mut warnings = Vec::new();
+    let names_audit = text.audit.is_some();
+    let events = config::log_setting(source, events, &mut warnings);
+    let audit = config::log_setting(source, text.audit, &mut warnings);
     let mut outputs = Outputs::new(source, OutputsText { events, syslog, console, console_token })?;
     let key = PrivateKey::named(source, &text.key)?;
     let policy = source.follow(&text.policy, Source::read)?;
@@ -150,27 +162,26 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
         }
         (None, _) => None,
         (Some(name), choice) => Some(AuditSettings {
-            log: audit::Settings {
+            log: ::audit::Settings {
                 path: outputs.add_file(source, &name)?,
                 key: key.clone(),
                 predecessor: None,
             },
-            rules: Arc::new(audit::Rules {
+            rules: Arc::new(::audit::Rules {
                 text: policy.text().to_owned(),
                 clients: whitelist.keys().cloned().collect(),
             }),
             on_failure: choice.map(Spanned::into_inner).unwrap_or_default(),
         }),
     };
-    let (place, sign, on_deny) = (source.place(&text.listen), text.sign, text.on_deny);
     let settings = Settings {
         listen,
-        place,
+        place: source.place(&text.listen),
         key,
         link_tls,
         whitelist,
-        sign,
-        on_deny,
+        sign: text.sign,
+        on_deny: text.on_deny,
         devices,
         tls_ports,
         audit,

@@ -17,13 +17,15 @@ use rustls::{RootCertStore, ServerConfig};
 use serde::Deserialize;
 use shared::config::{self, ListenText};
 
-use super::{Device, critical_role};
+use super::critical_role;
+use super::device::Device;
 
-/// The same as a route's.
+/// The default `timeout` is the same as a route's.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
-/// A revocation list of 100,000 certificates.
+/// The largest file that is read, which holds a revocation list of 100,000 certificates.
 const MAX_PEM_FILE: usize = 8 * 1024 * 1024;
 
+/// A `[[tls]]` table.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [[tls]] table")]
 pub(super) struct TlsText {
@@ -37,6 +39,7 @@ pub(super) struct TlsText {
     timeout: Option<Spanned<Text<Interval>>>,
 }
 
+/// A port for Modbus/TCP Security clients, and the device that it leads to.
 pub(crate) struct TlsPort {
     pub(crate) listen: SocketAddr,
     pub(crate) place: Place,

@@ -9,42 +9,44 @@ use shared::host::Endpoint;
 
 use crate::config::Device;
 
-/// A datagram or two may simply be lost.
+/// A standby is tried after this many silences on UDP, where a datagram or two may simply be lost.
 const SILENCES_BEFORE_UDP_FAILOVER: u8 = 3;
-/// With nowhere else to go, closing is a risk: some devices then take no connection for minutes.
+/// A lone address is dialled again after this many silences. Closing is a risk, because some devices then take no
+/// connection for minutes.
 const SILENCES_BEFORE_REDIAL: u8 = 4;
 
-/// What a line hands on to the next one.
+/// Which address is in use, and how long it has been silent. A line hands this on to the next one.
 #[derive(Clone, Copy, PartialEq, Default)]
-pub(super) struct Experience {
+pub(super) struct Failover {
     /// The position of the address in use.
-    pub(super) current: usize,
+    pub(super) address_index: usize,
     /// How many times in a row the device has said nothing for a whole `timeout`.
     pub(super) silences: u8,
 }
 
+/// A line's way through its device's addresses.
 #[derive(Default)]
 pub(super) struct Addresses {
-    pub(super) experience: Experience,
+    pub(super) failover: Failover,
     /// Attempts to connect that have failed in a row, within this round of the list.
     failures: usize,
     /// When the present silence began. It is `None` until a reply is due.
     quiet_since: Option<Duration>,
 }
 
-impl Experience {
-    pub(super) fn starting_at(current: usize) -> Self {
-        Self { current, silences: 0 }
+impl Failover {
+    pub(super) fn starting_at(address_index: usize) -> Self {
+        Self { address_index, silences: 0 }
     }
 }
 
 impl Addresses {
-    pub(super) fn new(experience: Experience) -> Self {
-        Self { experience, ..Self::default() }
+    pub(super) fn new(failover: Failover) -> Self {
+        Self { failover, ..Self::default() }
     }
 
     pub(super) fn endpoint<'a>(&self, device: &'a Device) -> Option<&'a Endpoint> {
-        device.endpoints.get(self.experience.current).or(device.endpoints.first())
+        device.endpoints.get(self.failover.address_index).or(device.endpoints.first())
     }
 
     pub(super) fn name(&self, device: &Device) -> String {
@@ -62,7 +64,7 @@ impl Addresses {
 
     /// Notes that the device has sent a whole message.
     pub(super) fn heard(&mut self) {
-        self.experience.silences = 0;
+        self.failover.silences = 0;
         self.quiet_since = None;
     }
 
@@ -75,7 +77,7 @@ impl Addresses {
     }
 
     pub(super) fn count_silence(&mut self, now: Duration) {
-        self.experience.silences = self.experience.silences.saturating_add(1);
+        self.failover.silences = self.failover.silences.saturating_add(1);
         self.quiet_since = Some(now);
     }
 
@@ -90,7 +92,7 @@ impl Addresses {
             Transport::Udp => 1,
             Transport::Tcp => SILENCES_BEFORE_REDIAL,
         };
-        self.experience.silences >= limit
+        self.failover.silences >= limit
     }
 
     /// Whether new requests wait until the connection is replaced. Without that, polls that overlap
@@ -101,12 +103,12 @@ impl Addresses {
     }
 
     pub(super) fn advance(&mut self, device: &Device) {
-        self.experience =
-            Experience::starting_at((self.experience.current + 1) % device.endpoints.len().max(1));
+        self.failover =
+            Failover::starting_at((self.failover.address_index + 1) % device.endpoints.len().max(1));
         self.quiet_since = None;
     }
 
-    /// An attempt has failed. Says whether an address is left to try.
+    /// Notes that an attempt has failed, and goes on to the next address. Returns whether this round has one left to try.
     pub(super) fn fail(&mut self, device: &Device) -> bool {
         self.advance(device);
         self.failures = (self.failures + 1) % device.endpoints.len().max(1);

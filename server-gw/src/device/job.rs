@@ -9,23 +9,24 @@ use shared::frame::Evidence;
 use shared::host::Handle;
 
 use crate::checks::Approved;
-use crate::request::{Asker, Ticket};
+use crate::request::{HmiId, Ticket};
 
+/// A request that has passed every check, and waits for its device or is at it.
 pub(crate) struct Job {
     pub(crate) approved: Box<Approved>,
-    /// Kept until it is recorded, since a reload may turn the audit log on.
+    /// The signed frame. It is kept until it is recorded, since a reload may turn the audit log on.
     pub(crate) evidence: Option<Evidence>,
     /// Its number with the audit log, which must clear it before it is sent.
     pub(crate) record: Option<u64>,
     /// The HMI's own transaction id, for a device that is to see it.
-    pub(crate) hmi_id: u16,
+    pub(crate) transaction_id: u16,
     /// How long the HMI waited, once it has given the request up.
     pub(crate) hmi_waited: Option<Duration>,
 }
 
 impl Job {
     pub(crate) fn refused(self, why: Refusal) -> Report {
-        Report::NotSent(self, why, None)
+        Report::NotSent(self, Dropped::from(why))
     }
 
     /// Whether its audit record is not on the disk yet.
@@ -37,8 +38,8 @@ impl Job {
         &self.approved.request().ticket
     }
 
-    pub(super) fn asker(&self) -> Asker {
-        self.ticket().asker()
+    pub(super) fn hmi(&self) -> HmiId {
+        self.ticket().hmi()
     }
 
     pub(super) fn pdu(&self) -> &[u8] {
@@ -55,15 +56,37 @@ impl Job {
     }
 }
 
-/// Every job ends in exactly one `Sent` or `NotSent`.
+/// What the devices have to tell. Every job ends in exactly one `Sent` or `NotSent`.
 pub(crate) enum Report {
+    /// The job went to the device, and has this answer.
     Sent(Job, Answer),
-    NotSent(Job, Refusal, Option<Stage>),
+    /// The job never went to the device.
+    NotSent(Job, Dropped),
+    /// The device has sent this of its own accord, for the session on this connection.
     Unsolicited(Handle, Vec<u8>),
+    /// The device connection that held this session's state is gone.
     StateLost(Handle),
     /// The connection that this HMI had to itself has ended.
-    Disconnected(Asker),
+    Disconnected(HmiId),
 }
 
-/// Why a queued job is to be refused, if it is.
-pub(crate) type Sweeping = Option<(Refusal, Option<Stage>)>;
+/// Why a job does not go to its device.
+#[derive(Clone, Copy)]
+pub(crate) struct Dropped {
+    pub(crate) why: Refusal,
+    /// The check that stopped it, if one did.
+    pub(crate) stage: Option<Stage>,
+}
+
+impl Dropped {
+    /// The job's deadline has passed, or its HMI has given it up.
+    pub(super) const EXPIRED: Self = Self { why: Refusal::NoReply, stage: Some(Stage::Expired) };
+    /// The device is out of reach.
+    pub(super) const UNREACHABLE: Self = Self { why: Refusal::Unreachable, stage: None };
+}
+
+impl From<Refusal> for Dropped {
+    fn from(why: Refusal) -> Self {
+        Self { why, stage: None }
+    }
+}

@@ -15,37 +15,40 @@ use std::time::Duration;
 
 use files::Name;
 use protocols::Refusal;
-use shared::event::{Event, Kind};
+use shared::event::{Code, Event, Kind};
 use shared::host::{Handle, Host, Input};
-use shared::status::DeviceStatus;
+use shared::status::{DeviceState, DeviceStatus};
 use shared::timers::Timers;
 
-use self::addresses::{Addresses, Experience};
-pub(crate) use self::job::{Job, Report, Sweeping};
+use self::addresses::{Addresses, Failover};
+pub(crate) use self::job::{Dropped, Job, Report};
 use self::line::Line;
 use crate::config::Device;
-use crate::request::{Asker, Ticket};
+use crate::request::{HmiId, Ticket};
 
-/// More than any PLC takes.
+/// A device has at most this many connections, which is more than any PLC takes.
 const MAX_LINES_TO_A_DEVICE: usize = 256;
-/// An HMI that reconnects does so on another link, so the end of its old connection may come second.
-/// A PLC that takes only one connection must have seen that end first.
+/// An HMI's own line waits this long for its previous one to end. The end of an HMI's old connection may come after
+/// its new one, and a PLC that takes only one connection must see that end first.
 const RECONNECT_PAUSE: Duration = Duration::from_millis(20);
 
 type LineId = u64;
 
-/// A device, and its lines that still take requests: by HMI, or under `None` the one that all share.
+/// A device, and those of its lines that still take requests.
 struct Entry {
     device: Arc<Device>,
-    lines: BTreeMap<Option<Asker>, LineId>,
+    /// The lines by their HMIs. The one that all share stands under `None`.
+    lines: BTreeMap<Option<HmiId>, LineId>,
     /// When an HMI's own line to it last ended.
     last_ended: Option<Duration>,
     /// Which address a line last moved to, and how often that has been silent. New lines begin there.
-    experience: Experience,
-    /// What a line last found. It outlasts an HMI's own lines, each of which ends at its failure.
+    failover: Failover,
+    /// Whether a line last found the device down. That outlasts an HMI's own lines, each of which ends at its
+    /// failure.
     was_down: bool,
 }
 
+/// All devices and their lines.
 #[derive(Default)]
 pub(crate) struct Devices {
     entries: BTreeMap<Name, Entry>,
@@ -62,6 +65,7 @@ pub(crate) struct Devices {
 }
 
 impl Devices {
+    /// Puts new settings in force. The lines of a device that stays are kept.
     pub(crate) fn configure(&mut self, devices: &BTreeMap<Name, Arc<Device>>) {
         let mut old = std::mem::take(&mut self.entries);
         for (name, device) in devices {
@@ -72,13 +76,14 @@ impl Devices {
                 .get_mut(name)
                 .filter(|entry| is_compatible(entry))
                 .map(|entry| std::mem::take(&mut entry.lines));
-            let in_use = old.get(name).and_then(|entry| entry.device.endpoints.get(entry.experience.current));
+            let in_use =
+                old.get(name).and_then(|entry| entry.device.endpoints.get(entry.failover.address_index));
             let position = in_use.and_then(|endpoint| device.position_of(endpoint)).unwrap_or_default();
             let was_down = old.get(name).is_some_and(|entry| entry.was_down && entry.device == *device);
             let mut lines = kept.unwrap_or_default();
             if device.is_shared {
                 lines.entry(None).or_insert_with(|| {
-                    self.start_line(device.clone(), None, Duration::ZERO, Experience::starting_at(position))
+                    self.start_line(device.clone(), None, Duration::ZERO, Failover::starting_at(position))
                 });
             }
             for id in lines.values() {
@@ -90,7 +95,7 @@ impl Devices {
                     device: device.clone(),
                     lines,
                     last_ended: None,
-                    experience: Experience::starting_at(position),
+                    failover: Failover::starting_at(position),
                     was_down,
                 },
             );
@@ -103,12 +108,12 @@ impl Devices {
     fn start_line(
         &mut self,
         device: Arc<Device>,
-        owner: Option<Asker>,
+        owner: Option<HmiId>,
         start: Duration,
-        experience: Experience,
+        failover: Failover,
     ) -> LineId {
         self.last_id += 1;
-        self.lines.insert(self.last_id, Line::new(device, owner, start, Addresses::new(experience)));
+        self.lines.insert(self.last_id, Line::new(device, owner, start, Addresses::new(failover)));
         self.last_id
     }
 
@@ -138,13 +143,15 @@ impl Devices {
         }
     }
 
+    /// Returns the line that takes a job, and starts one if need be. The error is the refusal and its event.
     fn line_for(&mut self, job: &Job, now: Duration) -> Result<LineId, (Refusal, Box<Event>)> {
-        let (sender, asker) = (&job.approved.request().sender, job.asker());
-        let busy = |code, reason: &str| (Refusal::Busy, Event::new(Kind::Limit, code, reason).into());
+        let sender = &job.approved.request().sender;
+        let hmi = job.hmi();
+        let busy = |code: Code, reason: &str| (Refusal::Busy, Event::new(Kind::Limit, code, reason).into());
         let gone = || {
             (
                 Refusal::Unreachable,
-                Event::new(Kind::Device, "removed", "the device is no longer configured").into(),
+                Event::new(Kind::Device, Code::Removed, "the device is no longer configured").into(),
             )
         };
         let entry = self
@@ -152,70 +159,67 @@ impl Devices {
             .get(&sender.device)
             .filter(|entry| entry.device.speaks(sender.protocol))
             .ok_or_else(gone)?;
-        let owner = (!entry.device.is_shared).then_some(asker);
+        let owner = if entry.device.is_shared { None } else { Some(hmi) };
         if let Some(&id) = entry.lines.get(&owner) {
-            let has_room = self.lines.get(&id).is_some_and(|line| line.queue.has_room_for(asker));
-            return has_room.then_some(id).ok_or_else(|| {
-                busy(
-                    "queue",
-                    "the device's queue is full; poll less, or raise `in_flight` if the device allows it",
-                )
-            });
+            let has_room = self.lines.get(&id).is_some_and(|line| line.queue.has_room_for(hmi));
+            let reason =
+                "the device's queue is full; poll less, or raise `in_flight` if the device allows it";
+            return if has_room { Ok(id) } else { Err(busy(Code::Queue, reason)) };
         }
         // Lines whose HMI has left count too, for as long as they await a reply.
         let siblings = self.lines.values().filter(|line| *line.device_name() == sender.device).count();
         if siblings >= MAX_LINES_TO_A_DEVICE {
             return Err(busy(
-                "device_connections",
+                Code::DeviceConnections,
                 "256 HMIs already have a connection of their own to the device",
             ));
         }
         let start = if siblings > 0 { Some(now) } else { entry.last_ended };
         let start = start.map(|time| time + RECONNECT_PAUSE).unwrap_or_default();
-        let id = self.start_line(entry.device.clone(), owner, start, entry.experience);
+        let id = self.start_line(entry.device.clone(), owner, start, entry.failover);
         if let Some(entry) = self.entries.get_mut(&sender.device) {
             entry.lines.insert(owner, id);
         }
         Ok(id)
     }
 
-    /// An HMI has left. What could be sent when it arrived is still sent.
-    pub(crate) fn cancel(&mut self, host: &mut dyn Host, device: &Name, asker: Asker) {
+    /// Withdraws the requests of an HMI that has left. What could be sent when it arrived is still sent.
+    pub(crate) fn cancel(&mut self, host: &mut dyn Host, device: &Name, hmi: HmiId) {
         self.poll(host);
         let cleared = self.cleared;
-        if let Some(id) = self.line_of(device, asker) {
-            self.change(id, |line, reports| line.cancel(host, reports, asker, cleared));
+        if let Some(id) = self.line_of(device, hmi) {
+            self.change(id, |line, reports| line.cancel(host, reports, hmi, cleared));
         }
     }
 
-    /// An HMI no longer waits for the requests that `is_meant` picks.
+    /// Notes that an HMI no longer waits for the requests that `is_meant` picks.
     pub(crate) fn give_up(
         &mut self,
         host: &mut dyn Host,
         device: &Name,
-        asker: Asker,
+        hmi: HmiId,
         is_meant: impl Fn(&Ticket) -> bool,
     ) {
-        if let Some(id) = self.line_of(device, asker) {
-            self.change(id, |line, reports| line.give_up(host, reports, asker, is_meant));
+        if let Some(id) = self.line_of(device, hmi) {
+            self.change(id, |line, reports| line.give_up(host, reports, hmi, is_meant));
         }
     }
 
-    fn line_of(&self, device: &Name, asker: Asker) -> Option<LineId> {
+    fn line_of(&self, device: &Name, hmi: HmiId) -> Option<LineId> {
         let entry = self.entries.get(device)?;
-        let owner = if entry.device.is_shared { None } else { Some(asker) };
+        let owner = if entry.device.is_shared { None } else { Some(hmi) };
         entry.lines.get(&owner).copied()
     }
 
     /// Finds out whether a device that is down is back. Where HMIs have lines of their own, one is made for that.
     pub(crate) fn probe(&mut self, device: &Name) {
-        if self.state(device) != Some(false) {
+        if self.state(device) != DeviceState::Down {
             return;
         }
         let Some(entry) = self.entries.get(device) else { return };
         let id = match entry.lines.get(&None) {
             Some(id) => *id,
-            None => self.start_line(entry.device.clone(), None, Duration::ZERO, entry.experience),
+            None => self.start_line(entry.device.clone(), None, Duration::ZERO, entry.failover),
         };
         if let Some(entry) = self.entries.get_mut(device) {
             entry.lines.insert(None, id);
@@ -223,9 +227,9 @@ impl Devices {
         self.change(id, |line, _| line.probe());
     }
 
-    /// A session has ended.
+    /// Drops the queued requests of a session that has ended, and closes its HMIs' own lines.
     pub(crate) fn forget(&mut self, device: &Name, connection: Handle) {
-        let has_left = |asker: Asker| asker.connection == connection;
+        let has_left = |hmi: HmiId| hmi.connection == connection;
         let Some(entry) = self.entries.get_mut(device) else { return };
         let shared = entry.lines.get(&None).copied();
         let own: Vec<_> = entry.lines.extract_if(.., |owner, _| owner.is_some_and(has_left)).collect();
@@ -234,19 +238,21 @@ impl Devices {
         }
         if let Some(id) = shared {
             self.change(id, |line, reports| {
-                line.queue.sweep(reports, |job| has_left(job.asker()).then_some((Refusal::Unreachable, None)))
+                line.queue
+                    .sweep(reports, |job| if has_left(job.hmi()) { Some(Dropped::UNREACHABLE) } else { None })
             });
         }
     }
 
-    /// Shows `judge` every queued job.
-    pub(crate) fn sweep(&mut self, mut judge: impl FnMut(&mut Job) -> Sweeping) {
+    /// Shows `judge` every queued job, and drops those for which it gives a reason.
+    pub(crate) fn sweep(&mut self, mut judge: impl FnMut(&mut Job) -> Option<Dropped>) {
         for (id, line) in self.lines.iter_mut().filter(|(_, line)| !line.queue.is_empty()) {
             line.queue.sweep(&mut self.reports, &mut judge);
             self.pending.push(*id);
         }
     }
 
+    /// Lets the jobs go on whose audit records are numbered up to this.
     pub(crate) fn clear_records(&mut self, up_to: u64) {
         self.cleared = up_to;
         self.pending.extend(std::mem::take(&mut self.awaiting_clearance));
@@ -261,19 +267,18 @@ impl Devices {
     }
 
     pub(crate) fn handle(&mut self, host: &mut dyn Host, connection: Handle, input: Input<'_>) {
-        if let Some(&id) = self.owners.get(&connection) {
-            let is_heard = matches!(input, Input::Data(_));
-            self.with_line(id, |line, reports| line.handle(host, reports, input));
-            if let Some(line) = self
-                .lines
-                .get(&id)
-                .filter(|line| is_heard && line.owner().is_some() && line.is_up() == Some(true))
-                && let Some(entry) = self.entries.get_mut(line.device_name())
-            {
-                entry.was_down = false;
-            }
-            self.pending.push(id);
+        let Some(&id) = self.owners.get(&connection) else { return };
+        let is_heard = matches!(input, Input::Data(_));
+        self.with_line(id, |line, reports| line.handle(host, reports, input));
+        if is_heard
+            && let Some(line) = self.lines.get(&id)
+            && line.owner().is_some()
+            && line.state() == DeviceState::Up
+            && let Some(entry) = self.entries.get_mut(line.device_name())
+        {
+            entry.was_down = false;
         }
+        self.pending.push(id);
     }
 
     /// Runs `action` on a line, and keeps track of the connections that it opens and closes.
@@ -283,18 +288,22 @@ impl Devices {
         action: impl FnOnce(&mut Line, &mut Vec<Report>) -> T,
     ) -> Option<T> {
         let line = self.lines.get_mut(&id)?;
-        let (before, experience) = (line.connection(), line.addresses.experience);
-        let (was_up, failures) = (line.is_up(), line.failures);
+        let before = line.connection();
+        let failover = line.addresses.failover;
+        let state = line.state();
+        let failures = line.failures;
         let result = action(line, &mut self.reports);
-        if line.addresses.experience != experience
+        if line.addresses.failover != failover
             && let Some(entry) = self.entries.get_mut(line.device_name())
         {
-            entry.experience = line.addresses.experience;
+            entry.failover = line.addresses.failover;
         }
-        if let Some(is_up) = line.is_up().filter(|is_up| Some(*is_up) != was_up || line.failures > failures)
+        let has_news = line.state() != state || line.failures > failures;
+        if has_news
+            && line.state() != DeviceState::Unknown
             && let Some(entry) = self.entries.get_mut(line.device_name())
         {
-            entry.was_down = !is_up;
+            entry.was_down = line.state() == DeviceState::Down;
         }
         if line.connection() != before {
             if let Some(connection) = before {
@@ -344,24 +353,26 @@ impl Devices {
         }
     }
 
-    /// Whether it is up, if that is known.
-    pub(crate) fn state(&self, device: &Name) -> Option<bool> {
-        let entry = self.entries.get(device)?;
-        let found = entry.lines.values().filter_map(|id| self.lines.get(id)?.is_up()).max();
+    /// Returns the best state that any of a device's lines has found.
+    pub(crate) fn state(&self, device: &Name) -> DeviceState {
+        let Some(entry) = self.entries.get(device) else { return DeviceState::Unknown };
         // An idle HMI's line knows only how things were.
-        if entry.was_down && !entry.device.is_shared { Some(false) } else { found }
+        if entry.was_down && !entry.device.is_shared {
+            return DeviceState::Down;
+        }
+        entry.lines.values().filter_map(|id| self.lines.get(id)).map(Line::state).max().unwrap_or_default()
     }
 
     pub(crate) fn status(&self) -> Vec<DeviceStatus> {
-        let status = |Entry { device, lines, experience, .. }: &Entry| {
+        let status = |Entry { device, lines, failover, .. }: &Entry| {
             let lines = lines.values().filter_map(|id| self.lines.get(id));
             DeviceStatus {
                 name: device.name.to_string(),
-                address: Addresses::new(*experience).name(device),
+                address: Addresses::new(*failover).name(device),
                 protocol: device.protocol.to_string(),
                 up: match self.state(&device.name) {
-                    None if device.is_shared && !device.is_on_demand => Some(false),
-                    state => state,
+                    DeviceState::Unknown if device.is_shared && !device.is_on_demand => Some(false),
+                    state => state.as_flag(),
                 },
                 queued: lines.clone().map(|line| line.queue.len()).sum(),
                 in_flight: lines.map(Line::in_flight).sum(),

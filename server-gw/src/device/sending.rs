@@ -3,28 +3,30 @@
 use std::time::Duration;
 
 use protocols::{Refusal, UnitId};
-use shared::event::{Event, Kind, Stage};
+use shared::event::{Code, Event, Kind, Stage};
 use shared::host::Host;
 
 use super::discipline::{Context, Discipline};
-use super::job::{Job, Report, Sweeping};
+use super::job::{Dropped, Job, Report};
 use crate::config::Device;
 
-/// Long enough to bridge a reconnection, short enough to be a prompt refusal.
+/// A request waits at least this long for a connection: long enough to bridge a reconnection, and short enough to be
+/// a prompt refusal.
 const WAIT_FOR_CONNECTION: Duration = Duration::from_secs(1);
 
-/// This is a good part of the time that the least patient HMIs wait.
+/// A wait in the queue is worth an event from this length on, which is a good part of the time that the least patient
+/// HMIs wait.
 const LONG_WAIT: Duration = Duration::from_millis(150);
 
-/// Lets a lost SYN be sent once more.
+/// A connection has at least this long to open, which lets a lost SYN be sent once more.
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 
-/// A device with a long `timeout` is on a slow line.
+/// Returns how long a connection has to open. A device with a long `timeout` is taken to be on a slow line.
 pub(super) fn time_to_connect(device: &Device) -> Duration {
     CONNECT_TIME.max(device.timeout * 2 / 3)
 }
 
-/// A wait in the queue that is worth an event. On a serial line, and with a long `timeout`, more is normal.
+/// Returns the wait in the queue that is worth an event. On a serial line, and with a long `timeout`, more is normal.
 fn long_wait(device: &Device) -> Duration {
     let wait = LONG_WAIT.max(device.timeout / 20);
     if device.can_pipeline() { wait } else { 6 * wait }
@@ -39,7 +41,7 @@ pub(super) struct Outage {
 }
 
 impl Outage {
-    /// Every address but the last may have to time out first.
+    /// Notes an outage that began at `since`. Requests wait until every address but the last may have timed out.
     pub(super) fn new(device: &Device, since: Duration) -> Self {
         let others = time_to_connect(device) * device.endpoints.len().saturating_sub(1) as u32;
         Self { since, wait: others + WAIT_FOR_CONNECTION.max(device.timeout / 3) }
@@ -48,52 +50,54 @@ impl Outage {
 
 /// Sends what may be sent. Says whether a job waits for the audit log.
 pub(super) fn send_queued(discipline: &mut dyn Discipline, context: &mut Context<'_>, cleared: u64) -> bool {
-    let (device, now) = (context.device, context.now);
-    let wire_unit = |job: &Job| device.wire_unit(job.approved.request().ticket.header.unit);
     let mut awaits_audit = false;
-    while !context.queue.is_empty() && now >= context.wire.not_before && discipline.has_room(context) {
+    while !context.queue.is_empty() && context.now >= context.wire.not_before && discipline.has_room(context)
+    {
         if context.wire.is_on_trial && context.wire.requests_answered < 2 && discipline.in_flight() > 0 {
             break;
         }
         // The queue is set aside, because the discipline looks at the context to choose from it.
         let mut queue = std::mem::take(context.queue);
         let next = queue.pop(|job| {
-            if job.is_held(cleared) {
-                awaits_audit = true;
-                return false;
-            }
-            if context.unfinished.is_some_and(|unfinished| !unfinished.admits(job, now)) {
-                return false;
-            }
-            wire_unit(job).is_none_or(|unit| {
-                is_skipped(context, unit, job) || !discipline.holds_back(context, unit, job)
-            })
+            awaits_audit |= job.is_held(cleared);
+            !job.is_held(cleared) && is_ready(discipline, context, job)
         });
         *context.queue = queue;
         let Some(job) = next else { break };
-        let unit = wire_unit(&job).map(|unit| (unit, is_skipped(context, unit, &job)));
-        match (overdue(context.host, &job, now, None), unit) {
-            (Some((why, stage)), _) => context.reports.push(Report::NotSent(job, why, stage)),
-            (None, None) => {
-                context.complain("unit_map", "the unit is not in the device's `unit_map`", Some(&job));
-                context.reports.push(job.refused(Refusal::Unreachable));
-            }
-            (None, Some((unit, true))) => {
-                context.units.asked(unit, now, None);
-                context.reports.push(job.refused(Refusal::NoReply));
-            }
-            (None, Some((unit, false))) => {
-                let waited = context.time_queued(job.ticket().arrived..now);
-                if waited >= long_wait(device) {
-                    report_long_wait(context, waited);
-                }
-                if let Some(job) = discipline.send(context, unit, job) {
-                    context.queue.put_back(job);
-                }
-            }
-        }
+        send_or_refuse(discipline, context, job);
     }
     awaits_audit
+}
+
+/// Whether a job can leave the queue now, to be sent or to be refused.
+fn is_ready(discipline: &dyn Discipline, context: &Context<'_>, job: &Job) -> bool {
+    if context.unfinished.is_some_and(|unfinished| !unfinished.admits(job, context.now)) {
+        return false;
+    }
+    let Some(unit) = context.device.wire_unit(job.ticket().header.unit) else { return true };
+    is_skipped(context, unit, job) || !discipline.holds_back(context, unit, job)
+}
+
+fn send_or_refuse(discipline: &mut dyn Discipline, context: &mut Context<'_>, job: Job) {
+    let now = context.now;
+    if let Some(dropped) = overdue(context.host, &job, now, None) {
+        return context.reports.push(Report::NotSent(job, dropped));
+    }
+    let Some(unit) = context.device.wire_unit(job.ticket().header.unit) else {
+        context.warn(Code::UnitMap, "the unit is not in the device's `unit_map`", Some(&job));
+        return context.reports.push(job.refused(Refusal::Unreachable));
+    };
+    if is_skipped(context, unit, &job) {
+        context.units.asked(unit, now, None);
+        return context.reports.push(job.refused(Refusal::NoReply));
+    }
+    let waited = context.time_queued(job.ticket().arrived..now);
+    if waited >= long_wait(context.device) {
+        report_long_wait(context, waited);
+    }
+    if let Some(job) = discipline.send(context, unit, job) {
+        context.queue.put_back(job);
+    }
 }
 
 /// Ends early the flights that no HMI waits for, where they are in the way. The others keep their
@@ -128,19 +132,25 @@ pub(super) fn report_long_wait(context: &mut Context<'_>, waited: Duration) {
     }
     let waited = waited.as_millis();
     let reason = format!("a request waited {waited} ms for its turn; {}", cures.join(", or "));
-    context.complain("backlog", reason, None);
+    context.warn(Code::Backlog, reason, None);
 }
 
-pub(super) fn overdue(host: &mut dyn Host, job: &Job, now: Duration, outage: Option<Outage>) -> Sweeping {
+/// Returns why a queued job is dropped, if it has waited too long.
+pub(super) fn overdue(
+    host: &mut dyn Host,
+    job: &Job,
+    now: Duration,
+    outage: Option<Outage>,
+) -> Option<Dropped> {
     let request = job.approved.request();
     if let Some(Outage { since, wait }) = outage {
         let patience = since.max(request.ticket.arrived) + wait;
-        return (now >= patience.min(request.deadline)).then_some((Refusal::Unreachable, None));
+        return if now >= patience.min(request.deadline) { Some(Dropped::UNREACHABLE) } else { None };
     }
     if now < request.deadline {
         return None;
     }
     let reason = "the request's deadline passed in the queue: the device is slower than it is polled; see `in_flight` and the route's `timeout`";
-    host.emit(job.approved.about(Event::new(Kind::Device, "queue", reason).stage(Stage::Expired)));
-    Some((Refusal::NoReply, Some(Stage::Expired)))
+    host.emit(job.approved.about(Event::new(Kind::Device, Code::Queue, reason).stage(Stage::Expired)));
+    Some(Dropped::EXPIRED)
 }

@@ -5,14 +5,14 @@
 
 use std::time::Duration;
 
-use shared::event::{Event, Kind};
+use shared::event::{Code, Event, Kind};
 
 use super::discipline::Context;
 use super::job::Job;
 
 /// Fewer identical reads than this in the queue are not worth a word.
 const MANY: usize = 3;
-/// Nor is a shorter wait.
+/// A shorter wait than this is not worth one either.
 const NOTICEABLE_WAIT: Duration = Duration::from_millis(20);
 /// The queue is searched for identical reads this often, and much less often once the setting was suggested.
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
@@ -44,7 +44,9 @@ pub(super) fn take_followers(context: &mut Context<'_>, job: &Job) -> Vec<Job> {
             let reason = format!(
                 "{count} identical reads wait for the device; with share_reads = true it would answer them as one"
             );
-            context.host.emit(Event::new(Kind::Warning, "share_reads", reason).device(&context.device.name));
+            context
+                .host
+                .emit(Event::new(Kind::Warning, Code::ShareReads, reason).device(&context.device.name));
         }
     }
     Vec::new()

@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use protocols::UnitId;
 
-/// Time-outs in a row, with other units answering between them, that make a unit dead.
+/// This many time-outs in a row, with other units answering between them, make a unit dead.
 const STRIKES: u8 = 3;
-/// The living get four time-outs' worth of the line for each one spent on the dead.
+/// After probing a dead unit, skip it for this many time-outs, so that probes take at most a fifth of the line's
+/// time.
 const LIVING_SHARE: u32 = 4;
-/// With no answer from anyone for this long, there is nobody to protect.
+/// With no answer from any unit for this long, no unit is skipped, because there is none to make room for.
 pub(super) const RECENT: Duration = Duration::from_secs(30);
 
+/// The units that have answered or timed out.
 #[derive(Default)]
 pub(super) struct Units {
     health: BTreeMap<UnitId, Health>,
@@ -19,10 +21,12 @@ pub(super) struct Units {
     last_to_answer: UnitId,
 }
 
+/// One unit's record.
 #[derive(Default)]
 struct Health {
+    /// How many times in a row it has timed out.
     strikes: u8,
-    /// Its last answer or strike.
+    /// When it last answered or got a strike.
     since: Duration,
     last_asked: Duration,
     /// When the last request that it was sent ran out, or will.
@@ -38,7 +42,8 @@ impl Health {
 impl Units {
     pub(super) fn answered(&mut self, unit: UnitId, now: Duration) {
         self.health.insert(unit, Health { since: now, ..Health::default() });
-        (self.last_answer, self.last_to_answer) = (Some(now), unit);
+        self.last_answer = Some(now);
+        self.last_to_answer = unit;
     }
 
     /// Whether it has timed out before, and another unit has answered since it last did.
@@ -46,7 +51,7 @@ impl Units {
         self.health.get(&unit).is_some_and(|health| health.strikes > 0) && self.last_to_answer != unit
     }
 
-    /// Says whether this made the unit dead.
+    /// Notes a time-out. Returns whether it made the unit dead.
     pub(super) fn timed_out(&mut self, unit: UnitId, sent: Duration, now: Duration) -> bool {
         let health = self.health.entry(unit).or_default();
         // While the whole device is silent, no one unit is to blame.
@@ -54,14 +59,16 @@ impl Units {
         if counts {
             *health = Health { strikes: health.strikes.saturating_add(1), since: now, ..*health };
         }
-        (health.last_asked, health.probe_end) = (now, now);
+        health.last_asked = now;
+        health.probe_end = now;
         counts && health.strikes == STRIKES
     }
 
-    /// `deadline` is `None` for a request that was skipped.
+    /// Notes a request for a unit. `deadline` is `None` for one that was skipped.
     pub(super) fn asked(&mut self, unit: UnitId, now: Duration, deadline: Option<Duration>) {
         if let Some(health) = self.health.get_mut(&unit) {
-            (health.last_asked, health.probe_end) = (now, deadline.unwrap_or(health.probe_end));
+            health.last_asked = now;
+            health.probe_end = deadline.unwrap_or(health.probe_end);
         }
     }
 
@@ -74,6 +81,7 @@ impl Units {
             && self.last_answer.is_some_and(|last| now < last + RECENT)
     }
 
+    /// Forgets all time-outs, after the device was out of reach.
     pub(super) fn forgive(&mut self) {
         self.health.clear();
     }
@@ -85,14 +93,18 @@ mod tests {
 
     #[test]
     fn dead_units_that_nobody_polls_do_not_delay_the_return_of_another() {
-        let (mut units, mut now, timeout) = (Units::default(), Duration::ZERO, Duration::from_secs(3));
+        let mut units = Units::default();
+        let mut now = Duration::ZERO;
+        let timeout = Duration::from_secs(3);
         let mut time_out = |units: &mut Units, unit: u8| {
             now += timeout;
             units.timed_out(UnitId(unit), now - timeout, now);
             units.answered(UnitId(1), now);
             now
         };
-        (0..3).flat_map(|_| 10..=247).for_each(|unit| _ = time_out(&mut units, unit));
+        for unit in (0..3).flat_map(|_| 10..=247) {
+            time_out(&mut units, unit);
+        }
         let died = (0..12).map(|_| time_out(&mut units, 2)).last().unwrap();
         assert!(units.is_skipped(UnitId(2), died + timeout * 3, timeout));
         assert!(!units.is_skipped(UnitId(2), died + timeout * 4, timeout));

@@ -7,14 +7,16 @@ use x509_cert::der::{Decode, oid::ObjectIdentifier};
 
 const ROLE: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.4.1.50316.802.1");
 
+/// The name and the role in a TLS client's certificate.
 pub struct Holder {
-    /// `tls.` and the common name, so that it stands apart from the policy's clients.
+    /// The common name, after `tls.` so that it stands apart from the policy's clients.
     pub(crate) name: Name,
     pub(crate) role: Option<Name>,
     pub(crate) description: String,
 }
 
 impl Holder {
+    /// Reads a certificate in DER. It fails if the role is there and unclear.
     pub fn of(der: &[u8]) -> Result<Self, String> {
         let certificate =
             Certificate::from_der(der).map_err(|error| format!("the certificate cannot be read: {error}"))?;

@@ -7,17 +7,18 @@ use std::time::Duration;
 use files::Name;
 use policy::Origin;
 use protocols::{Level, Protocol, Refusal, Transport, UnitId};
+use shared::advisory::Advisory;
 use shared::control::Control;
 use shared::conversation::Answer;
-use shared::event::{Event, Kind, Stage};
+use shared::event::{Code, Event, Kind, Stage};
 use shared::facts::Facts;
 use shared::frame::{Direction, Header, Tid};
 use shared::handshake::{Accepted, Agreed, Greeting, HandshakeError, Offer, Welcome};
 use shared::host::{Handle, Host, Input};
-use shared::link::{Ending, Link, Terms};
-use shared::notice::Notice;
+use shared::link::{Ending, Link, LinkSetup};
 use shared::patience::Patience;
 use shared::signer::Signer;
+use shared::status::DeviceState;
 
 use super::Session;
 use super::subscriptions::Subscriptions;
@@ -26,7 +27,7 @@ use crate::config::Settings;
 use crate::device::Devices;
 use crate::dispatch::{Delivery, Dispatch};
 use crate::lobby::Arrival;
-use crate::request::{Asker, Credential, Sender};
+use crate::request::{Credential, HmiId, Sender};
 
 /// A busy link need not look for every request, and an idle one looks at each keep-alive.
 const LOOK_INTERVAL: Duration = Duration::from_millis(250);
@@ -39,7 +40,7 @@ pub(crate) struct LinkSession {
     offer: Offer,
     /// As the client was told them.
     facts: Option<Facts>,
-    device_state: Option<bool>,
+    device_state: DeviceState,
     next_look: Duration,
     subscriptions: Subscriptions,
     outstanding: usize,
@@ -68,9 +69,10 @@ impl LinkSession {
                 let welcome =
                     Welcome { mode: settings.sign, clock: host.now(), levels: session.levels.clone() };
                 let mut accepted = Accepted::default();
-                (accepted.patience, accepted.facts) = (session.offer.patience, session.facts.clone());
-                (accepted.takes_batches, accepted.takes_origin) =
-                    (session.offer.takes_batches, session.offer.tells_origin);
+                accepted.patience = session.offer.patience;
+                accepted.facts = session.facts.clone();
+                accepted.takes_batches = session.offer.takes_batches;
+                accepted.takes_origin = session.offer.tells_origin;
                 [welcome.encode(), accepted.encode()].concat()
             }
             Err(event) => Welcome::refusal(&event.reason),
@@ -97,8 +99,9 @@ impl LinkSession {
         let (Greeting { pid, lineage, device }, extensions) =
             Greeting::split(&agreed.hello).map_err(failed)?;
         let offer = Offer::decode(extensions);
-        let refuse =
-            |reason: String| Event::alert(Stage::Handshake, "device", reason).client(&name).device(&device);
+        let refuse = |reason: String| {
+            Event::alert(Stage::Handshake, Code::Device, reason).client(&name).device(&device)
+        };
         let config =
             settings.devices.get(&device).ok_or_else(|| refuse(format!("there is no device {device}")))?;
         let protocol = Protocol::from_pid(pid).filter(|protocol| config.speaks(*protocol));
@@ -108,17 +111,16 @@ impl LinkSession {
         let (to_server, to_client) = agreed.chains().map_err(failed)?;
         let credential =
             Credential::Key { client: peer_key.fingerprint(), server: settings.key.public().fingerprint() };
-        let (own_key, mode) = (settings.key.clone(), settings.sign);
-        let terms = Terms {
+        let setup = LinkSetup {
             sends: Direction::ToClient,
-            own_key,
+            own_key: settings.key.clone(),
             peer_key,
             device: device.to_string(),
-            mode,
+            mode: settings.sign,
             to_server,
             to_client,
         };
-        let mut link = Link::new(connection, terms, host.now());
+        let mut link = Link::new(connection, setup, host.now());
         link.set_patience(host, offer.patience.unwrap_or(Patience::USUAL));
         link.take_batches(offer.takes_batches);
         link.receive(&agreed.rest);
@@ -128,10 +130,10 @@ impl LinkSession {
             settings.whitelist.policy.client(&name).and_then(|client| client.check_origin(origin).err());
         let sender =
             Arc::new(Sender { name, peer, device, protocol, credential, lineage: Some(lineage), misplaced });
-        let (subscriptions, facts) = (Subscriptions::default(), facts(settings, &sender, &offer));
+        let facts = facts(settings, &sender, &offer);
         if facts.is_none() && (config.variant.takes_any_length || config.variant.wide().len() > 0) {
             let reason = "the client gateway is too old to learn `wide` and `relax`, and will drop replies of another size; upgrade it";
-            host.emit(sender.about(Event::new(Kind::Warning, "old_client", reason)));
+            host.emit(sender.about(Event::new(Kind::Warning, Code::OldClient, reason)));
         }
         Ok(Self {
             connection,
@@ -140,9 +142,9 @@ impl LinkSession {
             levels,
             offer,
             facts,
-            device_state: None,
+            device_state: DeviceState::Unknown,
             next_look: Duration::ZERO,
-            subscriptions,
+            subscriptions: Subscriptions::default(),
             outstanding: 0,
             next_id: 0,
             open_until: None,
@@ -153,7 +155,8 @@ impl LinkSession {
 fn origin(host: &mut dyn Host, settings: &Settings, client: &Name, peer: SocketAddr) -> Origin {
     let address = peer.ip();
     let needs_mac = settings.whitelist.policy.client(client).is_some_and(|client| client.macs.is_some());
-    Origin { address, mac: needs_mac.then(|| host.neighbour(address)?.parse().ok()).flatten() }
+    let mac = if needs_mac { host.neighbour(address).and_then(|mac| mac.parse().ok()) } else { None };
+    Origin { address, mac }
 }
 
 fn levels(settings: &Settings, client: &Name) -> Vec<Level> {
@@ -166,7 +169,8 @@ fn levels(settings: &Settings, client: &Name) -> Vec<Level> {
 }
 
 fn facts(settings: &Settings, sender: &Sender, offer: &Offer) -> Option<Facts> {
-    let (policy, device) = (&settings.whitelist.policy, settings.devices.get(&sender.device)?);
+    let policy = &settings.whitelist.policy;
+    let device = settings.devices.get(&sender.device)?;
     let mut facts = Facts::default();
     facts.variant = device.variant.clone();
     facts.is_per_hmi = !device.is_shared && device.protocol.transport() == Transport::Tcp;
@@ -178,7 +182,7 @@ fn facts(settings: &Settings, sender: &Sender, offer: &Offer) -> Option<Facts> {
             |unit: &UnitId| role.reaches(&device.name, *unit) && device.wire_unit(*unit).is_some();
         facts.units.insert(*level, (0..=u8::MAX).map(UnitId).filter(is_reached).collect());
     }
-    offer.wants_facts.then_some(facts)
+    if offer.wants_facts { Some(facts) } else { None }
 }
 
 impl Session for LinkSession {
@@ -198,8 +202,8 @@ impl Session for LinkSession {
     ) -> Result<(), Ending> {
         match input {
             Input::Data(bytes) => self.link.receive(bytes),
-            Input::Done(done) => {
-                self.link.take_signature(done);
+            Input::Done(_) => {
+                self.link.collect_signatures();
                 for reply in self.link.take_unsigned() {
                     if reply.tid == Tid::NONE {
                         return Err(Ending::Other("what the device sent could not be signed".to_owned()));
@@ -211,8 +215,8 @@ impl Session for LinkSession {
             Input::Ended(cause) => return Err(self.link.lost(cause)),
             Input::Accepted { .. } | Input::Connected => {}
         }
-        let (now, origin) =
-            (host.now(), origin(host, &dispatch.settings, &self.sender.name, self.sender.peer));
+        let now = host.now();
+        let origin = origin(host, &dispatch.settings, &self.sender.name, self.sender.peer);
         let is_closed = self.open_until.is_some_and(|until| now >= until);
         while let Some(checked) =
             dispatch.checks(now).next_frame(&mut self.link, self.connection, &self.sender, origin)?
@@ -222,18 +226,18 @@ impl Session for LinkSession {
                     dispatch.devices.cancel(
                         host,
                         &self.sender.device,
-                        Asker { connection: self.connection, hmi: tid.hmi() },
+                        HmiId { connection: self.connection, hmi: tid.hmi() },
                     );
                 }
-                Checked::Notice(tid, Notice::GivenUp) => {
-                    let hmi = Asker { connection: self.connection, hmi: tid.hmi() };
+                Checked::Advisory(tid, Advisory::GivenUp) => {
+                    let hmi = HmiId { connection: self.connection, hmi: tid.hmi() };
                     dispatch
                         .devices
                         .give_up(host, &self.sender.device, hmi, |ticket| ticket.header.tid == tid);
                 }
-                Checked::Notice(_, Notice::TransactionId(id)) => self.next_id = id,
-                Checked::Notice(_, Notice::Probe) => dispatch.devices.probe(&self.sender.device),
-                Checked::Control(..) | Checked::Notice(..) => {}
+                Checked::Advisory(_, Advisory::TransactionId(id)) => self.next_id = id,
+                Checked::Advisory(_, Advisory::Probe) => dispatch.devices.probe(&self.sender.device),
+                Checked::Control(..) | Checked::Advisory(..) => {}
                 Checked::Request(Ok(late), _) if is_closed => {
                     self.link.send_control(
                         late.request().ticket.header.tid,
@@ -242,7 +246,9 @@ impl Session for LinkSession {
                     );
                 }
                 Checked::Request(decision, evidence) => {
-                    decision.iter().for_each(|approved| self.subscriptions.note(approved));
+                    if let Ok(approved) = &decision {
+                        self.subscriptions.note(approved);
+                    }
                     dispatch.submit(
                         host,
                         decision,
@@ -279,7 +285,7 @@ impl Session for LinkSession {
                 );
             }
             Delivery::Disconnected { hmi } => {
-                self.link.send_notice(Tid::new(hmi, 0), now, Notice::Disconnected)
+                self.link.send_advisory(Tid::new(hmi, 0), now, Advisory::Disconnected)
             }
             Delivery::StateLost => {
                 self.wind_down(now);
@@ -296,7 +302,7 @@ impl Session for LinkSession {
         self.next_look = now + LOOK_INTERVAL;
         let state = devices.state(&self.sender.device);
         if std::mem::replace(&mut self.device_state, state) != state {
-            self.link.send_control(Tid::NONE, now, Control::Device(state));
+            self.link.send_control(Tid::NONE, now, Control::Device(state.as_flag()));
         }
     }
 

@@ -18,12 +18,15 @@ use crate::device::Devices;
 use crate::dispatch::{Delivery, Dispatch};
 use crate::request::Sender;
 
-/// An error from any method ends the session.
+/// An authenticated connection. An error from any method ends it.
 pub(crate) trait Session {
+    /// Returns who the peer is.
     fn sender(&self) -> &Sender;
 
+    /// Returns how many of its requests have no answer yet.
     fn outstanding(&self) -> usize;
 
+    /// Takes what has happened on its connection, and submits the requests in it.
     fn receive(
         &mut self,
         host: &mut dyn Host,
@@ -31,6 +34,7 @@ pub(crate) trait Session {
         input: Input<'_>,
     ) -> Result<(), Ending>;
 
+    /// Takes what is due to the peer.
     fn deliver(&mut self, host: &mut dyn Host, delivery: Delivery);
 
     /// Lets the peer know if its device has gone down or come back.

@@ -9,12 +9,14 @@ use shared::frame::Header;
 use crate::checks::{Approved, would_allow};
 use crate::request::Sender;
 
-/// Far more variables than a PLC serves on one connection.
+/// This many are remembered, which is far more variables than a PLC serves on one connection.
 const MAX_KEPT: usize = 4096;
 
+/// The subscriptions that one HMI has made.
 #[derive(Default)]
 pub(super) struct Subscriptions(BTreeSet<Subscription>);
 
+/// One region that a subscription reads, or with `None` the subscription itself.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Subscription {
     level: Level,
@@ -24,17 +26,19 @@ struct Subscription {
 }
 
 impl Subscriptions {
+    /// Remembers a request if it is a subscription.
     pub(super) fn note(&mut self, approved: &Approved) {
-        let (request, account) = (approved.request(), approved.account());
+        let request = approved.request();
+        let account = approved.account();
         if self.0.len() <= MAX_KEPT && request.sender.protocol.dialect().subscribes(&request.pdu) {
-            let (level, function, complete) =
-                (request.ticket.header.level, account.function, account.complete);
+            let level = request.ticket.header.level;
+            let Account { function, complete, .. } = *account;
             let regions = account.reads().map(Some).chain([None]);
             self.0.extend(regions.map(|region| Subscription { level, function, complete, region }));
         }
     }
 
-    /// Only the connection's end stops what the device sends.
+    /// Fails if the policy no longer allows a subscription. Only the connection's end stops what the device sends.
     pub(super) fn review(&self, policy: &Policy, sender: &Sender, origin: Origin) -> Result<(), String> {
         if self.0.len() > MAX_KEPT {
             return Err(format!(

@@ -3,7 +3,7 @@
 use std::io::{ErrorKind, Read, Write};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use files::Name;
 use policy::{Denial, Origin};
@@ -11,7 +11,7 @@ use protocols::{Level, Protocol};
 use rustls::Connection;
 use rustls::pki_types::UnixTime;
 use shared::conversation::{Conversation, MAX_UNANSWERED};
-use shared::event::{Event, Kind, Stage};
+use shared::event::{Code, Event, Kind, Stage};
 use shared::frame::Header;
 use shared::handshake::output;
 use shared::host::{Handle, Host, Input};
@@ -25,8 +25,9 @@ use crate::checks::Request;
 use crate::config::Settings;
 use crate::dispatch::{Delivery, Dispatch};
 use crate::lobby::Arrival;
-use crate::request::{Asker, Credential, Sender, Ticket};
+use crate::request::{Credential, HmiId, Sender, Ticket};
 
+/// The server's end of a Modbus/TCP Security connection.
 pub(crate) struct TlsSession {
     connection: Handle,
     port: SocketAddr,
@@ -51,17 +52,18 @@ impl TlsSession {
         no_room: impl FnOnce(&Sender) -> Option<Event>,
     ) -> Result<Self, Box<Event>> {
         let Arrival { connection, peer, port, agreed, .. } = arrival;
-        let refuse = |reason: String| Event::alert(Stage::Handshake, "role", reason);
+        let refuse = |reason: String| Event::alert(Stage::Handshake, Code::Role, reason);
         let Holder { name, role: named_role, description } = Holder::of(agreed.peer_key()).map_err(refuse)?;
         let offered = settings.tls_ports.get(&port).ok_or_else(|| refuse("the port is closed".to_owned()))?;
-        let (device, role) =
-            (offered.device.clone(), named_role.clone().filter(|role| offered.roles.contains(role)));
-        let lack = role.is_none().then(|| match &named_role {
+        let device = offered.device.clone();
+        let role = named_role.clone().filter(|role| offered.roles.contains(role));
+        let lack = match &named_role {
+            _ if role.is_some() => None,
             Some(role) => {
-                format!("the certificate ({description}) names role {role}, which is not in `roles`")
+                Some(format!("the certificate ({description}) names role {role}, which is not in `roles`"))
             }
-            None => format!("the certificate ({description}) names no role"),
-        });
+            None => Some(format!("the certificate ({description}) names no role")),
+        };
         let credential = Credential::Certificate { role, description };
         let mut session = Self {
             connection,
@@ -134,7 +136,7 @@ impl TlsSession {
             self.outstanding += 1;
         }
         for given_up in self.conversation.take_given_up().iter().filter(|request| !request.is_doubtful) {
-            let hmi = Asker { connection: self.connection, hmi: 0 };
+            let hmi = HmiId { connection: self.connection, hmi: 0 };
             dispatch
                 .devices
                 .give_up(host, &self.sender.device, hmi, |ticket| ticket.number == given_up.number);
@@ -143,7 +145,7 @@ impl TlsSession {
 
     fn expel(&self, host: &mut dyn Host, kind: Kind, malformed: protocols::Malformed) -> Ending {
         let reason = format!("closed an HMI's connection: {malformed}");
-        host.emit(self.sender.about(Event::new(kind, "hmi", reason).stage(Stage::Frame)));
+        host.emit(self.sender.about(Event::new(kind, Code::Hmi, reason).stage(Stage::Frame)));
         Ending::Other(malformed.to_string())
     }
 }
@@ -169,23 +171,25 @@ impl Session for TlsSession {
             Input::Ended(_) => {
                 self.is_winding_down = true;
                 if !self.conversation.is_half_closing(host.now()) {
-                    let asker = Asker { connection: self.connection, hmi: 0 };
-                    dispatch.devices.cancel(host, &self.sender.device, asker);
+                    let hmi = HmiId { connection: self.connection, hmi: 0 };
+                    dispatch.devices.cancel(host, &self.sender.device, hmi);
                 }
                 return Ok(());
             }
             _ => return Ok(()),
         };
         let plain = self.decrypt(&records).inspect_err(|ending| {
-            host.emit(self.sender.about(Event::alert(Stage::Decrypt, "tls", ending)))
+            host.emit(self.sender.about(Event::alert(Stage::Decrypt, Code::Tls, ending)))
         })?;
         let received = self.conversation.receive(&plain, host.now(), self.timeout);
         self.submit_new(host, dispatch);
         let turned_away = received.map_err(|malformed| self.expel(host, Kind::Alert, malformed))?;
-        (0..turned_away).for_each(|_| dispatch.traffic.count(Verdict::Busy, None));
+        for _ in 0..turned_away {
+            dispatch.traffic.count(Verdict::Busy, None);
+        }
         if turned_away > 0 {
             let reason = format!("an HMI has more than {MAX_UNANSWERED} requests unanswered");
-            host.emit(self.sender.about(Event::new(Kind::Limit, "pipeline", reason)));
+            host.emit(self.sender.about(Event::new(Kind::Limit, Code::Pipeline, reason)));
         }
         Ok(())
     }
@@ -221,15 +225,19 @@ impl Session for TlsSession {
             .map_err(|malformed| self.expel(host, Kind::Warning, malformed))
     }
 
-    fn review(&mut self, _: &mut dyn Host, settings: &Settings) -> Result<(), String> {
+    fn review(&mut self, host: &mut dyn Host, settings: &Settings) -> Result<(), String> {
         let port = settings.tls_ports.get(&self.port).filter(|port| port.device == self.sender.device);
         let port = port.ok_or("the port no longer leads to this device")?;
         let Credential::Certificate { role, description } = &self.sender.credential else { return Ok(()) };
         if let Some(role) = role {
-            let granted = settings.whitelist.policy.role(role).filter(|_| port.roles.contains(role));
-            let lost =
-                || format!("the certificate ({description}) names role {role}, which is not in `roles`");
-            self.level = granted.ok_or_else(lost)?.level;
+            match settings.whitelist.policy.role(role) {
+                Some(granted) if port.roles.contains(role) => self.level = granted.level,
+                _ => {
+                    return Err(format!(
+                        "the certificate ({description}) names role {role}, which is not in `roles`"
+                    ));
+                }
+            }
         } else if self.named_role.as_ref().is_some_and(|role| port.roles.contains(role)) {
             // It gets its role by connecting again.
             self.is_winding_down = true;
@@ -237,7 +245,9 @@ impl Session for TlsSession {
         self.timeout = port.timeout;
         let (own, issuers) =
             self.tls.peer_certificates().and_then(<[_]>::split_first).ok_or("there is no certificate")?;
-        let verified = port.verifier.verify_client_cert(own, issuers, UnixTime::now());
+        let now =
+            UnixTime::since_unix_epoch(host.time_of_day().duration_since(UNIX_EPOCH).unwrap_or_default());
+        let verified = port.verifier.verify_client_cert(own, issuers, now);
         verified
             .map(drop)
             .map_err(|error| format!("the certificate ({description}) is no longer accepted: {error}"))

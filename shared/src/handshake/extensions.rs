@@ -15,34 +15,46 @@ const ORIGIN: u8 = 4;
 const WITH_UNITS: u8 = 1;
 const WITH_STATE: u8 = 2;
 
+/// The extensions that a client would like to use.
 #[derive(Debug, Clone, PartialEq, Default)]
 #[non_exhaustive]
 pub struct Offer {
+    /// How long to wait for each other, if that is longer than usual.
     pub patience: Option<Patience>,
+    /// Whether it wants the device's facts.
     pub wants_facts: bool,
+    /// Whether those are to name the units that it may ask.
     pub wants_units: bool,
+    /// Whether it wants to hear when the device goes down and comes back.
     pub wants_state: bool,
+    /// Whether it knows batch signatures.
     pub takes_batches: bool,
+    /// Whether it can tell which HMI asks.
     pub tells_origin: bool,
 }
 
+/// The extensions that the server agrees to.
 #[derive(Debug, Clone, PartialEq, Default)]
 #[non_exhaustive]
 pub struct Accepted {
+    /// How long to wait for each other, if that is longer than usual.
     pub patience: Option<Patience>,
+    /// The device's facts, if the client asked for them.
     pub facts: Option<Facts>,
+    /// Whether both sides may sign in batches.
     pub takes_batches: bool,
+    /// Whether the client is to tell which HMI asks.
     pub takes_origin: bool,
 }
 
-fn encode(entries: impl IntoIterator<Item = (u8, Option<Vec<u8>>)>) -> Vec<u8> {
-    let entry = |(kind, value): (u8, Option<Vec<u8>>)| {
-        value.map(|value| [&[kind][..], &(value.len() as u16).to_be_bytes(), &value].concat())
-    };
-    entries.into_iter().filter_map(entry).flatten().collect()
+fn append(list: &mut Vec<u8>, kind: u8, value: &[u8]) {
+    list.push(kind);
+    list.extend((value.len() as u16).to_be_bytes());
+    list.extend(value);
 }
 
-/// A hello may end in anything, so the list ends where it stops making sense.
+/// Returns the value of the first entry of a type. A hello may end in anything, so the list ends where it stops
+/// making sense.
 fn find(mut list: &[u8], wanted: u8) -> Option<&[u8]> {
     loop {
         let (&[kind, high, low], rest) = list.split_first_chunk()?;
@@ -54,28 +66,32 @@ fn find(mut list: &[u8], wanted: u8) -> Option<&[u8]> {
     }
 }
 
-fn patience_entry(patience: Option<Patience>) -> (u8, Option<Vec<u8>>) {
-    (PATIENCE, patience.map(|patience| patience.milliseconds().to_be_bytes().into()))
-}
-
 fn patience_in(list: &[u8]) -> Option<Patience> {
     let milliseconds = u32::from_be_bytes(*find(list, PATIENCE)?.first_chunk()?);
     Some(Patience::of(Duration::from_millis(milliseconds.into())))
 }
 
 impl Offer {
+    /// Returns the list that follows the client's hello.
     pub fn encode(&self) -> Vec<u8> {
-        let facts = self
-            .wants_facts
-            .then(|| vec![u8::from(self.wants_units) * WITH_UNITS + u8::from(self.wants_state) * WITH_STATE]);
-        encode([
-            patience_entry(self.patience),
-            (FACTS, facts),
-            (BATCHES, self.takes_batches.then(Vec::new)),
-            (ORIGIN, self.tells_origin.then(Vec::new)),
-        ])
+        let mut list = Vec::new();
+        if let Some(patience) = self.patience {
+            append(&mut list, PATIENCE, &patience.milliseconds().to_be_bytes());
+        }
+        if self.wants_facts {
+            let flags = u8::from(self.wants_units) * WITH_UNITS + u8::from(self.wants_state) * WITH_STATE;
+            append(&mut list, FACTS, &[flags]);
+        }
+        if self.takes_batches {
+            append(&mut list, BATCHES, &[]);
+        }
+        if self.tells_origin {
+            append(&mut list, ORIGIN, &[]);
+        }
+        list
     }
 
+    /// Reads the list that follows a client's hello.
     pub fn decode(list: &[u8]) -> Self {
         let flags = find(list, FACTS).and_then(<[u8]>::first);
         Self {
@@ -90,15 +106,25 @@ impl Offer {
 }
 
 impl Accepted {
+    /// Returns the list that follows the server's hello.
     pub fn encode(&self) -> Vec<u8> {
-        encode([
-            patience_entry(self.patience),
-            (FACTS, self.facts.as_ref().map(Facts::encode)),
-            (BATCHES, self.takes_batches.then(Vec::new)),
-            (ORIGIN, self.takes_origin.then(Vec::new)),
-        ])
+        let mut list = Vec::new();
+        if let Some(patience) = self.patience {
+            append(&mut list, PATIENCE, &patience.milliseconds().to_be_bytes());
+        }
+        if let Some(facts) = &self.facts {
+            append(&mut list, FACTS, &facts.encode());
+        }
+        if self.takes_batches {
+            append(&mut list, BATCHES, &[]);
+        }
+        if self.takes_origin {
+            append(&mut list, ORIGIN, &[]);
+        }
+        list
     }
 
+    /// Reads the list that follows a server's hello.
     pub fn decode(list: &[u8]) -> Result<Self, HandshakeError> {
         let facts = find(list, FACTS).map(|facts| Facts::decode(facts).ok_or(HandshakeError::BadHello));
         Ok(Self {

@@ -15,21 +15,25 @@ const MAX_REASON_CHARACTERS: usize = 200;
 /// The client's hello.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Greeting {
+    /// The protocol that the link is to carry.
     pub pid: u16,
+    /// Which of the client's links this one replaces.
     pub lineage: Lineage,
+    /// The device that the link is for.
     pub device: Name,
 }
 
 /// Tells which of a client's links replace one another.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Lineage {
-    /// Random, and the same for all of them.
+    /// A random number, which is the same for all of them.
     pub id: u64,
-    /// Rises with each attempt. The order in which connections reach the server is the network's choice.
+    /// A number that rises with each attempt. It is needed because connections may reach the server in any order.
     pub attempt: u64,
 }
 
 impl Lineage {
+    /// Whether a link of this lineage takes the place of one of `other`.
     pub fn replaces(self, other: Self) -> bool {
         self.id == other.id && self.attempt >= other.attempt
     }
@@ -38,12 +42,16 @@ impl Lineage {
 /// The server's hello, when it accepts.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Welcome {
+    /// Which frames must be signed.
     pub mode: SignMode,
+    /// The server's clock, on which the client states its deadlines.
     pub clock: Duration,
+    /// The Levels that the client holds.
     pub levels: Vec<Level>,
 }
 
 impl Greeting {
+    /// Returns the hello, without its extensions.
     pub fn encode(&self) -> Vec<u8> {
         [
             &self.pid.to_be_bytes()[..],
@@ -55,11 +63,7 @@ impl Greeting {
         .concat()
     }
 
-    pub fn decode(hello: &[u8]) -> Result<Self, HandshakeError> {
-        Self::split(hello).map(|(greeting, _)| greeting)
-    }
-
-    /// With the extensions.
+    /// Reads a client's hello. Returns its fields, and the extensions after them.
     pub fn split(hello: &[u8]) -> Result<(Self, &[u8]), HandshakeError> {
         let decode = || {
             let (pid, rest) = hello.split_first_chunk()?;
@@ -75,6 +79,7 @@ impl Greeting {
 }
 
 impl Welcome {
+    /// Returns the hello, without its extensions.
     pub fn encode(&self) -> Vec<u8> {
         let mut hello = vec![ACCEPTED, u8::from(self.mode == SignMode::Writes)];
         hello.extend((self.clock.as_micros() as u64).to_be_bytes());
@@ -83,15 +88,12 @@ impl Welcome {
         hello
     }
 
+    /// Returns the hello of a server that refuses the link.
     pub fn refusal(reason: &str) -> Vec<u8> {
         [&[REFUSED], reason.as_bytes()].concat()
     }
 
-    pub fn decode(hello: &[u8]) -> Result<Self, HandshakeError> {
-        Self::split(hello).map(|(welcome, _)| welcome)
-    }
-
-    /// With the extensions.
+    /// Reads a server's hello. Returns its fields, and the extensions after them. A refusal is an error.
     pub fn split(hello: &[u8]) -> Result<(Self, &[u8]), HandshakeError> {
         let (mode, rest) = match hello {
             [ACCEPTED, 0, rest @ ..] => (SignMode::All, rest),

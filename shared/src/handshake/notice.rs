@@ -13,14 +13,16 @@ use crate::patience::Patience;
 const MARK_BYTES: usize = 16;
 const SUFFIX: &str = "ms.invalid";
 
+/// A client's request for more time for its handshake.
 pub struct Notice {
-    /// As `mark_of` gives it.
+    /// The hash of the client's key, as `mark_of` gives it.
     pub mark: String,
+    /// How long the client is prepared to wait.
     pub patience: Patience,
 }
 
 impl Notice {
-    /// Not the key's fingerprint, which stands in logs.
+    /// Returns the hash by which a notice names a key. It is not the key's fingerprint, which stands in logs.
     pub fn mark_of(key: &PublicKey) -> String {
         let hash = Sha256::new().chain_update("modbus-s patience").chain_update(key.spki()).finalize();
         hash.iter().take(MARK_BYTES).map(|byte| format!("{byte:02x}")).collect()
@@ -30,7 +32,8 @@ impl Notice {
         format!("{}.{}{SUFFIX}", self.mark, self.patience.milliseconds())
     }
 
-    /// On a slow line the first flight may not be whole yet, so TLS has not read it.
+    /// Looks for a notice in a client's first bytes. On a slow line they may not be a whole record yet, so TLS has
+    /// not read them.
     pub(super) fn find(first_flight: &[u8]) -> Option<Self> {
         let text = String::from_utf8_lossy(first_flight);
         let (before, milliseconds) = text.split_once(SUFFIX)?.0.rsplit_once('.')?;

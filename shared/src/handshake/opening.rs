@@ -2,29 +2,32 @@
 
 use std::io::{Read, Write};
 use std::net::{IpAddr, Ipv4Addr};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use rustls::{ClientConfig, ClientConnection, Connection, ServerConfig, ServerConnection};
 use zeroize::Zeroizing;
 
 use super::pinning::ALPN;
-use super::{Greeting, HandshakeError, Notice};
+use super::{HandshakeError, Notice};
 use crate::chain::Chain;
-use crate::host::{Done, Handle, Host, Turn};
+use crate::host::{Handle, Host, Turn};
+use crate::runtime::work::Results;
 
-/// Room for a long certificate chain.
+/// A peer may send this much, which has room for a long certificate chain.
 const MAX_HANDSHAKE_BYTES: usize = 32 * 1024;
 /// With a post-quantum key share, a client's first flight has about 1.5 KB.
 const MAX_FIRST_FLIGHT: usize = 2048;
 const RECORD_HEADER: usize = 5;
 
+/// A handshake in progress, on either side.
 pub struct Opening {
     connection: Handle,
-    /// The job holds this weakly, so that the work of an abandoned handshake is skipped.
-    session: Arc<Mutex<Option<Session>>>,
+    /// The state of TLS. It is `None` while a step runs on the handshake thread, which has it.
+    session: Option<Box<Session>>,
+    steps: Results<Step>,
     unread: Vec<u8>,
     received: usize,
-    busy: bool,
+    /// Why the connection has ended, if it has.
     ended: Option<String>,
     first_bytes: Vec<u8>,
     turn: Turn,
@@ -32,11 +35,13 @@ pub struct Opening {
 
 struct Session {
     tls: Connection,
-    /// `None` if the handshake ends with TLS' own.
+    /// The part of the peer's hello that has come. It is `None` if the handshake ends with that of TLS.
     hello: Option<Vec<u8>>,
 }
 
+/// What the handshake thread hands back.
 struct Step {
+    session: Box<Session>,
     to_send: Vec<u8>,
     unread: Vec<u8>,
     finished: Result<bool, HandshakeError>,
@@ -44,6 +49,7 @@ struct Step {
 
 /// A finished handshake.
 pub struct Agreed {
+    /// The TLS session, which knows the peer's key.
     pub tls: Connection,
     /// The peer's hello.
     pub hello: Vec<u8>,
@@ -52,16 +58,7 @@ pub struct Agreed {
 }
 
 impl Opening {
-    pub fn connect(
-        host: &mut dyn Host,
-        connection: Handle,
-        config: Arc<ClientConfig>,
-        greeting: &Greeting,
-    ) -> Result<Self, HandshakeError> {
-        Self::connect_with(host, connection, config, &greeting.encode(), None)
-    }
-
-    /// `hello` is a greeting and its extensions.
+    /// Begins a handshake as the client. `hello` is a greeting and its extensions.
     pub fn connect_with(
         host: &mut dyn Host,
         connection: Handle,
@@ -78,29 +75,32 @@ impl Opening {
         Ok(Self::new(connection, Session { tls, hello: Some(Vec::new()) }))
     }
 
+    /// Begins a handshake as the server.
     pub fn accept(connection: Handle, config: Arc<ServerConfig>) -> Result<Self, HandshakeError> {
-        let hello = config.alpn_protocols.iter().any(|protocol| protocol == ALPN).then(Vec::new);
+        let has_hellos = config.alpn_protocols.iter().any(|protocol| protocol == ALPN);
+        let hello = if has_hellos { Some(Vec::new()) } else { None };
         Ok(Self::new(connection, Session { tls: ServerConnection::new(config)?.into(), hello }))
     }
 
     fn new(connection: Handle, session: Session) -> Self {
-        let session = Arc::new(Mutex::new(Some(session)));
         Self {
             connection,
-            session,
+            session: Some(Box::new(session)),
+            steps: Results::default(),
             unread: Vec::new(),
             received: 0,
-            busy: false,
             ended: None,
             first_bytes: Vec::new(),
             turn: Turn::default(),
         }
     }
 
+    /// Names the peer's address, so that its steps take turns with those of other sources.
     pub fn comes_from(&mut self, source: IpAddr) {
         self.turn.source = Some(source);
     }
 
+    /// Returns the client's request for more time, if its first bytes hold one.
     pub fn notice(&self) -> Option<Notice> {
         Notice::find(&self.first_bytes)
     }
@@ -110,6 +110,7 @@ impl Opening {
         self.received > self.unread.len()
     }
 
+    /// Takes bytes from the peer. A whole record starts a step, which leads to `Input::Done`.
     pub fn receive(&mut self, host: &mut dyn Host, bytes: &[u8]) -> Result<(), HandshakeError> {
         self.first_bytes.extend(bytes.iter().take(MAX_FIRST_FLIGHT.saturating_sub(self.received)));
         self.received += bytes.len();
@@ -128,24 +129,24 @@ impl Opening {
         self.advance(host)
     }
 
-    /// The connection is gone, but what it brought may still say why.
+    /// Notes that the connection is gone. What it brought is still read, because that may say why.
     pub fn end(&mut self, host: &mut dyn Host, cause: &str) -> Result<(), HandshakeError> {
         self.ended = Some(cause.to_owned());
         self.advance(host)
     }
 
-    /// Takes the result of a step.
-    pub fn resume(&mut self, host: &mut dyn Host, done: Done) -> Result<Option<Agreed>, HandshakeError> {
-        let Ok(step) = done.downcast::<Step>() else { return Ok(None) };
-        self.busy = false;
+    /// Takes the result of a step, when `Input::Done` has come. Returns the handshake once it is finished.
+    pub fn finish_step(&mut self, host: &mut dyn Host) -> Result<Option<Agreed>, HandshakeError> {
+        let Some(step) = self.steps.take() else { return Ok(None) };
         self.turn.is_under_way |= !step.to_send.is_empty();
         host.send(self.connection, &step.to_send);
         self.unread.splice(..0, step.unread);
         if !step.finished? {
-            return self.advance(host).map(|()| None);
+            self.session = Some(step.session);
+            self.advance(host)?;
+            return Ok(None);
         }
-        let session = self.session.lock().ok().and_then(|mut session| session.take());
-        let Session { tls, hello } = session.ok_or(HandshakeError::Noise)?;
+        let Session { tls, hello } = *step.session;
         if hello.is_some() && tls.alpn_protocol() != Some(ALPN) {
             return Err(HandshakeError::Tls("the peer does not speak modbus-s/1".to_owned()));
         }
@@ -155,39 +156,38 @@ impl Opening {
 
     /// Fails if the connection ended while the last step ran.
     pub fn still_connected(&self) -> Result<(), HandshakeError> {
-        self.ended.clone().map_or(Ok(()), |cause| Err(HandshakeError::Ended(cause)))
+        match &self.ended {
+            Some(cause) => Err(HandshakeError::Ended(cause.clone())),
+            None => Ok(()),
+        }
     }
 
+    /// Starts the next step, if none runs and a whole record waits.
     fn advance(&mut self, host: &mut dyn Host) -> Result<(), HandshakeError> {
-        if self.busy {
-            return Ok(());
-        }
+        let Some(session) = self.session.take() else { return Ok(()) };
         if split_record(&self.unread).is_none() {
+            self.session = Some(session);
             return self.still_connected();
         }
-        self.busy = true;
-        let (session, input) = (Arc::downgrade(&self.session), std::mem::take(&mut self.unread));
-        let step = move || -> Done {
-            let step =
-                session.upgrade().and_then(|session| Some(session.lock().ok()?.as_mut()?.step(&input)));
-            step.map_or(Box::new(()), |step| Box::new(step))
-        };
-        host.offload_step(self.connection, self.turn, Box::new(step));
+        let input = std::mem::take(&mut self.unread);
+        host.offload_step(self.connection, self.turn, self.steps.job(move || session.step(&input)));
         Ok(())
     }
 }
 
 impl Session {
     /// Feeds TLS whole records and no more than it needs, so that no byte of a frame is swallowed.
-    fn step(&mut self, mut input: &[u8]) -> Step {
+    fn step(mut self: Box<Self>, mut input: &[u8]) -> Step {
         let mut finished = Ok(false);
         while let (Ok(false), Some((record, rest))) = (&finished, split_record(input)) {
             finished = self.take_record(record);
             input = rest;
         }
-        Step { to_send: output(&mut self.tls), unread: input.to_vec(), finished }
+        let to_send = output(&mut self.tls);
+        Step { session: self, to_send, unread: input.to_vec(), finished }
     }
 
+    /// Feeds TLS one record. Returns whether the handshake is finished.
     fn take_record(&mut self, mut record: &[u8]) -> Result<bool, HandshakeError> {
         while !record.is_empty() {
             if !matches!(self.tls.read_tls(&mut record), Ok(1..)) {
@@ -196,24 +196,25 @@ impl Session {
             self.tls.process_new_packets()?;
         }
         let Some(hello) = &mut self.hello else { return Ok(!self.tls.is_handshaking()) };
-        // It always ends in "would block", having appended all that there is.
+        // This read always ends in "would block", having appended all that there is.
         drop(self.tls.reader().read_to_end(hello));
         Ok(!self.tls.is_handshaking() && whole_hello(hello).is_some())
     }
 }
 
 impl Agreed {
-    /// The peer's SubjectPublicKeyInfo.
+    /// Returns the peer's SubjectPublicKeyInfo.
     pub fn peer_key(&self) -> &[u8] {
         self.tls.peer_certificates().and_then(|keys| keys.first()).map_or(&[], |key| key)
     }
 
+    /// Sends the server's hello.
     pub fn send_hello(&mut self, host: &mut dyn Host, connection: Handle, hello: &[u8]) {
         write_hello(&mut self.tls, hello);
         host.send(connection, &output(&mut self.tls));
     }
 
-    /// The chains to the server and to the client.
+    /// Returns the chain to the server, and the chain to the client.
     pub fn chains(&self) -> Result<(Chain, Chain), HandshakeError> {
         let mut seeds = Zeroizing::new([[0; 32]; 4]);
         self.tls.export_keying_material(seeds.as_flattened_mut(), b"EXPORTER-modbus-s", Some(&[]))?;
@@ -222,7 +223,7 @@ impl Agreed {
     }
 }
 
-/// All that TLS has to send.
+/// Returns all that TLS has to send.
 pub fn output(tls: &mut Connection) -> Vec<u8> {
     let mut bytes = Vec::new();
     while tls.wants_write() && tls.write_tls(&mut bytes).is_ok() {}

@@ -21,6 +21,7 @@ use super::HandshakeError;
 /// The protocol's version.
 pub(super) const ALPN: &[u8] = b"modbus-s/1";
 
+/// Makes the configuration of a client that takes any of these servers' keys.
 pub fn client_config(own: &PrivateKey, servers: &[PublicKey]) -> Result<Arc<ClientConfig>, Error> {
     let mut config = ClientConfig::builder_with_provider(tls_provider())
         .with_protocol_versions(&[&TLS13])?
@@ -32,6 +33,7 @@ pub fn client_config(own: &PrivateKey, servers: &[PublicKey]) -> Result<Arc<Clie
     Ok(Arc::new(config))
 }
 
+/// Makes the configuration of a server that takes any of these clients' keys.
 pub fn server_config<'a>(
     own: &PrivateKey,
     clients: impl IntoIterator<Item = &'a PublicKey>,
@@ -50,6 +52,7 @@ fn identity(key: &PrivateKey) -> Arc<CertifiedKey> {
     Arc::new(CertifiedKey::new(vec![key.public().spki().to_vec().into()], key.for_tls()))
 }
 
+/// The keys that a peer may have, as SubjectPublicKeyInfo.
 #[derive(Debug)]
 struct Pinned(BTreeSet<Vec<u8>>);
 
@@ -66,7 +69,7 @@ impl Pinned {
     }
 }
 
-/// What rustls' two verifier traits have in common.
+/// Declares the methods that rustls' two verifier traits have in common.
 macro_rules! verifies_signatures_of_raw_keys {
     () => {
         fn verify_tls12_signature(

@@ -6,7 +6,8 @@ use super::{Lessons, Sighting};
 use crate::events::{self, Event};
 
 impl Lessons {
-    /// Requests that were refused teach nothing: they may be an attacker's.
+    /// Learns from the requests that monitor mode let through. Those that were refused teach nothing, because they
+    /// may be an attacker's.
     pub fn study_events(&mut self, log: impl BufRead) -> Result<(), String> {
         self.has_events = true;
         let others =

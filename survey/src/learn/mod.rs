@@ -8,15 +8,16 @@ use std::net::{IpAddr, SocketAddr};
 
 use protocols::{Destination, Function, Protocol, Region, UnitId, Variant};
 
-use crate::Report;
+use crate::report::Report;
 use crate::tally::{Pair, Shape, Span, widen};
 
-/// More would not be a policy that anyone can review.
+/// At most this many rules are learned. More would not be a policy that anyone can review.
 const MAX_RULES: usize = 100_000;
 
+/// What captures and events have shown of who does what.
 #[derive(Default)]
 pub struct Lessons {
-    /// By client, and by Level where events tell it.
+    /// The roles by client, and by Level where events tell it.
     roles: BTreeMap<(String, Option<u8>), Role>,
     /// The address and protocol of each device in a capture.
     devices: BTreeMap<String, (SocketAddr, &'static str)>,
@@ -34,28 +35,37 @@ pub struct Lessons {
 /// A server in a capture, as `server.toml` needs it.
 #[non_exhaustive]
 pub struct LearnedDevice {
+    /// A name that is made from its address.
     pub name: String,
+    /// Its address.
     pub address: SocketAddr,
+    /// The protocol that it speaks.
     pub protocol: Protocol,
-    /// Lines of its table.
+    /// Further lines of its table.
     pub settings: Vec<String>,
 }
 
 /// A master in a capture.
 #[non_exhaustive]
 pub struct LearnedClient {
+    /// A name that is made from its address.
     pub name: String,
+    /// Its address.
     pub address: Option<IpAddr>,
+    /// The devices that it has asked.
     pub devices: BTreeSet<String>,
+    /// How many requests it has sent.
     pub requests: u64,
 }
 
+/// What one client was seen to do in one Level.
 #[derive(Default)]
 struct Role {
     sources: BTreeSet<IpAddr>,
     rules: BTreeMap<(Scope, Function), Rule>,
 }
 
+/// Where a request goes.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Scope {
     device: String,
@@ -63,6 +73,7 @@ struct Scope {
     destination: Option<Destination>,
 }
 
+/// What was seen of one function in one scope.
 #[derive(Default)]
 struct Rule {
     regions: Vec<Region>,
@@ -87,12 +98,13 @@ struct Sighting<'a> {
     written: Span,
 }
 
-/// Such as `hmi-10-0-0-1`.
+/// Makes a name from an address, such as `hmi-10-0-0-1`.
 pub fn learned_name(prefix: &str, address: IpAddr) -> String {
     format!("{prefix}-{}", address.to_string().replace(['.', ':'], "-"))
 }
 
 impl Lessons {
+    /// Learns from the requests in a survey.
     pub fn study_capture(&mut self, report: &Report) -> Result<(), String> {
         if report.lacks_rows {
             return Err("it has too many different requests to learn from; filter out any scanner".to_owned());
@@ -114,10 +126,9 @@ impl Lessons {
                 written: exchange.written,
             })?;
             // A capture may begin in mid-connection, and no HMI can do anything without connecting.
-            let opener =
-                exchange.protocol.parse().ok().and_then(|protocol: Protocol| protocol.dialect().opener());
-            if let (Some(opener), Some(role)) =
-                (opener, self.roles.get_mut(&(learned_name("hmi", exchange.master), None)))
+            let protocol: Option<Protocol> = exchange.protocol.parse().ok();
+            if let Some(opener) = protocol.and_then(|protocol| protocol.dialect().opener())
+                && let Some(role) = self.roles.get_mut(&(learned_name("hmi", exchange.master), None))
             {
                 role.rules.entry((Scope { device, unit: UnitId(0), destination: None }, opener)).or_default();
             }
@@ -151,6 +162,7 @@ impl Lessons {
         Ok(())
     }
 
+    /// Returns the servers that the captures showed.
     pub fn devices(&self) -> impl Iterator<Item = LearnedDevice> {
         self.devices.iter().map(|(name, (address, protocol))| LearnedDevice {
             name: name.clone(),
@@ -160,6 +172,7 @@ impl Lessons {
         })
     }
 
+    /// Returns the masters that were seen.
     pub fn clients(&self) -> impl Iterator<Item = LearnedClient> {
         self.roles.iter().map(|((name, _), role)| LearnedClient {
             name: name.clone(),
@@ -169,7 +182,7 @@ impl Lessons {
         })
     }
 
-    /// The address alone, unless that host has several servers.
+    /// Returns a server's name. That is made from its address alone, unless the host has several servers.
     fn device_name(&mut self, server: SocketAddr, protocol: &'static str) -> String {
         let short = learned_name("plc", server.ip());
         if *self.devices.entry(short.clone()).or_insert((server, protocol)) == (server, protocol) {
@@ -182,17 +195,18 @@ impl Lessons {
 
     fn note(&mut self, seen: Sighting<'_>) -> Result<(), String> {
         let shape = seen.shape;
-        let Some(function) = shape.function.filter(|_| !shape.is_malformed) else {
-            self.malformed = self.malformed.saturating_add(seen.requests);
-            return Ok(());
+        let function = match shape.function {
+            Some(function) if !shape.is_malformed => function,
+            _ => {
+                self.malformed = self.malformed.saturating_add(seen.requests);
+                return Ok(());
+            }
         };
         self.requests = self.requests.saturating_add(seen.requests);
         let role = self.roles.entry((seen.client, seen.level)).or_default();
         role.sources.extend(seen.source);
-        let (scope, before) = (
-            Scope { device: seen.device, unit: shape.unit, destination: shape.destination },
-            role.rules.len(),
-        );
+        let scope = Scope { device: seen.device, unit: shape.unit, destination: shape.destination };
+        let before = role.rules.len();
         // What a command only reads goes under the reading function, or it could be written too.
         let reader = |region: &Region| match region.space.named_functions() {
             _ if function.is_pure_read() => function,
@@ -213,7 +227,10 @@ impl Lessons {
         rule.is_open |= !shape.is_complete;
         rule.requests = rule.requests.saturating_add(seen.requests);
         rule.exceptions += seen.exceptions;
-        seen.written.into_iter().flat_map(<[u32; 2]>::from).for_each(|value| widen(&mut rule.written, value));
+        if let Some((min, max)) = seen.written {
+            widen(&mut rule.written, min);
+            widen(&mut rule.written, max);
+        }
         self.rules += role.rules.len() - before;
         if self.rules > MAX_RULES { Err(format!("it needs more than {MAX_RULES} rules")) } else { Ok(()) }
     }

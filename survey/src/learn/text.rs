@@ -18,7 +18,7 @@ fn list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     format!("[{}]", items.into_iter().map(word).collect::<Vec<_>>().join(", "))
 }
 
-/// TOML's bare keys take no dot, and nothing but ASCII.
+/// Spells a name as a key. TOML's bare keys take no dot, and nothing but ASCII.
 fn key(name: &str) -> String {
     if name.contains('.') || !name.is_ascii() { format!("\"{name}\"") } else { name.to_owned() }
 }
@@ -28,11 +28,12 @@ fn comments(lines: impl Iterator<Item = String>) -> String {
 }
 
 impl Lessons {
+    /// Returns the tightest policy that admits what was seen, with directions at its head.
     pub fn policy(&self) -> Result<String, &'static str> {
         self.policy_under(comments(self.origin().into_iter().chain(self.directions())))
     }
 
-    /// For a site whose keys and devices are made with it.
+    /// Returns that policy in monitor mode, for a site whose keys and devices are made with it.
     pub fn monitored_policy(&self) -> Result<String, &'static str> {
         let note = [
             "",
@@ -127,7 +128,9 @@ impl Lessons {
         }
         for (name, (address, protocol)) in &self.devices {
             lines.extend([format!("    [device.{name}]"), format!("    address = \"{address}\"")]);
-            lines.extend((*protocol != "modbus").then(|| format!("    protocol = \"{protocol}\"")));
+            if *protocol != "modbus" {
+                lines.push(format!("    protocol = \"{protocol}\""));
+            }
             let settings = self.variants.get(name).map(Variant::settings).unwrap_or_default();
             lines.extend(settings.iter().map(|setting| format!("    {setting}")));
         }
@@ -139,7 +142,8 @@ impl Lessons {
 }
 
 impl Role {
-    /// Functions that were used on the same addresses share a rule, unless only one of them writes.
+    /// Returns the role's rules. Functions that were used on the same addresses share a rule, unless only one of them
+    /// writes.
     fn rules_text(&self) -> String {
         let mut groups = BTreeMap::<(&Scope, bool, String), Vec<(Function, &Rule)>>::new();
         for ((scope, function), rule) in &self.rules {
@@ -148,7 +152,9 @@ impl Role {
         }
         let mut text = String::new();
         for ((Scope { device, unit, destination }, _, addresses), members) in groups {
-            members.iter().for_each(|(function, rule)| text += &format!("  # {}\n", rule.comment(*function)));
+            for (function, rule) in &members {
+                text += &format!("  # {}\n", rule.comment(*function));
+            }
             let to = destination.map(|to| format!(", networks = [{}], nodes = [{}]", to.network, to.node));
             text += &format!(
                 "  {{ devices = [\"{device}\"], units = [{unit}]{}, functions = {}{addresses} }},\n",
@@ -178,19 +184,22 @@ impl Rule {
     }
 
     fn comment(&self, function: Function) -> String {
-        let facts = [
-            Some(match self.requests {
-                0 if self.is_embedded => EMBEDDED.to_owned(),
-                count if self.is_embedded => format!("{count} seen, and some {EMBEDDED}"),
-                0 if self.regions.is_empty() => "not seen, but every connection needs it".to_owned(),
-                0 => "as part of a command".to_owned(),
-                count => format!("{count} seen"),
-            }),
-            self.written.map(|(min, max)| format!("values {min} to {max}")),
-            (self.exceptions > 0).then(|| format!("{} rejected by the device", self.exceptions)),
-            (self.is_open && !self.regions.is_empty())
-                .then(|| "ANY ADDRESS, as some cannot be known".to_owned()),
-        ];
-        format!("{}: {}", function.describe(), facts.into_iter().flatten().collect::<Vec<_>>().join(", "))
+        let mut facts = vec![match self.requests {
+            0 if self.is_embedded => EMBEDDED.to_owned(),
+            count if self.is_embedded => format!("{count} seen, and some {EMBEDDED}"),
+            0 if self.regions.is_empty() => "not seen, but every connection needs it".to_owned(),
+            0 => "as part of a command".to_owned(),
+            count => format!("{count} seen"),
+        }];
+        if let Some((min, max)) = self.written {
+            facts.push(format!("values {min} to {max}"));
+        }
+        if self.exceptions > 0 {
+            facts.push(format!("{} rejected by the device", self.exceptions));
+        }
+        if self.is_open && !self.regions.is_empty() {
+            facts.push("ANY ADDRESS, as some cannot be known".to_owned());
+        }
+        format!("{}: {}", function.describe(), facts.join(", "))
     }
 }

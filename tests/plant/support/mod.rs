@@ -1,6 +1,7 @@
 //! What the tests build their plants from.
 
 mod daemon;
+mod exceptions;
 mod hmi;
 mod line;
 mod pair;
@@ -13,6 +14,7 @@ mod slow_line;
 use std::time::{Duration, Instant};
 
 pub use self::daemon::*;
+pub use self::exceptions::*;
 pub use self::hmi::*;
 pub use self::line::*;
 pub use self::pair::*;

@@ -40,7 +40,7 @@ impl Rogue {
         inside.write_all(&[&[0, greeting.len() as u8][..], &greeting].concat()).unwrap();
         let mut hello = [0; 512];
         let length = inside.read(&mut hello).unwrap();
-        let deadline = Welcome::decode(&hello[2..length]).unwrap().clock + PATIENCE;
+        let deadline = Welcome::split(&hello[2..length]).unwrap().0.clock + PATIENCE;
         let (chain, _) = Agreed { tls: tls.into(), hello: Vec::new(), rest: Vec::new() }.chains().unwrap();
         Self {
             stream,

@@ -2,6 +2,7 @@
 //!
 //! With `transaction_id = "keep"` the connection is one HMI's own, and the numbers are that HMI's.
 
+use shared::event::Code;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
@@ -13,23 +14,27 @@ use super::context::{Context, Reset, TURNAROUND};
 use super::flight::Flight;
 use crate::device::job::Job;
 
-/// With `in_flight`, fewer than the 256 tags of the smallest protocol, so that one is always free.
+/// This many abandoned tags are remembered. With `in_flight`, that is fewer than the 256 tags of the smallest
+/// protocol, so one is always free.
 const MAX_ABANDONED: usize = 120;
 /// A device that answers unit 0 at all does so well within this.
 const WAIT_FOR_UNIT_ZERO: Duration = Duration::from_secs(1);
 
+/// The discipline that pairs replies by their ids.
 #[derive(Default)]
 pub(super) struct ById {
     flights: BTreeMap<Tag, Flight>,
     /// Tags whose reply may still come, oldest first. None of them is used again.
     abandoned: VecDeque<Tag>,
     last_serial: u16,
-    /// The next request's own id may still get a late reply, so the connection is replaced when the flights have ended.
+    /// Whether the connection is to be replaced when its flights have ended, because the next request's own id may
+    /// still get a late reply.
     is_spent: bool,
     unit_zero: UnitZero,
 }
 
-/// To a PLC unit 0 is itself. To a bridge it is a broadcast, which gets no reply.
+/// What the device does with a command to unit 0. To a PLC that unit is itself. To a bridge it is a broadcast, which
+/// gets no reply.
 #[derive(Default, Clone, Copy, PartialEq)]
 enum UnitZero {
     #[default]
@@ -43,8 +48,9 @@ fn has_datagrams(context: &Context<'_>) -> bool {
 }
 
 impl ById {
-    /// `None` if no reply will come. Serial number 0 is left out, or a device that always answers
-    /// with it would now and then be right by chance.
+    /// Returns a tag that no reply is due for, or `None` if the request gets no reply.
+    ///
+    /// Serial number 0 is left out, or a device that always answers with it would now and then be right by chance.
     fn free_tag(&mut self, context: &Context<'_>, unit: UnitId, pdu: &[u8]) -> Option<Tag> {
         let mut tag = None;
         for _ in 0..=u8::MAX {
@@ -61,14 +67,14 @@ impl ById {
         tag
     }
 
-    /// When a flight that may be a broadcast stops counting towards `in_flight`.
+    /// Returns when a flight that may be a broadcast stops counting towards `in_flight`.
     fn makes_room_at(&self, context: &Context<'_>, flight: &Flight) -> Option<Duration> {
         let wait = match self.unit_zero {
             UnitZero::Answers => return None,
             UnitZero::Unknown => WAIT_FOR_UNIT_ZERO,
             UnitZero::Silent => TURNAROUND,
         };
-        context.may_be_broadcast(flight.unit, &flight.job).then_some(flight.sent + wait)
+        if context.may_be_broadcast(flight.unit, &flight.job) { Some(flight.sent + wait) } else { None }
     }
 
     /// Remembers a tag whose reply may still come. The oldest is forgotten, and comes round again only after all others.
@@ -89,14 +95,14 @@ impl ById {
             if dialect.is_broadcast(reply.unit) && dialect.error_code(&reply.pdu).is_none() {
                 self.unit_zero = UnitZero::Answers;
             }
-            return context.complain_of_late_reply(reply.unit);
+            return context.warn_of_late_reply(reply.unit);
         }
         let Some(flight) = self.flights.remove(&reply.tag) else {
             if self.flights.is_empty() || !context.device.can_match_by_order() {
-                return context.complain_of_stray_reply();
+                return context.warn_of_stray_reply();
             }
             let reason = "a reply has a transaction id that was not asked; if the device never echoes it, set match_by = \"order\"";
-            return context.complain("transaction_id", reason, None);
+            return context.warn(Code::TransactionId, reason, None);
         };
         if context.may_be_broadcast(flight.unit, &flight.job) && dialect.error_code(&reply.pdu).is_none() {
             self.unit_zero = UnitZero::Answers;
@@ -146,15 +152,15 @@ impl Discipline for ById {
         is_free && !self.is_spent && !is_stuck
     }
 
-    /// A second request with an HMI's own id waits for the first.
+    /// Holds back a second request with an HMI's own id until the first has ended.
     fn holds_back(&self, context: &Context<'_>, _: UnitId, job: &Job) -> bool {
-        context.device.keeps_ids && self.flights.contains_key(&Tag(job.hmi_id.into()))
+        context.device.keeps_ids && self.flights.contains_key(&Tag(job.transaction_id.into()))
     }
 
     fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job) -> Option<Job> {
         let is_broadcast = context.device.is_bridge && context.may_be_broadcast(unit, &job);
         let tag = if context.device.keeps_ids {
-            let tag = Tag(job.hmi_id.into());
+            let tag = Tag(job.transaction_id.into());
             if self.abandoned.contains(&tag) {
                 self.is_spent = true;
                 return Some(job);
@@ -200,18 +206,18 @@ impl Discipline for ById {
         let may_be_late_reply =
             !self.abandoned.is_empty() && now < context.wire.last_byte + context.device.timeout;
         if context.wire.decoder.is_mid_message() && !may_be_late_reply {
-            return Err(context.complain_of_piece());
+            return Err(context.warn_of_piece());
         }
         if self.is_spent { Err(Reset) } else { Ok(()) }
     }
 
     fn next_timeout(&self, context: &Context<'_>) -> Option<Duration> {
-        let Context { wire, device, now, .. } = context;
+        let now = &context.now;
         if self.flights.is_empty() && self.is_spent {
             return Some(*now);
         }
         if self.flights.is_empty() {
-            return wire.decoder.is_mid_message().then_some(wire.last_byte + device.timeout);
+            return context.piece_deadline();
         }
         earliest(self.flights.values().map(|flight| {
             let room = self.makes_room_at(context, flight).filter(|time| time > now);

@@ -10,6 +10,7 @@ use super::context::{Context, Reset};
 use super::flight::Flight;
 use crate::device::job::Job;
 
+/// The discipline that takes the next reply for the answer.
 #[derive(Default)]
 pub(super) struct ByOrder {
     flight: Option<Flight>,
@@ -31,7 +32,7 @@ impl Discipline for ByOrder {
 
     fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job) -> Option<Job> {
         self.last_serial = self.last_serial.checked_add(1).unwrap_or(1);
-        let id = if context.device.keeps_ids { job.hmi_id } else { self.last_serial };
+        let id = if context.device.keeps_ids { job.transaction_id } else { self.last_serial };
         let tag = Tag(id.into());
         if context.device.is_bridge && context.may_be_broadcast(unit, &job) {
             context.send_unanswered(tag, unit, job);
@@ -45,7 +46,7 @@ impl Discipline for ByOrder {
         context.wire.decoder.push(bytes);
         while let Some(reply) = context.next_message()? {
             let Some(flight) = self.flight.take() else {
-                context.complain_of_stray_reply();
+                context.warn_of_stray_reply();
                 return Err(Reset);
             };
             if !context.accepts(&flight, &reply) {
@@ -67,7 +68,7 @@ impl Discipline for ByOrder {
             return Err(Reset);
         }
         if self.flight.is_none() && context.wire.decoder.is_mid_message() {
-            return Err(context.complain_of_piece());
+            return Err(context.warn_of_piece());
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! A serial bus. One request is out at a time, and only its unit and its shape tell a reply from
 //! noise, from a late reply and from the adapter's echo.
 
+use shared::event::Code;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -18,6 +19,7 @@ const IDLE_SILENCE: Duration = Duration::from_millis(100);
 /// A probe speaks for the line this long. After that the line may have come alive since.
 const PROBE_LIFETIME: Duration = Duration::from_millis(500);
 
+/// The discipline of a serial bus.
 pub(super) struct ByTurn {
     flight: Option<Flight>,
     echo: EchoFilter,
@@ -27,12 +29,13 @@ pub(super) struct ByTurn {
     embedded: BTreeMap<(UnitId, Function), Duration>,
     /// When the bytes heard last will have been followed by silence.
     burst_ends: Option<Duration>,
-    /// A copy of the last request was dropped, which may have been its reply.
+    /// Whether a copy of the last request was dropped, which may have been its reply.
     has_dropped_copy: bool,
     /// Until when the last probe speaks for the next request.
     probe_holds_until: Option<Duration>,
 }
 
+/// The time for which a unit is not asked, because its late reply may still come.
 struct Quarantine {
     until: Duration,
     /// A reply that fits this ends it early.
@@ -52,6 +55,7 @@ impl ByTurn {
         }
     }
 
+    /// Puts a unit in quarantine, because its reply to `request` may still come.
     fn isolate(&mut self, unit: UnitId, until: Duration, request: &[u8], now: Duration) {
         // With two replies outstanding, the first does not end it.
         let earlier = self.quarantine.get(&unit).map(|old| old.until).filter(|until| now < *until);
@@ -78,7 +82,7 @@ impl ByTurn {
             context.wire.decoder.discard();
             if piece == Piece::FirstEcho {
                 let reason = "the adapter echoes what is sent; the echo is stripped from now on, and echo = true says so from the start";
-                context.complain("echo", reason, None);
+                context.warn(Code::Echo, reason, None);
             }
             self.has_dropped_copy |= matches!(piece, Piece::Doubt(_));
             return;
@@ -100,19 +104,19 @@ impl ByTurn {
             _ if self.quarantine.get(&reply.unit).is_some_and(|old| context.now < old.until) => {
                 self.take_late_reply(context, &reply);
             }
-            Some(_) => context.complain("stray", "a frame of another unit was dropped", None),
-            None => context.complain_of_stray_reply(),
+            Some(_) => context.warn(Code::Stray, "a frame of another unit was dropped", None),
+            None => context.warn_of_stray_reply(),
         }
     }
 
     fn take_garbage(&mut self, context: &mut Context<'_>, malformed: Malformed) {
-        context.complain_of_garbage(malformed);
+        context.warn_of_garbage(malformed);
         if malformed == Malformed::DAMAGED_REPLY && !self.echo.is_echo_due() {
             self.give_up_early(context);
         }
     }
 
-    /// The unit still has the rest of its time to answer in.
+    /// Gives the request in flight up. Its unit stays in quarantine for the rest of its time to answer in.
     fn give_up_early(&mut self, context: &mut Context<'_>) {
         if let Some(flight) = self.flight.take() {
             self.isolate(flight.unit, flight.reply_due, flight.job.pdu(), context.now);
@@ -121,7 +125,7 @@ impl ByTurn {
     }
 
     fn take_late_reply(&mut self, context: &mut Context<'_>, reply: &Message) {
-        context.complain_of_late_reply(reply.unit);
+        context.warn_of_late_reply(reply.unit);
         let Some(quarantine) = self.quarantine.get_mut(&reply.unit) else { return };
         let is_its_reply = |request: &Vec<u8>| {
             let may_be_echo = self.echo.is_echo_due() && context.device.echo_fits(reply.unit, request);
@@ -144,7 +148,7 @@ impl ByTurn {
         }
         let Some(flight) = self.flight.take_if(|flight| context.accepts(flight, &reply)) else { return };
         if self.echo.answered() {
-            context.complain("echo", "what was sent did not come back as it was; see `echo`", None);
+            context.warn(Code::Echo, "what was sent did not come back as it was; see `echo`", None);
         }
         if context.device.protocol.dialect().is_provisional(&reply.pdu) {
             self.isolate_flight(context, &flight);
@@ -192,11 +196,12 @@ impl Discipline for ByTurn {
     }
 
     fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job) -> Option<Job> {
-        let (device, dialect) = (context.device, context.device.protocol.dialect());
+        let device = context.device;
+        let dialect = device.protocol.dialect();
         let is_broadcast = dialect.is_broadcast(unit);
         if is_broadcast && job.is_read() {
             let reason = "unit 0 is the broadcast address, which cannot be read; see `unit_map`";
-            context.complain("broadcast", reason, Some(&job));
+            context.warn(Code::Broadcast, reason, Some(&job));
             context.reports.push(job.refused(Refusal::Unreachable));
             return None;
         }
@@ -243,7 +248,7 @@ impl Discipline for ByTurn {
         if let Some(flight) = self.flight.take_if(|flight| flight.deadline <= now) {
             if self.has_dropped_copy {
                 let reason = "a copy of the request was dropped that may have been its reply; say which with echo = true or echo = false";
-                context.complain("echo", reason, Some(&flight.job));
+                context.warn(Code::Echo, reason, Some(&flight.job));
             }
             self.isolate_flight(context, &flight);
             context.time_out(flight);
@@ -260,7 +265,8 @@ impl Discipline for ByTurn {
         let next = match &self.flight {
             Some(flight) => Some(flight.deadline),
             None if self.burst_ends.is_some() => None,
-            None => wire.decoder.is_mid_message().then_some(wire.last_byte + IDLE_SILENCE),
+            None if wire.decoder.is_mid_message() => Some(wire.last_byte + IDLE_SILENCE),
+            None => None,
         };
         earliest([next, self.burst_ends])
     }

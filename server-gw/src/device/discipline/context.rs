@@ -4,13 +4,14 @@ use std::fmt::Display;
 use std::ops::Range;
 use std::time::Duration;
 
-use protocols::{Decoder, Malformed, Message, Misfit, Refusal, Tag, Transport, UnitId};
+use protocols::{Malformed, Message, Misfit, Refusal, Tag, Transport, UnitId};
 use shared::conversation::Answer;
-use shared::event::{Event, Kind};
-use shared::host::{Handle, Host};
+use shared::event::{Code, Event, Kind};
+use shared::host::Host;
 use shared::serial::Pace;
 
 use super::flight::{Flight, Unfinished};
+use super::wire::Wire;
 use crate::config::{Device, Relax};
 use crate::device::addresses::Addresses;
 use crate::device::job::{Job, Report};
@@ -23,58 +24,13 @@ pub(super) const TURNAROUND: Duration = Duration::from_millis(100);
 
 /// A station gives a frame up after this silence at the latest; libmodbus waits for 500 ms.
 const STATION_PATIENCE: Duration = Duration::from_millis(600);
-/// Taken for a serial line whose speed is not known.
+/// The speed that is assumed for a serial line whose own is not known.
 const USUAL_PACE: Pace = Pace(Some(9600));
 
 /// The connection can no longer be trusted to keep replies apart, and must be replaced.
 pub(in crate::device) struct Reset;
 
-pub(in crate::device) struct Wire {
-    pub(in crate::device) connection: Handle,
-    pub(in crate::device) opened: Duration,
-    /// Nothing is sent before this.
-    pub(in crate::device) not_before: Duration,
-    pub(in crate::device) last_byte: Duration,
-    pub(in crate::device) last_message: Option<Duration>,
-    bytes_sent: u64,
-    pub(in crate::device) requests_sent: u64,
-    pub(in crate::device) requests_answered: u64,
-    pub(in crate::device) requests_given_up: u64,
-    /// A command that has timed out may still be in the send buffer, from where it must not reach the device.
-    pub(in crate::device) holds_stale_command: bool,
-    /// Whether the device has answered a command, which may have been a login.
-    pub(in crate::device) has_taken_command: bool,
-    /// It is sent one request at a time until it has answered two, since the device may close after each.
-    pub(in crate::device) is_on_trial: bool,
-    /// When the queue is next searched for reads that could be shared.
-    pub(in crate::device) next_sharing_advice: Duration,
-    pub(super) decoder: Decoder,
-    /// The last frame that was sent.
-    pub(super) frame: Vec<u8>,
-}
-
-impl Wire {
-    pub(in crate::device) fn new(connection: Handle, device: &Device, now: Duration) -> Self {
-        Self {
-            connection,
-            opened: now,
-            not_before: now + device.connect_delay,
-            last_byte: now,
-            last_message: None,
-            bytes_sent: 0,
-            requests_sent: 0,
-            requests_answered: 0,
-            requests_given_up: 0,
-            holds_stale_command: false,
-            has_taken_command: false,
-            is_on_trial: false,
-            next_sharing_advice: now,
-            decoder: device.decoder(),
-            frame: Vec::new(),
-        }
-    }
-}
-
+/// All that a discipline may look at and change.
 pub(in crate::device) struct Context<'a> {
     pub(in crate::device) host: &'a mut dyn Host,
     pub(in crate::device) device: &'a Device,
@@ -88,12 +44,8 @@ pub(in crate::device) struct Context<'a> {
 }
 
 impl Context<'_> {
-    pub(in crate::device) fn complain(
-        &mut self,
-        code: &'static str,
-        reason: impl Display,
-        job: Option<&Job>,
-    ) {
+    /// Reports that the device misbehaves. `job` is the request that it concerns, if any.
+    pub(in crate::device) fn warn(&mut self, code: Code, reason: impl Display, job: Option<&Job>) {
         let event = Event::new(Kind::Device, code, reason).device(&self.device.name);
         self.host.emit(match job.map(|job| &job.approved) {
             Some(approved) => {
@@ -103,13 +55,22 @@ impl Context<'_> {
         });
     }
 
-    /// How much of a stay in the queue was spent waiting for a turn, and not for the connection.
+    /// Returns how much of a stay in the queue was spent waiting for a turn, and not for the connection.
     pub(in crate::device) fn time_queued(&self, stay: Range<Duration>) -> Duration {
         let ready = self.wire.opened + self.device.connect_delay;
         stay.end.saturating_sub(stay.start.max(ready))
     }
 
-    /// Says when the last byte will have left.
+    /// Returns when a piece of a frame that has come is given up, if there is one.
+    pub(super) fn piece_deadline(&self) -> Option<Duration> {
+        if self.wire.decoder.is_mid_message() {
+            Some(self.wire.last_byte + self.device.timeout)
+        } else {
+            None
+        }
+    }
+
+    /// Frames and sends a PDU. Returns when its last byte will have left.
     pub(super) fn transmit(&mut self, tag: Tag, unit: UnitId, pdu: &[u8]) -> Duration {
         let wire = &mut *self.wire;
         wire.frame.clear();
@@ -122,6 +83,7 @@ impl Context<'_> {
         sent
     }
 
+    /// Sends a request to which a reply is due.
     pub(super) fn launch(&mut self, tag: Tag, unit: UnitId, job: Job) -> Flight {
         let deadline = self.transmit(tag, unit, job.pdu()) + self.device.timeout;
         self.units.asked(unit, self.now, Some(deadline));
@@ -168,7 +130,7 @@ impl Context<'_> {
         *self.unfinished = None;
     }
 
-    /// The next message on a connection whose framing cannot find its way back after an error.
+    /// Returns the next message on a connection whose framing cannot find its way back after an error.
     pub(super) fn next_message(&mut self) -> Result<Option<Message>, Reset> {
         match self.wire.decoder.next_message() {
             Ok(None) => Ok(None),
@@ -177,35 +139,35 @@ impl Context<'_> {
                 Ok(message)
             }
             Err(malformed) => {
-                self.complain_of_garbage(malformed);
+                self.warn_of_garbage(malformed);
                 Err(Reset)
             }
         }
     }
 
-    pub(super) fn complain_of_garbage(&mut self, malformed: Malformed) {
+    pub(super) fn warn_of_garbage(&mut self, malformed: Malformed) {
         let reason = format!(
             "the device sent something unreadable: {malformed}; check `protocol`{}",
             self.framing_advice()
         );
-        self.complain("garbage", reason, None);
+        self.warn(Code::Garbage, reason, None);
     }
 
-    pub(super) fn complain_of_late_reply(&mut self, unit: UnitId) {
+    pub(super) fn warn_of_late_reply(&mut self, unit: UnitId) {
         self.units.answered(unit, self.now);
         let reason = "a reply came after its request was given up, and was dropped; see `timeout`";
-        self.complain("late", reason, None);
+        self.warn(Code::Late, reason, None);
     }
 
-    pub(super) fn complain_of_stray_reply(&mut self) {
-        self.complain("stray", "a reply answers no request, and was dropped", None);
+    pub(super) fn warn_of_stray_reply(&mut self) {
+        self.warn(Code::Stray, "a reply answers no request, and was dropped", None);
     }
 
-    /// Bytes that begin no awaited reply would spoil the next one.
-    pub(super) fn complain_of_piece(&mut self) -> Reset {
+    /// Reports bytes that begin no awaited reply. They would spoil the next one, so the connection must be replaced.
+    pub(super) fn warn_of_piece(&mut self) -> Reset {
         let reason =
             format!("the device sent a piece of a frame that answers nothing{}", self.framing_advice());
-        self.complain("garbage", reason, None);
+        self.warn(Code::Garbage, reason, None);
         Reset
     }
 
@@ -214,22 +176,24 @@ impl Context<'_> {
         self.device.cure_for_framing().map(advice).unwrap_or_default()
     }
 
-    /// Whether `reply` answers the flight. If not, it says why.
+    /// Whether `reply` answers the flight. If not, an event says why.
     pub(super) fn accepts(&mut self, flight: &Flight, reply: &Message) -> bool {
         let device = self.device;
         let is_other_unit = reply.unit != flight.unit && device.protocol.dialect().repeats_unit();
         let (misfit, cure) = match device.check_reply(flight.job.pdu(), &reply.pdu) {
             _ if is_other_unit && !device.relax.contains(&Relax::Unit) => {
-                (Misfit::Unit, device.can_relax_unit().then_some("relax = [\"unit\"]".to_owned()))
+                let cure = if device.can_relax_unit() { Some("relax = [\"unit\"]".to_owned()) } else { None };
+                (Misfit::Unit, cure)
             }
             Ok(()) => return true,
             Err(misfit) => (misfit, device.cure(misfit, flight.job.pdu(), &reply.pdu)),
         };
         let cure = cure.map(|cure| format!("; if the device always does so, set {cure}")).unwrap_or_default();
-        self.complain("misfit", format!("a reply was dropped because {misfit}{cure}"), Some(&flight.job));
+        self.warn(Code::Misfit, format!("a reply was dropped because {misfit}{cure}"), Some(&flight.job));
         false
     }
 
+    /// Ends a flight with the device's reply.
     pub(super) fn answer(&mut self, flight: Flight, mut reply: Vec<u8>) {
         let dialect = self.device.protocol.dialect();
         dialect.trim_reply(&self.device.variant, flight.job.pdu(), &mut reply);
@@ -242,7 +206,7 @@ impl Context<'_> {
         flight.conclude(Answer::Reply(reply), self.reports);
     }
 
-    /// The request may have been executed.
+    /// Ends a flight without a reply. The request may have been executed.
     pub(super) fn give_up(&mut self, flight: Flight) {
         self.wire.requests_given_up += 1;
         flight.conclude(Answer::Refused(Refusal::NoReply), self.reports);
@@ -256,10 +220,44 @@ impl Context<'_> {
 
     /// Ends a flight whose deadline has passed.
     pub(super) fn time_out(&mut self, flight: Flight) {
-        let (timeout, job) = (self.device.timeout, Some(&flight.job));
-        let may_be_broadcast = self.may_be_broadcast(flight.unit, &flight.job);
+        let is_cut_short = self.now < flight.reply_due;
+        if is_cut_short {
+            *self.unfinished = Some(flight.unfinished());
+        } else if self.may_be_stuck_in_buffer(&flight) {
+            self.wire.holds_stale_command = true;
+        }
+        let reason = self.explain_timeout(&flight, is_cut_short);
+        self.warn(Code::Timeout, reason, Some(&flight.job));
+        if !self.may_be_broadcast(flight.unit, &flight.job) {
+            self.count_timeout(&flight, is_cut_short);
+        }
+        self.give_up(flight);
+    }
+
+    /// Whether a command may still be in the send buffer, from where it could reach the device late.
+    fn may_be_stuck_in_buffer(&mut self, flight: &Flight) -> bool {
+        if flight.job.is_read() || self.device.protocol.transport() != Transport::Tcp {
+            return false;
+        }
+        let sent_since = self.wire.bytes_sent - flight.bytes_through;
+        match self.host.unacknowledged(self.wire.connection) {
+            Some(count) => count > sent_since,
+            None => self.wire.last_message.is_none_or(|heard| heard <= flight.sent),
+        }
+    }
+
+    /// Returns the reason for a `timeout` event, with the settings that may help.
+    fn explain_timeout(&self, flight: &Flight, is_cut_short: bool) -> String {
+        let timeout = self.device.timeout;
+        let limit = if is_cut_short {
+            format!("before the HMI gave up, which waits less than the device's {timeout:?}")
+        } else {
+            format!("within {timeout:?}")
+        };
         let cure = match self.wire.last_message {
-            _ if may_be_broadcast => "if the device is a bridge to a serial line, set broadcast = true",
+            _ if self.may_be_broadcast(flight.unit, &flight.job) => {
+                "if the device is a bridge to a serial line, set broadcast = true"
+            }
             None if self.device.protocol.has_source_nodes() => {
                 "if the PLC answers to port 9600, or to the address that the source node stands for, set `bind`"
             }
@@ -270,33 +268,21 @@ impl Context<'_> {
             Some(_) => "see `timeout`, and `gap` if it needs a pause between requests",
         };
         let advice = if self.wire.decoder.is_mid_message() { self.framing_advice() } else { String::new() };
-        let is_cut_short = self.now < flight.reply_due;
-        if !is_cut_short && !flight.job.is_read() && self.device.protocol.transport() == Transport::Tcp {
-            let sent_since = self.wire.bytes_sent - flight.bytes_through;
-            self.wire.holds_stale_command |= match self.host.unacknowledged(self.wire.connection) {
-                Some(count) => count > sent_since,
-                None => self.wire.last_message.is_none_or(|heard| heard <= flight.sent),
-            };
+        format!("no reply {limit}; {cure}{advice}")
+    }
+
+    /// Counts a time-out against the address in use, and against the unit.
+    fn count_timeout(&mut self, flight: &Flight, is_cut_short: bool) {
+        if !self.is_excused(flight) {
+            self.addresses.timed_out(self.device, self.now);
         }
-        let limit = if is_cut_short {
-            *self.unfinished = Some(flight.unfinished());
-            format!("before the HMI gave up, which waits less than the device's {timeout:?}")
-        } else {
-            format!("within {timeout:?}")
-        };
-        self.complain("timeout", format!("no reply {limit}; {cure}{advice}"), job);
-        if !may_be_broadcast {
-            if !self.is_excused(&flight) {
-                self.addresses.timed_out(self.device, self.now);
-            }
-            // A unit that is only slow clears itself by its late reply, unless that is lost with the connection.
-            let may_be_slow = is_cut_short && self.device.redials_after_loss();
-            let has_died = !may_be_slow && self.units.timed_out(flight.unit, flight.sent, self.now);
-            if has_died {
-                let reason = "the unit does not answer while others do; until it does, most of its requests fail at once";
-                self.complain("dead_unit", reason, job);
-            }
+        // A unit that is only slow clears itself by its late reply, unless that is lost with the connection.
+        let may_be_slow = is_cut_short && self.device.redials_after_loss();
+        let has_died = !may_be_slow && self.units.timed_out(flight.unit, flight.sent, self.now);
+        if has_died {
+            let reason =
+                "the unit does not answer while others do; until it does, most of its requests fail at once";
+            self.warn(Code::DeadUnit, reason, Some(&flight.job));
         }
-        self.give_up(flight);
     }
 }

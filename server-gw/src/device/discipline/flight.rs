@@ -6,7 +6,7 @@ use protocols::UnitId;
 use shared::conversation::Answer;
 
 use crate::device::job::{Job, Report};
-use crate::request::Asker;
+use crate::request::HmiId;
 
 /// The device has at least this long for a request, however soon its HMI gives up.
 const SHORTEST_TURN: Duration = Duration::from_millis(250);
@@ -14,11 +14,12 @@ const SHORTEST_TURN: Duration = Duration::from_millis(250);
 /// News of an HMI's old connection may come this long after the first request on its new one.
 const REORDERING: Duration = Duration::from_millis(20);
 
+/// A request that is at the device.
 pub(in crate::device) struct Flight {
     pub(in crate::device) job: Job,
     /// Identical reads that get the same answer.
     pub(super) followers: Vec<Job>,
-    /// As the device knows it.
+    /// The unit, as the device knows it.
     pub(super) unit: UnitId,
     pub(in crate::device) sent: Duration,
     /// How many bytes the connection had been given with the last of this request.
@@ -34,7 +35,7 @@ pub(in crate::device) struct Flight {
 /// A flight that was cut short, and that the device may still be working on.
 #[derive(Clone, Copy)]
 pub(in crate::device) struct Unfinished {
-    hmi: Asker,
+    hmi: HmiId,
     /// When that HMI closed its connection, if it did.
     left_at: Option<Duration>,
     until: Duration,
@@ -45,16 +46,16 @@ impl Unfinished {
     /// cable would have done the same to the HMI that gave up, but another HMI's command must wait.
     /// One that came after the HMI had left may be that HMI's, on its next connection.
     pub(in crate::device) fn admits(self, job: &Job, now: Duration) -> bool {
-        let may_be_its_own = job.asker() == self.hmi
+        let may_be_its_own = job.hmi() == self.hmi
             || self.left_at.is_some_and(|left| job.ticket().arrived + REORDERING >= left);
         job.is_read() || may_be_its_own || now >= self.until
     }
 }
 
 impl Flight {
-    /// What would be left of it if it were cut short.
+    /// Returns what would be left of the flight if it were cut short.
     pub(in crate::device) fn unfinished(&self) -> Unfinished {
-        Unfinished { hmi: self.job.asker(), left_at: self.hmi_left_at, until: self.reply_due }
+        Unfinished { hmi: self.job.hmi(), left_at: self.hmi_left_at, until: self.reply_due }
     }
 
     pub(in crate::device) fn jobs_mut(&mut self) -> impl Iterator<Item = &mut Job> {

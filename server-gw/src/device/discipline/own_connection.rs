@@ -10,12 +10,14 @@ use super::Discipline;
 use super::context::{Context, Reset};
 use super::flight::Flight;
 use crate::device::job::{Job, Report};
-use crate::request::Asker;
+use crate::request::HmiId;
 
+/// The discipline of S7 and FINS/TCP.
 pub(super) struct OwnConnection {
-    owner: Option<Asker>,
+    owner: Option<HmiId>,
     flights: BTreeMap<Tag, Flight>,
-    /// The HMI may use these again, so after the first nothing is sent, and the connection ends.
+    /// The tags whose reply may still come. The HMI may use them again, so after the first nothing is sent, and the
+    /// connection ends.
     abandoned: BTreeSet<Tag>,
 }
 
@@ -24,7 +26,7 @@ fn tag_of(context: &Context<'_>, unit: UnitId, job: &Job) -> Option<Tag> {
 }
 
 impl OwnConnection {
-    pub(super) fn new(owner: Option<Asker>) -> Self {
+    pub(super) fn new(owner: Option<HmiId>) -> Self {
         Self { owner, flights: BTreeMap::new(), abandoned: BTreeSet::new() }
     }
 
@@ -35,9 +37,9 @@ impl OwnConnection {
                 self.abandoned.insert(reply.tag);
                 context.give_up(flight);
             }
-            (None, _) if self.abandoned.contains(&reply.tag) => context.complain_of_late_reply(reply.unit),
+            (None, _) if self.abandoned.contains(&reply.tag) => context.warn_of_late_reply(reply.unit),
             (None, Some(owner)) => context.reports.push(Report::Unsolicited(owner.connection, reply.pdu)),
-            (None, None) => context.complain_of_stray_reply(),
+            (None, None) => context.warn_of_stray_reply(),
         }
     }
 }
@@ -55,7 +57,7 @@ impl Discipline for OwnConnection {
         self.flights.len() < context.device.in_flight && self.abandoned.is_empty()
     }
 
-    /// A second request with an id waits for the first.
+    /// Holds back a second request with an id until the first has ended.
     fn holds_back(&self, context: &Context<'_>, unit: UnitId, job: &Job) -> bool {
         tag_of(context, unit, job).is_some_and(|tag| self.flights.contains_key(&tag))
     }
@@ -88,15 +90,13 @@ impl Discipline for OwnConnection {
             return Ok(());
         }
         if self.next_timeout(context).is_some_and(|time| time <= now) {
-            return Err(context.complain_of_piece());
+            return Err(context.warn_of_piece());
         }
         if self.abandoned.is_empty() { Ok(()) } else { Err(Reset) }
     }
 
     fn next_timeout(&self, context: &Context<'_>) -> Option<Duration> {
-        let Context { wire, device, .. } = context;
-        let piece = wire.decoder.is_mid_message().then_some(wire.last_byte + device.timeout);
-        self.flights.values().map(|flight| flight.deadline).min().or(piece)
+        self.flights.values().map(|flight| flight.deadline).min().or(context.piece_deadline())
     }
 
     fn disconnected(&mut self, context: &mut Context<'_>) {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use protocols::Transport;
-use shared::event::{Event, Kind};
+use shared::event::{Code, Event, Kind};
 use shared::host::{Handle, Host, Input};
 
 use super::pacing::RETRY;
@@ -86,13 +86,14 @@ impl Line {
             self.health = Health::Up;
             self.units.forgive();
             let reason = format!("connected to {}", self.addresses.name(&self.device));
-            host.emit(Event::new(Kind::DeviceUp, "", reason).device(&self.device.name));
+            host.emit(Event::new(Kind::DeviceUp, Code::None, reason).device(&self.device.name));
         }
     }
 
     fn unreachable(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>, cause: &str) {
         let reason = format!("cannot reach {}: {cause}", self.addresses.name(&self.device));
-        if let (true, Some(handle)) = (self.addresses.fail(&self.device), self.connection()) {
+        let has_another = self.addresses.fail(&self.device);
+        if has_another && let Some(handle) = self.connection() {
             if self.health != Health::Down {
                 self.announce_failover(host, &reason);
             }
@@ -104,13 +105,13 @@ impl Line {
         self.is_probing = false;
         if self.health != Health::Down {
             self.health = Health::Down;
-            host.emit(Event::new(Kind::DeviceDown, "", reason).device(&self.device.name));
+            host.emit(Event::new(Kind::DeviceDown, Code::None, reason).device(&self.device.name));
         }
         self.refuse_all(reports);
         self.disconnect(host, reports);
     }
 
-    /// The next connection goes to the next address, if there is one.
+    /// Sends the next connection to the next address, if there is one.
     fn fail_over(&mut self, host: &mut dyn Host, cause: &str) {
         if self.device.endpoints.len() > 1 {
             let reason = format!("leaving {}: {cause}", self.addresses.name(&self.device));
@@ -123,7 +124,7 @@ impl Line {
 
     fn announce_failover(&self, host: &mut dyn Host, reason: &str) {
         let reason = format!("{reason}; trying {}", self.addresses.name(&self.device));
-        host.emit(Event::new(Kind::Device, "failover", reason).device(&self.device.name));
+        host.emit(Event::new(Kind::Device, Code::Failover, reason).device(&self.device.name));
     }
 
     /// Notes that the device takes connections and says nothing.
@@ -192,7 +193,7 @@ impl Line {
         }
     }
 
-    /// When the connection is next dialled, given up or closed for being idle.
+    /// Returns when the connection is next dialled, given up, or closed for being idle.
     pub(super) fn next_change(&self) -> Option<Duration> {
         let is_wanted = !self.queue.is_empty() || self.is_probing;
         let is_held_open = self.device.is_shared && !self.device.is_on_demand;
@@ -235,8 +236,8 @@ fn report_loss(discipline: &mut dyn Discipline, context: &mut Context<'_>, cause
         ""
     };
     if let Some(flight) = discipline.flights().next() {
-        context.complain(
-            "closed",
+        context.warn(
+            Code::Closed,
             format!("the connection ended during a request: {cause}{cure}"),
             Some(&flight.job),
         );

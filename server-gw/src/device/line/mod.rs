@@ -8,37 +8,39 @@ use std::time::Duration;
 
 use files::Name;
 use protocols::Refusal;
-use shared::event::Stage;
+use shared::conversation::SHORTEST_PATIENCE;
 use shared::host::{Handle, Host};
+use shared::status::DeviceState;
 use shared::timers::earliest;
 
 use self::pacing::Pacing;
-use super::addresses::{Addresses, Experience};
+use super::addresses::{Addresses, Failover};
 use super::discipline::{self, Context, Discipline, Reset, Unfinished, Wire};
-use super::job::{Job, Report};
+use super::job::{Dropped, Job, Report};
 use super::queue::Queue;
 use super::sending::{Outage, cut_short, overdue, report_long_wait, send_queued};
 use super::units::Units;
 use crate::config::Device;
-use crate::request::{Asker, Ticket};
+use crate::request::{HmiId, Ticket};
 
-/// An HMI that leaves sooner after a request never meant to wait for it.
-const SHORTEST_PATIENCE: Duration = Duration::from_millis(400);
 /// A request that was given up after this long in the queue may have been lost to the queue.
 const COSTLY_WAIT: Duration = Duration::from_millis(50);
 /// How often waiting jobs are looked at. A job's deadline is checked exactly when it is to be sent.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
 
+/// The state of a line's connection.
 enum Connection {
     Resting { until: Duration },
     Dialing { handle: Handle, until: Duration },
     Open(Box<Wire>),
 }
 
+/// Whether a line still takes jobs.
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {
+    /// It takes jobs.
     Serving,
-    /// It ends when its queue is empty.
+    /// Its HMI has left, so it ends when its queue is empty.
     OwnerLeft,
     /// The connection that held an HMI's state is gone, and no other may take its place.
     StateLost,
@@ -46,8 +48,10 @@ enum Phase {
     Closed,
 }
 
+/// What a line has found out about its device.
 #[derive(Clone, Copy, PartialEq)]
 enum Health {
+    /// It has not connected yet.
     Untried,
     /// The device has not spoken yet, and a connection to it is no news.
     Presumed,
@@ -63,11 +67,13 @@ pub(super) struct Wakeup {
     pub(super) on_audit_clearance: bool,
 }
 
+/// A queue of jobs for one device, and the connection that carries them.
 pub(super) struct Line {
     device: Arc<Device>,
-    /// Takes over when nothing is in flight.
+    /// New settings, which take over when nothing is in flight.
     next_device: Option<Arc<Device>>,
-    owner: Option<Asker>,
+    /// The HMI that has the line to itself, if one has.
+    owner: Option<HmiId>,
     pub(super) addresses: Addresses,
     connection: Connection,
     discipline: Box<dyn Discipline>,
@@ -80,22 +86,22 @@ pub(super) struct Line {
     next_sweep: Option<Duration>,
     down_since: Option<Duration>,
     pacing: Pacing,
-    /// It dials once though nobody asks, to find out whether the device is back.
+    /// Whether it dials once though nobody asks, to find out whether the device is back.
     is_probing: bool,
-    /// An HMI has given up a request that may still be in flight.
+    /// Whether an HMI has given up a request that may still be in flight.
     has_given_up_flights: bool,
     unfinished: Option<Unfinished>,
 }
 
-/// An HMI's own connection coming up is no news.
-fn first_health(owner: Option<Asker>) -> Health {
+/// Returns the health that a line starts with. An HMI's own connection coming up is no news.
+fn first_health(owner: Option<HmiId>) -> Health {
     if owner.is_some() { Health::Presumed } else { Health::Untried }
 }
 
 impl Line {
     pub(super) fn new(
         device: Arc<Device>,
-        owner: Option<Asker>,
+        owner: Option<HmiId>,
         start: Duration,
         addresses: Addresses,
     ) -> Self {
@@ -124,7 +130,7 @@ impl Line {
         &self.device.name
     }
 
-    pub(super) fn owner(&self) -> Option<Asker> {
+    pub(super) fn owner(&self) -> Option<HmiId> {
         self.owner
     }
 
@@ -136,11 +142,11 @@ impl Line {
         }
     }
 
-    /// `None` until the line has found out.
-    pub(super) fn is_up(&self) -> Option<bool> {
+    pub(super) fn state(&self) -> DeviceState {
         match self.health {
-            Health::Untried | Health::Presumed => None,
-            health => Some(health == Health::Up),
+            Health::Untried | Health::Presumed => DeviceState::Unknown,
+            Health::Up => DeviceState::Up,
+            Health::Mute | Health::Down => DeviceState::Down,
         }
     }
 
@@ -183,7 +189,7 @@ impl Line {
     }
 
     pub(super) fn reconfigure(&mut self, device: Arc<Device>) {
-        self.next_device = (device != self.device).then_some(device);
+        self.next_device = if device == self.device { None } else { Some(device) };
     }
 
     pub(super) fn close(&mut self, reports: &mut Vec<Report>) {
@@ -191,21 +197,21 @@ impl Line {
         self.refuse_all(reports);
     }
 
-    /// An HMI no longer waits for the requests that `is_meant` picks.
+    /// Notes that an HMI no longer waits for the requests that `is_meant` picks.
     ///
     /// A queued read is withdrawn. A queued command is still sent, as a cable would have carried it.
     pub(super) fn give_up(
         &mut self,
         host: &mut dyn Host,
         reports: &mut Vec<Report>,
-        asker: Asker,
+        hmi: HmiId,
         is_meant: impl Fn(&Ticket) -> bool,
     ) {
         let now = host.now();
-        // The arrival of the request that the queue has cost most, and when it left the queue.
+        // This is the longest stay in the queue among those requests, from its arrival until it left.
         let mut longest_stay = now..now;
         let mut mark = |job: &mut Job, dequeued: Duration| {
-            if job.asker() != asker || !is_meant(job.ticket()) {
+            if job.hmi() != hmi || !is_meant(job.ticket()) {
                 return false;
             }
             let arrived = job.ticket().arrived;
@@ -222,8 +228,8 @@ impl Line {
                 mark(job, sent);
             }
         }
-        for job in self.queue.extract(asker, |job| mark(job, now) && job.is_read()) {
-            reports.push(Report::NotSent(job, Refusal::NoReply, Some(Stage::Expired)));
+        for job in self.queue.extract(hmi, |job| mark(job, now) && job.is_read()) {
+            reports.push(Report::NotSent(job, Dropped::EXPIRED));
         }
         self.on_wire(host, reports, |_, context| {
             let waited = context.time_queued(longest_stay);
@@ -233,18 +239,20 @@ impl Line {
         });
     }
 
-    /// An HMI has left. A request that a direct connection would have carried at once is still sent.
+    /// Withdraws the requests of an HMI that has left. One that a direct connection would have carried at once is
+    /// still sent.
     pub(super) fn cancel(
         &mut self,
         host: &mut dyn Host,
         reports: &mut Vec<Report>,
-        asker: Asker,
+        hmi: HmiId,
         cleared: u64,
     ) {
         let now = host.now();
         if self.owner.is_none() {
-            self.give_up(host, reports, asker, |ticket| now >= ticket.arrived + SHORTEST_PATIENCE);
-            for flight in self.discipline.flights().filter(|flight| flight.job.asker() == asker) {
+            // An HMI that leaves sooner after a request never meant to wait for it.
+            self.give_up(host, reports, hmi, |ticket| now >= ticket.arrived + SHORTEST_PATIENCE);
+            for flight in self.discipline.flights().filter(|flight| flight.job.hmi() == hmi) {
                 flight.hmi_left_at = Some(now);
             }
         }
@@ -252,7 +260,7 @@ impl Line {
         let is_ready = matches!(&self.connection, Connection::Open(wire) if now >= wire.opened + self.device.connect_delay);
         let is_connecting = (self.owner.is_some() || self.device.is_on_demand) && !is_ready;
         let is_spared = |job: &Job| is_free && (is_connecting || job.is_held(cleared));
-        let withdrawn = self.queue.withdraw(asker, is_spared);
+        let withdrawn = self.queue.withdraw(hmi, is_spared);
         reports.extend(withdrawn.into_iter().map(|job| job.refused(Refusal::Unreachable)));
         if self.owner.is_some() && self.phase == Phase::Serving {
             self.phase = Phase::OwnerLeft;
@@ -260,7 +268,7 @@ impl Line {
     }
 
     fn refuse_all(&mut self, reports: &mut Vec<Report>) {
-        self.queue.sweep(reports, |_| Some((Refusal::Unreachable, None)));
+        self.queue.sweep(reports, |_| Some(Dropped::UNREACHABLE));
     }
 
     /// Runs `action` if the connection is open.
@@ -305,12 +313,12 @@ impl Line {
     }
 
     fn handle_timeouts(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>) {
-        let silences = self.addresses.experience.silences;
+        let silences = self.addresses.failover.silences;
         let handled = self.on_wire(host, reports, |discipline, context| {
             discipline.handle_timeout(context)?;
             if context.wire.holds_stale_command { Err(Reset) } else { Ok(()) }
         });
-        if self.addresses.experience.silences > silences {
+        if self.addresses.failover.silences > silences {
             self.mark_mute();
         }
         if let Some(Err(Reset)) = handled {
@@ -337,20 +345,21 @@ impl Line {
         wakeup.unwrap_or(Wakeup { at: None, on_audit_clearance: false })
     }
 
+    /// Closes the line, or puts new settings in force. Nothing may be in flight.
     fn apply_changes(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>) {
         if self.phase == Phase::Closed {
             return self.disconnect(host, reports);
         }
         let Some(next) = self.next_device.take() else { return };
         let position = self.addresses.endpoint(&self.device).and_then(|endpoint| next.position_of(endpoint));
-        self.addresses = Addresses::new(Experience::starting_at(position.unwrap_or_default()));
+        self.addresses = Addresses::new(Failover::starting_at(position.unwrap_or_default()));
         if position.is_none() || !next.is_wired_like(&self.device) {
             self.disconnect(host, reports);
             self.health = first_health(self.owner);
             self.pacing = Pacing::default();
         }
-        if (next.protocol.discipline(), next.match_by)
-            != (self.device.protocol.discipline(), self.device.match_by)
+        if next.protocol.discipline() != self.device.protocol.discipline()
+            || next.match_by != self.device.match_by
         {
             self.discipline = discipline::for_device(&next, self.owner);
         }

@@ -13,6 +13,7 @@ const USUAL_CLOSE: Duration = Duration::from_millis(50);
 /// A close that comes later than this is not one that follows each reply.
 const LATEST_CLOSE: Duration = Duration::from_millis(250);
 
+/// What a line has learnt about when to dial and when to send.
 pub(super) struct Pacing {
     /// What is added to the pause before the next attempt, unless somebody asks.
     pub(super) back_off: Duration,
@@ -21,7 +22,7 @@ pub(super) struct Pacing {
     /// How long a connection's first reply is followed by a pause, in which the device may close.
     /// A request that crossed the close would be lost, and could not safely be sent again.
     pub(super) wait_for_close: Duration,
-    /// A request has been lost to such a close, and no connection has answered twice since.
+    /// Whether a request has been lost to such a close, and no connection has answered twice since.
     pub(super) closes_after_reply: bool,
 }
 
@@ -48,7 +49,7 @@ impl Pacing {
         self.back_off = (self.back_off * 2).clamp(RETRY, LONGEST_BACK_OFF);
     }
 
-    /// When an on-demand connection is closed, unless a request comes first.
+    /// Returns when an on-demand connection is closed, unless a request comes first.
     pub(super) fn idle_at(&self) -> Duration {
         self.last_busy + IDLE_LIMIT
     }

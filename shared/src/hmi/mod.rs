@@ -1,0 +1,4 @@
+//! What passes between a gateway and one HMI.
+
+pub mod conversation;
+mod pairing;

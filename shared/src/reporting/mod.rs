@@ -1,0 +1,4 @@
+//! What a gateway tells of itself.
+
+pub mod event;
+pub mod status;

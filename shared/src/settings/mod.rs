@@ -1,0 +1,4 @@
+//! The settings that both gateways have.
+
+pub mod config;
+pub mod serial;
