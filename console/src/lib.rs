@@ -39,6 +39,15 @@ pub struct Console {
 /// Settings whose port is secured, so that putting them in force cannot fail.
 pub struct Prepared(Option<(config::Console, Option<Server>)>);
 
+impl Drop for Prepared {
+    /// Frees the port of settings that were not put in force, before the old port is opened again.
+    fn drop(&mut self) {
+        if let Some((_, Some(server))) = self.0.take() {
+            server.close();
+        }
+    }
+}
+
 /// Hands out what `/status.json` has, whether or not there is a port.
 #[doc(hidden)]
 #[derive(Clone)]
@@ -102,10 +111,10 @@ impl Console {
     }
 
     /// Puts prepared settings in force.
-    pub fn commit(&mut self, prepared: Prepared) {
+    pub fn commit(&mut self, mut prepared: Prepared) {
         self.observer.note_reload(true);
         self.displaced = None;
-        match prepared.0 {
+        match prepared.0.take() {
             None => self.server = None,
             Some((settings, Some(server))) => self.server = Some((settings.listen, server)),
             Some((settings, None)) => {

@@ -78,8 +78,8 @@ fn a_read_hides_no_coil_write_of_any_value_and_no_header_of_any_length() {
 
 #[test]
 fn a_setpoint_that_holds_a_read_by_chance_is_written() {
-// A needless wait for the embedded read's reply would outlast the route's time-out.
-let (mut pair, line) = serial("echo = false\ntimeout = \"4s\"");
+    // A needless wait for the embedded read's reply would outlast the route's time-out.
+    let (mut pair, line) = serial("echo = false\ntimeout = \"4s\"");
     pair.set_role("allow = [{ units = 1, functions = [3, 6, 16] }]");
     let mut hmi = pair.hmi();
     // The first holds a read for unit 16, and the second one for its own unit.

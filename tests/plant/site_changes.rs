@@ -178,14 +178,14 @@ fn an_address_that_looks_like_a_reference_and_a_misspelt_limit_are_caught() {
 fn a_learned_policy_that_keeps_the_old_one_shuts_no_reader_out_and_widens_no_other_client() {
     let site = Site::new();
     let (_plc, route) = init(&site, ".");
-site.run(MODBUS_S, "add client historian --type ed25519").ok();
-site.write(POLICY, format!("mode = \"monitor\"\n{}# the last word\n", site.read(POLICY)));
+    site.run(MODBUS_S, "add client historian --type ed25519").ok();
+    site.write(POLICY, format!("mode = \"monitor\"\n{}# the last word\n", site.read(POLICY)));
     let mut gateways = [start(&site, SERVER_GW, SERVER), start(&site, CLIENT_GW, CLIENT)];
     assert!(may_write(route, 77));
     gateways[0].stop();
     let learned = site.run(MODBUS_S, &format!("learn server/server-events.jsonl --keep {POLICY}")).ok();
     assert!(learned.contains("# the last word"), "{learned}");
-site.write(POLICY, learned.replacen("mode = \"monitor\"\n", "", 1));
+    site.write(POLICY, learned.replacen("mode = \"monitor\"\n", "", 1));
     for (client, request, status) in [
         ("control-room", "06004D0001", 0),
         ("control-room", "0300050001", 0),
