@@ -29,7 +29,7 @@ GUARDS = [
     ("shared/src/handshake/pinning.rs", "self.0.contains(spki)", "true", "a_wrong_key"),
     (CHECKS, "!signed && ", "false && ", "never_passes_unsigned"),
     (CHECKS, "self.now >= request.deadline", "false", "a_held_back_request"),
-    (CHECKS, "header.pid != dialect.pid()", "false", "a_sound_seal"),
+    (CHECKS, "header.pid != channel.pid(sender.protocol.dialect().pid())", "false", "a_sound_seal"),
     (DECIDE, "client.roles.get(&level)", "client.roles.values().next()", "cannot_claim_another_level"),
     (DECIDE, "network.contains(origin.address)", "true", "the_papers_eight_rows"),
     (DECIDE, "origin.mac.is_none_or(|mac| !macs.contains(&mac))", "macs.is_empty()", "a_mac_binding"),
@@ -54,7 +54,7 @@ GUARDS = [
     ("protocols/src/modbus/request.rs", "if data.len() == 2 {", "if true {", "an_echo_request"),
     ("protocols/src/s7/mod.rs", "request::subscribes(request)", "false", "ends_with_its_grant"),
     (
-        "server-gw/src/session/link.rs",
+        "server-gw/src/session/link/mod.rs",
         "is_none_or(|(owner, _)| owner != name)",
         "is_some_and(|_| false)",
         "a_revoked_client",
@@ -140,6 +140,11 @@ GUARDS = [
     ("audit/src/verify.rs", "!is_pinned && ", "", "tampering:a_recorded_key_does_not_give"),
     ("audit/src/proof.rs", "format == 1 && ", "format > 0 && ", "tampering:cannot_leave_out_what"),
     (SERVER_KEYS, "span.first <= *after", "span.first > 0", "tampering:cannot_be_used_twice"),
+    ("shared/src/links/link.rs", "!self.is_shared() || ", "true || ", "simulation:does_not_starve"),
+    ("shared/src/links/link.rs", " && on_channel >= Tid::PER_HMI.into()", "", "holds_up_no_other_channel"),
+    ("shared/src/connections/dialler.rs", "error.needs_new_settings()", "false", "simulation:a_refused_key"),
+    ("protocols/src/level.rs", "Self::Any => held.collect()", "Self::Any => vec![stated]", "one_held_role_allows"),
+    ("server-gw/src/dispatch.rs", "(Refusal::Denied) if is_secret", "(Refusal::Denied) if false", "are_dropped"),
     ("src/site/reload.rs", "gateway.digests == *digests", "true", "has_loaded_other_bytes"),
 ]
 

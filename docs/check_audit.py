@@ -1,4 +1,4 @@
-"""Verifies an audit log of format 2 as audit.md describes it, with none of the gateways' code.
+"""Verifies an audit log of format 2 or 3 as audit.md describes it, with none of the gateways' code.
 
 Usage: check_audit.py LOG SERVER_KEY...      Needs `cryptography`. Of a command's readable form it compares the
 Level, unit, HMI and time, and for Modbus functions 6 and 16 the address and values.
@@ -69,7 +69,7 @@ def check_request(record: dict[str, Any], client: bytes, server: bytes) -> bytes
         require(round(datetime.fromisoformat(record["client_time"]).timestamp() * 1000) == time, "the time is another")
         host, _, port = record.get("hmi", "").rpartition(":")
         require(hmi == (ip_address(host.strip("[]")).packed + int(port).to_bytes(2) if host else b""), "another HMI")
-    if pid & 0x3FFF == 0 and pdu[0] in (6, 16):
+    if pid & 7 == 0 and pdu[0] in (6, 16):
         (access,) = record["accesses"]
         values = b"".join(value.to_bytes(4 if access.get("wide") else 2) for value in access["values"])
         require(
@@ -93,7 +93,7 @@ class Log:
 
     def open(self, record: dict[str, Any]) -> None:
         key, handover = record["server_key"], record.get("handover", {})
-        require(record["format"] == 2 and not record.get("altered"), "another format, or the log was found altered")
+        require(record["format"] in (2, 3) and not record.get("altered"), "another format, or the log was found altered")
         if handover.get("from") in self.servers:
             consent = bytes.fromhex(handover["consent"])
             place = f" after {handover['after']}" if "after" in handover else ""

@@ -70,6 +70,8 @@ def main() -> None:
         signature, path = frame[len(body) : 23 + length], frame[23 + length :]
         assert frame == body[:21] + struct.pack(">H", length + len(path)) + body[23:] + signature + path
         assert bool(path) == (vector["signature"] == "batch") and len(frame) == 23 + length + len(path)
+        in_control = vector["level"] << 8 | vector["unit"]
+        assert vector.get("channel", 0) == (in_control if vector["pid"] == 0xFFFF else vector["pid"] >> 3 & 0x7FF)
         if "origin" in vector:
             assert vector["pid"] & 0x4000 and with_origin(**vector["origin"]).hex() == vector["pdu"]
         if path:

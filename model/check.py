@@ -25,6 +25,7 @@ LINK: list[Sabotage] = [
     ("new seeds for every link", {"generates a, b, c, d": "knows private a, b, c, d"}, ["sealed1", "sealed2", "reply"]),
     ("every frame steps the chain", {"HASH(v2, b)": "HASH(v1, b)", "HASH(w2, sb)": "HASH(w1, sb)"}, ["sealed3"]),
     ("a chain for each direction", {"HASH(sc, sd), sd": "w1, sb", "HASH(c, d), d": "v1, b"}, ["reply"]),
+    ("the seal covers the channel", {"k2), channel)": "k2), zero)", "l2), channel)": "l2), zero)"}, ["channel"]),
     ("secret seeds", {"generates command": "leaks c, d\n\tgenerates command"}, ["value"]),
 ]
 PROOF: list[Sabotage] = [
@@ -40,6 +41,7 @@ ORDER: list[Sabotage] = [
     ("deadlines", {"now < deadline[NEXT(l)]": "true"}, ["never_after_its_timeout"]),
     ("a link ends its predecessors", {"is_open[i] = false": "skip"}, ["in_order_at_one_server"]),
     ("a retired link is drained", {"is_retiring && IS_DRAINED": "is_retiring"}, ["in_order_unless_told"]),
+    ("a retired channel is drained", {"IS_DRAINED && is_retiring": "is_retiring"}, ["in_order_at_one_server"]),
 ]
 
 

@@ -1,4 +1,4 @@
-/* One HMI's commands, through replaced links and a failover, with an attacker who holds back, drops,
+/* One HMI's commands, through replaced channels and links and a failover, with an attacker who holds back, drops,
    reorders and replays frames. Every interleaving within the bounds below is tried. */
 #define COMMANDS 3
 #define LINKS 3
@@ -36,6 +36,9 @@ inline open_link() {
   is_open[link] = true; is_retiring = false
 }
 
+/* A new channel of the same link is a queue of its own at the same server. It ends no predecessor. */
+inline open_channel() { link++; server_of[link] = server_of[link - 1]; is_open[link] = true; is_retiring = false }
+
 inline tell_unknown(c) { if :: WAITS(c) -> told[c] = unknown :: else fi }
 
 inline take(l, n) { queue[l * COMMANDS + taken[l]] = FRAME(l, n); taken[l]++ }
@@ -71,6 +74,7 @@ end:
        told[asked] = waiting; send(asked); asked++ }
   :: atomic { !is_retiring && link < LINKS - 1 -> is_retiring = true }
   :: atomic { is_retiring && IS_DRAINED -> open_link(); i = 0 }
+  :: atomic { IS_DRAINED && is_retiring -> open_channel() }
   /* The link seems lost, whatever the server thinks. */
   :: atomic { link < LINKS - 1 -> open_link(); tell_unknown(0); tell_unknown(1); tell_unknown(2); i = 0 }
   SERVES(0) SERVES(1) SERVES(2)

@@ -11,6 +11,7 @@ macro_rules! say {
 mod audit;
 mod bench;
 mod cli;
+mod clients;
 mod demo;
 mod keygen;
 mod lab;

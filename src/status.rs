@@ -119,7 +119,8 @@ fn print(
     let signed = status
         .sign
         .map_or("", |mode| if mode == SignMode::All { ", all frames signed" } else { ", writes signed" });
-    say!("{}", printable(&format!("{program} {version}, up {uptime_seconds} s{signed}")));
+    let name = status.name.as_ref().map(|name| format!(" at site {name}")).unwrap_or_default();
+    say!("{}", printable(&format!("{program} {version}{name}, up {uptime_seconds} s{signed}")));
     match problems.as_slice() {
         [] => say!("In service."),
         _ => say!("NEEDS ATTENTION: {}", printable(&problems.join("; "))),
@@ -142,6 +143,7 @@ fn print(
     }
     let tables = [
         access(status),
+        sites(status),
         devices(status),
         links(status),
         hmis(status),
@@ -171,11 +173,45 @@ fn access(status: &Status) -> Rows {
     rows
 }
 
+fn sites(status: &Status) -> Rows {
+    let mut rows = vec![row!["Site", "State", "Peer", "Version", "Clock", "Policy"]];
+    for site in &status.sites {
+        let state = match (site.up, site.standby) {
+            (false, _) => "AWAY".to_owned(),
+            (true, 0) => "up".to_owned(),
+            (true, standby) => format!("up, {standby} standing by"),
+        };
+        let clock = site.clock_ahead_seconds.map(|seconds| format!("{seconds:+} s")).unwrap_or_default();
+        let policy: String = site.policy.iter().flat_map(|hash| hash.chars().take(12)).collect();
+        rows.push(row![
+            site.name,
+            state,
+            site.peer,
+            site.version.as_deref().unwrap_or_default(),
+            clock,
+            policy
+        ]);
+    }
+    rows
+}
+
+/// Returns a device's name, behind that of its site if it has one.
+fn at_site(site: &Option<String>, device: &str) -> String {
+    site.as_ref().map_or(device.to_owned(), |site| format!("{site}/{device}"))
+}
+
 fn devices(status: &Status) -> Rows {
     let mut rows = vec![row!["Device", "State", "Address", "Protocol", "Queued", "In flight"]];
     for device in &status.devices {
         let state = state(DeviceState::from_flag(device.up));
-        rows.push(row![device.name, state, device.address, device.protocol, device.queued, device.in_flight]);
+        rows.push(row![
+            at_site(&device.site, &device.name),
+            state,
+            device.address,
+            device.protocol,
+            device.queued,
+            device.in_flight
+        ]);
     }
     rows
 }
@@ -184,7 +220,7 @@ fn links(status: &Status) -> Rows {
     let mut rows = vec![row!["Link", "State", "Peer", "Device", "Waiting"]];
     for link in &status.links {
         let state = if link.up { "up" } else { "DOWN" };
-        rows.push(row![link.name, state, link.peer, link.device, link.outstanding]);
+        rows.push(row![link.name, state, link.peer, at_site(&link.site, &link.device), link.outstanding]);
     }
     for client in status.clients.iter().filter(|client| client.links == 0) {
         let state =
@@ -203,9 +239,17 @@ fn hmis(status: &Status) -> Rows {
 }
 
 fn refusals(status: &Status) -> Rows {
-    let mut rows = vec![row!["Latest refusals", "Times", "HMI", "Device", "Request"]];
+    let mut rows = vec![row!["Latest refusals", "Times", "HMI", "Device", "Request", "Why"]];
     for last in status.refusals.iter().take(ALERTS_SHOWN) {
-        rows.push(row![last.time, last.count, last.hmi, last.device, last.request]);
+        let why = last.reason.as_deref().unwrap_or_default();
+        rows.push(row![
+            last.time,
+            last.count,
+            last.hmi,
+            at_site(&last.site, &last.device),
+            last.request,
+            why
+        ]);
     }
     rows
 }

@@ -30,8 +30,10 @@ pub struct Row {
     pub client: Name,
     /// The HMI's address, as its client gateway tells it.
     pub hmi: Option<String>,
-    /// The Level that the command acted in.
+    /// The Level that the command stated.
     pub level: u8,
+    /// The role that allowed it, if the log tells.
+    pub role: Option<String>,
     /// The device that it was for.
     pub device: Name,
     /// The unit that it was for.
@@ -281,6 +283,7 @@ impl Waiting {
             hmi,
             client_time,
             level,
+            role,
             device,
             command,
             monitored,
@@ -296,6 +299,7 @@ impl Waiting {
             // A TLS client is its own HMI.
             hmi: hmi.clone().or(certificate.as_ref().map(|_| peer.clone())),
             level: *level,
+            role: role.clone(),
             device: device.clone(),
             unit: command.unit,
             function: format!("{}{sub_function}", command.function),

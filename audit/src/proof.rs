@@ -3,6 +3,7 @@
 use keys::PublicKey;
 use protocols::{Protocol, Variant};
 use shared::chain::FrameKey;
+use shared::channel::Channel;
 use shared::frame::{Context, Direction, SignMode, Synced};
 use shared::provenance::Provenance;
 
@@ -33,8 +34,10 @@ pub(crate) fn check(
     let is_batched = synced.is_batched();
     let opened = synced.verify(key, &context, SignMode::All).map_err(unsigned)?.open().map_err(unsigned)?;
     let (header, provenance, pdu) = Provenance::detach(opened.header(), opened.pdu()).map_err(unsigned)?;
+    // From format 3 on, the PID may name a channel too.
+    let pid = if format >= 3 { Channel::protocol_of(header.pid) } else { header.pid };
     let reads_as_recorded = |variant: &Variant| {
-        let dialect = Protocol::from_pid(header.pid).map(Protocol::dialect);
+        let dialect = Protocol::from_pid(pid).map(Protocol::dialect);
         let account = dialect.and_then(|dialect| dialect.parse(variant, header.unit, pdu).ok());
         account.is_some_and(|account| Command::new(header.unit, &account) == *command)
     };

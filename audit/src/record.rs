@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use crate::request::RequestRecord;
 
-pub(crate) const FORMAT: u32 = 2;
+pub(crate) const FORMAT: u32 = 3;
 /// No line is longer than this, which is several times the record of the largest request.
 pub(crate) const MAX_LINE: usize = 512 * 1024;
 /// A signature comes at least this often.

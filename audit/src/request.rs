@@ -51,7 +51,11 @@ pub struct RequestRecord {
     pub(crate) hmi: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) client_time: Option<String>,
+    /// The Level that the client signed.
     pub(crate) level: u8,
+    /// The role that allowed the command. It is the server's word, and may have another Level.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) role: Option<String>,
     pub(crate) device: Name,
     #[serde(flatten)]
     pub(crate) command: Command,
@@ -128,6 +132,7 @@ impl From<Asked<'_>> for RequestRecord {
             hmi,
             client_time,
             level: asked.header.level.0,
+            role: None,
             device: asked.device.clone(),
             command: Command::new(asked.header.unit, asked.account),
             monitored: asked.is_monitored,
@@ -139,6 +144,11 @@ impl From<Asked<'_>> for RequestRecord {
 }
 
 impl RequestRecord {
+    /// Names the role that has allowed the command.
+    #[must_use]
+    pub fn allowed_by(self, role: &Name) -> Self {
+        Self { role: Some(role.to_string()), ..self }
+    }
     /// Whether both may name some of the same memory.
     pub(crate) fn overlaps(&self, other: &Self) -> bool {
         let end = |access: &AccessRecord| u64::from(access.address).saturating_add(access.count as u64);

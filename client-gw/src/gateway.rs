@@ -12,12 +12,15 @@ use shared::frame::Tid;
 use shared::gateway::{Gateway, Loaded};
 use shared::host::{Handle, Host, Input};
 use shared::listeners::{Census, Listeners, Port, cannot_listen};
+use shared::lobby;
 use shared::status::Status;
 use shared::timers::{Timers, earliest};
 
-use crate::config::{self, Entrance, Route};
+use crate::config::{self, Entrance, Route, Settings, Site};
+use crate::established::UplinkId;
 use crate::serial_ports::SerialPorts;
-use crate::uplink::{self, Totals, Uplink};
+use crate::sites::Sites;
+use crate::uplink::{self, Uplink, Uplinks};
 
 const MAX_HMIS: usize = 4000;
 const MAX_HMIS_FROM_ONE_SOURCE: usize = 2000;
@@ -28,8 +31,6 @@ const SPARE_DESCRIPTORS: usize = 32;
 /// The pause before a port that could not be opened again is tried once more.
 const LISTEN_RETRY: Duration = Duration::from_secs(1);
 
-type UplinkId = u64;
-
 /// The state machine of `client-gw`.
 #[derive(Default)]
 pub struct ClientGateway {
@@ -39,111 +40,115 @@ pub struct ClientGateway {
     serial_ports: SerialPorts,
     /// The uplink that each route's next HMI joins.
     routes: BTreeMap<Entrance, UplinkId>,
-    uplinks: BTreeMap<UplinkId, Uplink>,
+    uplinks: Uplinks,
     last_id: UplinkId,
-    /// The uplink of every HMI and link connection.
+    sites: Sites,
+    port_for_sites: Option<Port>,
+    /// The uplink of every HMI.
     owners: BTreeMap<Handle, UplinkId>,
     hmis: Census,
-    pending: Vec<UplinkId>,
     timers: Timers<UplinkId>,
-    totals: Totals,
 }
 
 impl ClientGateway {
-    fn start_uplink(&mut self, route: Arc<Route>, now: Duration) {
+    fn start_uplink(&mut self, route: Arc<Route>) {
         self.last_id += 1;
         self.routes.insert(route.listen.clone(), self.last_id);
-        self.uplinks.insert(self.last_id, Uplink::new(route, now));
-        self.pending.push(self.last_id);
+        self.uplinks.all.insert(self.last_id, Uplink::new(self.last_id, route));
+        self.uplinks.pending.push(self.last_id);
+    }
+
+    /// Returns how many HMIs there is room for. They may not take the descriptors that links and listeners need.
+    fn room_for_hmis(&self, host: &dyn Host) -> usize {
+        let strangers = if self.port_for_sites.is_some() { lobby::capacity(host) } else { 0 };
+        let reserved = SPARE_DESCRIPTORS + self.routes.len() + self.sites.len() + strangers;
+        host.descriptor_limit().saturating_sub(reserved).clamp(1, MAX_HMIS)
     }
 
     fn accept(&mut self, host: &mut dyn Host, listener: Handle, connection: Handle, peer: SocketAddr) {
-        // HMIs may not take the descriptors that links and listeners need.
-        let room = host.descriptor_limit().saturating_sub(SPARE_DESCRIPTORS + 2 * self.uplinks.len()).max(1);
-        let id =
-            self.listeners.port(listener).and_then(|port| self.routes.get(&Entrance::Socket(port))).copied();
-        let Some((id, route)) = id.and_then(|id| Some((id, self.uplinks.get(&id)?.route.clone()))) else {
-            host.close(connection);
-            return;
+        let port = self.listeners.port(listener);
+        if port.is_some() && port == self.port_for_sites {
+            return self.sites.accept(host, connection, peer);
+        }
+        let id = port.and_then(|port| self.routes.get(&Entrance::Socket(port))).copied();
+        let Some((id, route)) = id.and_then(|id| Some((id, self.uplinks.all.get(&id)?.route.clone()))) else {
+            return host.close(connection);
         };
         let refusal = if route.admits(peer.ip()) {
-            let refusal =
-                |hmis: &Census| hmis.refusal(peer.ip(), MAX_HMIS.min(room), MAX_HMIS_FROM_ONE_SOURCE);
-            if route.protocol.transport() == Transport::Udp && refusal(&self.hmis).is_some() {
-                let source =
-                    Some(peer.ip()).filter(|source| self.hmis.of(*source) >= MAX_HMIS_FROM_ONE_SOURCE);
-                self.with_uplink(host, id, |uplink, host, totals| uplink.evict_idle(host, totals, source));
+            let room = self.room_for_hmis(host);
+            let refusal = |hmis: &Census| hmis.refusal(peer.ip(), room, MAX_HMIS_FROM_ONE_SOURCE);
+            if route.protocol.transport() == Transport::Udp
+                && refusal(&self.hmis).is_some()
+                && let Some(uplink) = self.uplinks.all.get_mut(&id)
+            {
+                uplink.evict_idle(
+                    Some(peer.ip()).filter(|source| self.hmis.of(*source) >= MAX_HMIS_FROM_ONE_SOURCE),
+                );
+                self.poll_uplink(host, id);
             }
             refusal(&self.hmis).map(|reason| Event::new(Kind::Limit, Code::Connections, reason))
         } else {
-            Some(Event::alert(
-                Stage::Coarse,
-                Code::Source,
-                format!("the HMI is not in `allow_from` of route {}", route.listen),
-            ))
+            let reason = format!("the HMI is not in `allow_from` of route {}", route.listen);
+            Some(Event::alert(Stage::Coarse, Code::Source, reason))
         };
         if let Some(event) = refusal {
-            host.emit(event.peer(peer).device(&route.device));
-            host.close(connection);
-            return;
+            host.emit(route.about(event.peer(peer)));
+            return host.close(connection);
         }
         self.hmis.add(peer.ip());
         self.admit(host, id, connection, Some(peer));
     }
 
     fn admit(&mut self, host: &mut dyn Host, id: UplinkId, connection: Handle, peer: Option<SocketAddr>) {
-        let Some(uplink) = self.uplinks.get_mut(&id) else { return };
+        let Some(uplink) = self.uplinks.all.get_mut(&id) else { return };
         let route = uplink.route.clone();
         uplink.admit(connection, peer, host.now());
         self.owners.insert(connection, id);
-        self.pending.push(id);
-        // A connection with state gets the ready link for itself, and the route opens the next.
+        self.uplinks.pending.push(id);
+        // A connection with state gets the ready channel for itself, and the route opens the next.
         if route.protocol.dialect().is_stateful() {
             uplink.is_closed_to_hmis = true;
-            self.start_uplink(route, host.now());
+            self.start_uplink(route);
         }
     }
 
-    /// Runs `action` on an uplink, and keeps track of the connections that it opens and closes.
-    fn with_uplink<T>(
-        &mut self,
-        host: &mut dyn Host,
-        id: UplinkId,
-        action: impl FnOnce(&mut Uplink, &mut dyn Host, &mut Totals) -> T,
-    ) -> Option<T> {
-        let uplink = self.uplinks.get_mut(&id)?;
-        let before = uplink.connection();
-        let result = action(uplink, host, &mut self.totals);
-        if uplink.connection() != before {
-            if let Some(connection) = before {
-                self.owners.remove(&connection);
-            }
-            self.owners.extend(uplink.connection().map(|connection| (connection, id)));
-        }
-        for (connection, peer) in self.totals.departed.drain(..) {
+    fn poll_uplink(&mut self, host: &mut dyn Host, id: UplinkId) {
+        let Uplinks { all, totals, pending } = &mut self.uplinks;
+        let Some(uplink) = all.get_mut(&id) else { return };
+        self.sites.place(id, uplink, host.now());
+        let next = uplink.poll(host, totals, self.sites.use_link_of(id));
+        for (connection, peer) in totals.departed.drain(..) {
             self.owners.remove(&connection);
             match peer {
                 Some(peer) => self.hmis.remove(peer.ip()),
                 None => self.serial_ports.closed(connection, host.now()),
             }
         }
-        Some(result)
+        if uplink.is_finished() {
+            all.remove(&id);
+            self.timers.cancel(id);
+            return self.sites.release(id);
+        }
+        if uplink.transfer.is_some() && uplink.channel().is_none() {
+            pending.push(id);
+        }
+        if let Some(next) = next {
+            self.timers.wake_by(id, next);
+        }
     }
 
-    fn poll_uplinks(&mut self, host: &mut dyn Host) {
-        // Oldest first, so that the server hears of an HMI's old connection ending before its new one.
-        self.pending.sort_unstable_by(|a, b| b.cmp(a));
-        self.pending.dedup();
-        while let Some(id) = self.pending.pop() {
-            match self.with_uplink(host, id, |uplink, host, totals| uplink.poll(host, totals)).flatten() {
-                Some(next) => self.timers.wake_by(id, next),
-                None => {
-                    self.timers.cancel(id);
-                    if let Some(connection) = self.uplinks.remove(&id).and_then(|uplink| uplink.connection())
-                    {
-                        self.owners.remove(&connection);
-                    }
-                }
+    /// Lets uplinks and links work until neither has more for the other. Says when the links have more.
+    fn poll_all(&mut self, host: &mut dyn Host) -> Option<Duration> {
+        loop {
+            // Oldest first, so that the server hears of an HMI's old connection ending before its new one.
+            self.uplinks.pending.sort_unstable_by(|a, b| b.cmp(a));
+            self.uplinks.pending.dedup();
+            while let Some(id) = self.uplinks.pending.pop() {
+                self.poll_uplink(host, id);
+            }
+            let next = self.sites.poll(host, &mut self.uplinks);
+            if self.uplinks.pending.is_empty() {
+                return next;
             }
         }
     }
@@ -153,9 +158,8 @@ impl ClientGateway {
         let mut retry = None;
         for &port in &self.refusing {
             let id = self.routes.get(&Entrance::Socket(port));
-            let Some(uplink) = id.and_then(|id| self.uplinks.get(id)) else { continue };
-            let warning =
-                |code, reason: String| Event::new(Kind::Warning, code, reason).device(&uplink.route.device);
+            let Some(uplink) = id.and_then(|id| self.uplinks.all.get(id)) else { continue };
+            let warning = |code, reason: String| uplink.route.about(Event::new(Kind::Warning, code, reason));
             if uplink.is_in_outage() {
                 if self.listeners.close(host, port) {
                     let reason = format!("route {} takes no connection until its device is back", port.0);
@@ -169,7 +173,7 @@ impl ClientGateway {
         retry
     }
 
-    fn apply(&mut self, host: &mut dyn Host, routes: Vec<Arc<Route>>) {
+    fn apply(&mut self, host: &mut dyn Host, routes: Vec<Arc<Route>>, sites: &[Arc<Site>]) {
         self.refusing.clear();
         for route in routes.iter().filter(|route| route.refuses_in_outage) {
             if let Entrance::Socket(port) = route.listen {
@@ -179,21 +183,22 @@ impl ClientGateway {
         let routes: BTreeMap<Entrance, Arc<Route>> =
             routes.into_iter().map(|route| (route.listen.clone(), route)).collect();
         self.serial_ports.configure(host, &routes);
-        let now = host.now();
-        for id in self.uplinks.keys().copied().collect::<Vec<_>>() {
-            self.with_uplink(host, id, |uplink, host, totals| match routes.get(&uplink.route.listen) {
+        let Uplinks { all, totals, pending } = &mut self.uplinks;
+        for (id, uplink) in all.iter_mut() {
+            match routes.get(&uplink.route.listen) {
                 // An HMI must not find another device behind a connection that it already has.
                 Some(route) if uplink.route.is_continued_by(route) => {
-                    uplink.reconfigure(host, totals, route.clone());
+                    uplink.reconfigure(host, totals, self.sites.use_link_of(*id), route.clone());
                 }
-                _ => uplink.close(now, totals),
-            });
-            self.pending.push(id);
+                _ => uplink.close(host.now(), totals),
+            }
+            pending.push(*id);
         }
-        self.routes.retain(|_, id| self.uplinks.get(id).is_some_and(|uplink| !uplink.is_closed_to_hmis));
+        self.routes.retain(|_, id| all.get(id).is_some_and(|uplink| !uplink.is_closed_to_hmis));
+        self.sites.configure(host, &mut self.uplinks, sites);
         for (port, route) in routes {
             if !self.routes.contains_key(&port) {
-                self.start_uplink(route, now);
+                self.start_uplink(route);
             }
         }
     }
@@ -202,22 +207,24 @@ impl ClientGateway {
 impl Gateway for ClientGateway {
     const NAME: &'static str = "client-gw";
     const ABOUT: &'static str = "The Modbus-S gateway on the HMI side";
-    type Settings = Vec<Arc<Route>>;
+    type Settings = Settings;
 
     fn load(source: &Source) -> Result<Loaded<Self::Settings>, FileError> {
         config::load(source)
     }
 
-    fn configure(&mut self, host: &mut dyn Host, routes: Self::Settings) -> Result<(), FileError> {
+    fn configure(&mut self, host: &mut dyn Host, settings: Settings) -> Result<(), FileError> {
+        let Settings { key, port_for_sites, sites, routes } = settings;
+        let for_sites = port_for_sites.as_ref().map(|(address, place)| ((*address, Transport::Tcp), place));
         let ports = routes.iter().filter_map(|route| match route.listen {
             Entrance::Socket(port) => Some((port, &route.place)),
             Entrance::Serial(_) => None,
         });
-        self.listeners.update(host, &ports.collect::<Vec<_>>())?;
-        if let Some(route) = routes.first() {
-            self.totals.signer.watch(&route.key);
-        }
-        self.apply(host, routes);
+        self.listeners.update(host, &ports.chain(for_sites).collect::<Vec<_>>())?;
+        self.port_for_sites = for_sites.map(|(port, _)| port);
+        self.uplinks.totals.signer.watch(&key);
+        self.sites.key = Some(key);
+        self.apply(host, routes, &sites);
         Ok(())
     }
 
@@ -225,10 +232,14 @@ impl Gateway for ClientGateway {
         if let Input::Accepted { listener, peer } = input {
             self.accept(host, listener, handle, peer);
         } else if handle == Handle::SIGNER {
-            self.totals.signer.handle(input);
-        } else if let Some(&id) = self.owners.get(&handle) {
-            self.with_uplink(host, id, |uplink, host, totals| uplink.handle(host, totals, handle, input));
-            self.pending.push(id);
+            self.uplinks.totals.signer.handle(input);
+        } else if let Some(&id) = self.owners.get(&handle)
+            && let Some(uplink) = self.uplinks.all.get_mut(&id)
+        {
+            uplink.handle(host, &mut self.uplinks.totals, handle, input);
+            self.uplinks.pending.push(id);
+        } else if self.sites.owns(handle) {
+            self.sites.handle(host, &mut self.uplinks, handle, input);
         } else if let Some(entrance) = self.serial_ports.handle(host, handle, &input)
             && let Some(&id) = self.routes.get(&entrance)
         {
@@ -238,34 +249,42 @@ impl Gateway for ClientGateway {
 
     fn settle(&mut self, host: &mut dyn Host) -> Option<Duration> {
         let now = host.now();
-        self.pending.extend(std::iter::from_fn(|| self.timers.pop_due(now)));
+        self.uplinks.pending.extend(std::iter::from_fn(|| self.timers.pop_due(now)));
         loop {
-            self.poll_uplinks(host);
-            let signed = self.totals.signer.poll(host, self.totals.outstanding <= 1);
+            let next = self.poll_all(host);
+            let totals = &mut self.uplinks.totals;
+            let signed = totals.signer.poll(host, totals.outstanding <= 1);
             if signed.is_empty() {
-                break;
+                return earliest([
+                    next,
+                    self.timers.next(),
+                    self.serial_ports.poll(host),
+                    self.follow_outages(host),
+                ]);
             }
             for (connection, signature) in signed {
                 self.handle(host, connection, Input::Done(signature));
             }
         }
-        earliest([self.timers.next(), self.serial_ports.poll(host), self.follow_outages(host)])
     }
 
     fn stop(&mut self, host: &mut dyn Host) {
         self.listeners.close_all(host);
-        self.apply(host, Vec::new());
+        self.apply(host, Vec::new(), &[]);
     }
 
     fn has_stopped(&self) -> bool {
-        self.uplinks.is_empty()
+        self.uplinks.all.is_empty()
     }
 
     fn status(&self) -> Status {
-        let mut status = self.totals.traffic.status();
-        status.refusals = self.totals.board.refusals();
-        status.key_failure = self.totals.signer.failure();
-        uplink::report(self.uplinks.values(), &mut status);
+        let Uplinks { all, totals, .. } = &self.uplinks;
+        let mut status = totals.traffic.status();
+        status.refusals = totals.board.refusals();
+        status.key_failure = totals.signer.failure();
+        status.sites = self.sites.status();
+        let uplinks: Vec<_> = all.iter().map(|(id, uplink)| (uplink, self.sites.link_of(*id))).collect();
+        uplink::report(&uplinks, &mut status);
         status
     }
 }

@@ -35,7 +35,7 @@ pub(crate) enum Presence {
 pub(crate) struct Hmi {
     /// Its address, or `None` on a serial port.
     pub(crate) peer: Option<SocketAddr>,
-    /// Its number in the link's TIDs.
+    /// Its number in its channel's TIDs.
     pub(crate) number: u16,
     pub(crate) conversation: Conversation,
     pub(crate) presence: Presence,
@@ -72,7 +72,7 @@ impl Hmi {
     /// Adds to an event which HMI it is about.
     pub(crate) fn about(&self, event: Event, route: &Route) -> Event {
         let peer = self.peer.map_or_else(|| route.listen.to_string(), |peer| peer.to_string());
-        Event { peer: Some(peer), ..event.device(&route.device) }
+        Event { peer: Some(peer), ..route.about(event) }
     }
 
     /// Takes bytes from the HMI.
@@ -305,7 +305,8 @@ impl Hmi {
         let now = host.now();
         self.hear_silence(host, route, traffic, now);
         let deadline = |request: &Request| {
-            let patience = down_since.map(|since| since.max(request.arrived) + route.patience().for_link());
+            let patience =
+                down_since.map(|since| since.max(request.arrived) + route.site.patience.for_link());
             patience.unwrap_or(Duration::MAX).min(request.deadline)
         };
         self.give_up(traffic, now, |request| deadline(request) <= now);

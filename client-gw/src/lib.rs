@@ -1,12 +1,13 @@
-//! The gateway on the HMI side: takes plain requests, and carries them over a link for each route.
+//! The gateway on the HMI side: takes plain requests, and carries each route's over a channel of its site's link.
 
 mod board;
 mod bus;
 mod config;
-mod connector;
+mod established;
 mod gateway;
 mod hmi;
 mod serial_ports;
+mod sites;
 mod uplink;
 
 pub use gateway::ClientGateway;

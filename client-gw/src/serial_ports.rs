@@ -65,16 +65,14 @@ impl SerialPorts {
         let route = port.route.as_ref()?;
         let Input::Ended(cause) = input else {
             if std::mem::take(&mut port.has_failed) {
-                host.emit(
-                    Event::new(Kind::LinkUp, Code::Port, format!("{entrance} is open")).device(&route.device),
-                );
+                host.emit(route.about(Event::new(Kind::LinkUp, Code::Port, format!("{entrance} is open"))));
             }
             port.state = State::Open(handle);
             return Some(entrance.clone());
         };
         if !std::mem::replace(&mut port.has_failed, true) {
             let reason = format!("cannot open {entrance}: {cause}");
-            host.emit(Event::new(Kind::LinkDown, Code::Port, reason).device(&route.device));
+            host.emit(route.about(Event::new(Kind::LinkDown, Code::Port, reason)));
         }
         host.close(handle);
         port.state = State::Closed { until: host.now() + RETRY };

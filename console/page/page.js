@@ -22,7 +22,7 @@ const FAULTS = {
 };
 const NEWS = { start: "Started", stop: "Stopped", reload: "Reloaded", link_up: "Link up", device_up: "Device up", checkpoint: "Audit checkpoint" };
 const ACCESS = { granted: "Access granted", expired: "Access ended", revoked: "Access revoked" };
-const isWhitelist = (event) => event.stage === "coarse" || event.stage === "fine";
+const isWhitelist = (event) => event.stage === "coarse" || event.stage === "fine" || event.code === "denied";
 const FILTERS = {
   trouble: (event) => !(event.event in NEWS),
   whitelist: isWhitelist,
@@ -31,6 +31,7 @@ const FILTERS = {
   all: () => true,
 };
 const byId = (id) => document.getElementById(id);
+const atSite = (site, device) => (site && device ? `${site}/${device}` : (site ?? device));
 let events = [];
 
 /** @param {string} tag @param {string|number} text @param {string} [tone] @returns {HTMLElement} */
@@ -99,14 +100,14 @@ function length(seconds) {
 function alarmRow(event) {
   const join = (...parts) => parts.filter(Boolean).join(", ");
   const labelled = (label, value) => value !== undefined && `${label} ${value}`;
-  const kind = event.event === "access" ? ACCESS[event.code] : (STAGES[event.stage] ?? FAULTS[event.event] ?? NEWS[event.event]);
+  const kind = event.event === "access" ? ACCESS[event.code] : event.code === "denied" ? STAGES.fine : (STAGES[event.stage] ?? FAULTS[event.event] ?? NEWS[event.event]);
   const what = event.forwarded ? "Let through (monitor mode)" : (kind ?? event.event);
   const tone = event.event in NEWS ? "" : event.event === "alert" && !event.forwarded ? "bad" : "warn";
   return [
     localTime(event.time),
     [what + (event.count > 1 ? ` ×${event.count.toLocaleString()}` : ""), tone],
     join(event.client, event.peer, labelled("HMI", event.hmi)),
-    join(event.device, labelled("unit", event.unit), labelled("function", event.function), ...(event.writes ?? event.reads ?? [])),
+    join(atSite(event.site, event.device), labelled("unit", event.unit), labelled("function", event.function), ...(event.writes ?? event.reads ?? [])),
     event.reason.replace(/(sha256:[0-9a-f]{12})[0-9a-f]{52}/g, "$1…") + (event.first_time ? ` (since ${localTime(event.first_time)})` : ""),
   ];
 }
@@ -156,18 +157,23 @@ function drawTables(gateway) {
   const absent = (isGone) => gateway.clients.filter((client) => !client.links && isGone === Boolean(client.gone_since));
   byId("link-name").textContent = isServer ? "Client" : "Route";
   byId("device-address").textContent = isServer ? "Address" : "Behind";
-  fill("devices", downFirst(gateway.devices).map((d) => [state(d.up), d.name, d.address, d.protocol, d.queued, d.in_flight]), "");
+  fill("devices", downFirst(gateway.devices).map((d) => [state(d.up), atSite(d.site, d.name), d.address, d.protocol, d.queued, d.in_flight]), "");
   fill("links", [
     ...absent(true).map((client) => [[`▲ gone since ${localTime(client.gone_since)}`, "warn"], client.name, "", "", ""]),
-    ...downFirst(gateway.links).map((l) => [linkState(l), l.name, l.peer, l.device, l.outstanding]),
+    ...downFirst(gateway.links).map((l) => [linkState(l), l.name, l.peer, atSite(l.site, l.device), l.outstanding]),
     ...absent(false).map((client) => ["○ not seen yet", client.name, "", "", ""]),
   ], "No client is connected.");
+  byId("sites-section").hidden = !gateway.sites.length;
+  const clock = (seconds) => (seconds === null ? "" : [`${seconds > 0 ? "+" : ""}${seconds} s`, Math.abs(seconds) > 60 ? "warn" : ""]);
+  fill("sites", downFirst(gateway.sites).map((s) => [
+    state(s.up), s.name, s.peer + (s.standby ? `, ${s.standby} standing by` : ""), s.version ?? "", clock(s.clock_ahead_seconds), s.policy?.slice(0, 12) ?? "", s.cause ?? "",
+  ]), "");
   byId("access-section").hidden = !gateway.access.length;
   fill("access", gateway.access.map((a) => [a.client, [a.role, "warn"], length(a.seconds_left), localTime(a.until), a.purpose]), "");
   byId("hmi-sections").hidden = isServer;
   fill("hmis", gateway.hmis.map((hmi) => [hmi.address, hmi.route, hmi.device, hmi.connections]), "No HMI is connected.");
   const times = (count) => (count > 1 ? ` ×${count.toLocaleString()}` : "");
-  fill("refusals", gateway.refusals.map((r) => [localTime(r.time), r.hmi, r.device, [r.request + times(r.count), "bad"]]), "Nothing was refused.");
+  fill("refusals", gateway.refusals.map((r) => [localTime(r.time), r.hmi, atSite(r.site, r.device), [r.request + times(r.count), "bad"], r.reason ?? ""]), "Nothing was refused.");
 }
 
 /** @param {object} gateway */
@@ -175,7 +181,7 @@ function draw(gateway) {
   const { problems, monitored_roles: monitored, uptime_seconds: seconds } = gateway;
   const isServer = gateway.program === "server-gw";
   document.title = `${problems.length ? "⚠ " : ""}Modbus-S ${gateway.program}`;
-  byId("program").textContent = `${gateway.program} ${gateway.version}`;
+  byId("program").textContent = `${gateway.name ? `${gateway.name}, ` : ""}${gateway.program} ${gateway.version}`;
   byId("uptime").textContent = `up ${length(seconds)}`;
   const gone = gateway.clients.filter((client) => client.gone_since).map((client) => client.name);
   const more = problems.length > 3 ? `; and ${problems.length - 3} more` : "";

@@ -1,4 +1,4 @@
-//! `/metrics`, in Prometheus' text format. Every label value is a fixed word or a configured name.
+//! `/metrics`, in Prometheus' text format. A label that holds a name or a peer's text is escaped.
 //!
 //! The prefix is `modbuss_` because promtool takes a lone `s` for an abbreviated unit.
 
@@ -35,11 +35,14 @@ impl Exposition {
     }
 }
 
-/// Spells a sample's labels. The values are escaped, because a serial route is named by its path, which may hold
-/// anything.
+/// Spells a sample's labels, and leaves out those that are empty.
 fn labels<const N: usize>(pairs: [(&str, &str); N]) -> String {
     let escape = |value: &str| value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
-    format!("{{{}}}", pairs.map(|(name, value)| format!("{name}=\"{}\"", escape(value))).join(","))
+    let present = pairs.iter().filter(|(_, value)| !value.is_empty());
+    format!(
+        "{{{}}}",
+        present.map(|(name, value)| format!("{name}=\"{}\"", escape(value))).collect::<Vec<_>>().join(",")
+    )
 }
 
 pub(crate) fn render(observer: &Observer, status: &Status) -> String {
@@ -62,17 +65,45 @@ pub(crate) fn render(observer: &Observer, status: &Status) -> String {
         histogram(status),
     );
     events(&mut out, observer);
+    sites(&mut out, status);
     links(&mut out, status);
     devices(&mut out, status);
     settings(&mut out, observer, status);
     out.0
 }
 
+fn sites(out: &mut Exposition, status: &Status) {
+    let sites: BTreeMap<&str, _> = status.sites.iter().map(|site| (site.id.as_str(), site)).collect();
+    let up = sites.iter().map(|(id, site)| (labels([("site", id)]), usize::from(site.up)));
+    out.family("site_up", "gauge", "Whether there is a link to the site.", up);
+    let clocks =
+        sites.iter().filter_map(|(id, site)| Some((labels([("site", id)]), site.clock_ahead_seconds?)));
+    out.family("site_clock_ahead_seconds", "gauge", "How far the site's time of day is ahead.", clocks);
+    let info = sites.iter().filter_map(|(id, site)| {
+        Some((
+            labels([("site", id), ("version", site.version.as_ref()?), ("policy", site.policy.as_ref()?)]),
+            1,
+        ))
+    });
+    out.family("site_info", "gauge", "The version and the policy's hash that the site tells.", info);
+    let calls = status.calls.iter().map(|call| (labels([("address", &call.address)]), usize::from(call.up)));
+    out.family(
+        "call_up",
+        "gauge",
+        "Whether there is a link to a client gateway that this server dials.",
+        calls,
+    );
+}
+
 fn links(out: &mut Exposition, status: &Status) {
     let mut up = BTreeMap::<String, usize>::new();
     let mut outstanding = BTreeMap::<String, usize>::new();
     for link in &status.links {
-        let labels = labels([("name", &link.name), ("device", &link.device)]);
+        let labels = labels([
+            ("name", &link.name),
+            ("device", &link.device),
+            ("site", link.site.as_deref().unwrap_or_default()),
+        ]);
         *up.entry(labels.clone()).or_default() += usize::from(link.up);
         *outstanding.entry(labels).or_default() += link.outstanding;
     }
@@ -82,10 +113,10 @@ fn links(out: &mut Exposition, status: &Status) {
 
 fn devices(out: &mut Exposition, status: &Status) {
     let by_device = |pick: fn(&DeviceStatus) -> Option<usize>| {
-        status
-            .devices
-            .iter()
-            .filter_map(move |device| Some((format!("{{device=\"{}\"}}", device.name), pick(device)?)))
+        status.devices.iter().filter_map(move |device| {
+            let site = device.site.as_deref().unwrap_or_default();
+            Some((labels([("device", &device.name), ("site", site)]), pick(device)?))
+        })
     };
     out.family(
         "device_up",

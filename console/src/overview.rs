@@ -1,5 +1,7 @@
 //! `/status.json`: all that the page and `modbus-s status` show.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use shared::status::Status;
 
@@ -33,6 +35,11 @@ pub struct Sample {
     pub mean_latency_micros: Option<u64>,
 }
 
+/// Returns a cause as the end of a sentence. It may hold a peer's text, which must not break the line.
+fn because(cause: &Option<String>) -> String {
+    cause.as_ref().map(|cause| format!(": {}", files::printable(cause))).unwrap_or_default()
+}
+
 /// Returns what keeps the gateway from doing its job. A missing client is not among that, because a server cannot
 /// know which ought to be there.
 pub(crate) fn problems(status: &Status) -> Vec<String> {
@@ -40,11 +47,26 @@ pub(crate) fn problems(status: &Status) -> Vec<String> {
     if let Some(cause) = &status.key_failure {
         problems.push(format!("the key does not sign: {cause}"));
     }
+    for call in status.calls.iter().filter(|call| !call.up) {
+        problems.push(format!(
+            "there is no link to the client gateway at {}{}",
+            call.address,
+            because(&call.cause)
+        ));
+    }
+    // A named site that is away is one problem, however many routes it has.
+    let mut away = BTreeSet::new();
     for link in status.links.iter().filter(|link| !link.up) {
-        problems.push(format!("route {} has no link to {}", link.name, link.peer));
+        let site = status.sites.iter().find(|site| !site.up && link.site.as_ref() == Some(&site.id));
+        match site {
+            Some(site) if !away.insert(&site.name) => {}
+            Some(site) => problems.push(format!("site {} is away{}", site.name, because(&site.cause))),
+            None => problems.push(format!("route {} has no link to {}", link.name, link.peer)),
+        }
     }
     for device in status.devices.iter().filter(|device| device.up == Some(false)) {
-        problems.push(format!("device {} is down", device.name));
+        let place = device.site.as_ref().map(|site| format!(" of site {site}")).unwrap_or_default();
+        problems.push(format!("device {}{place} is down", device.name));
     }
     for route in status.routes.iter().filter(|route| !route.level_held) {
         problems.push(format!(

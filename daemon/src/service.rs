@@ -258,6 +258,7 @@ impl<G: Gateway> Service<'_, G> {
         if configured.is_ok() {
             self.logs = outputs.files.iter().map(|(path, _)| path.clone()).collect();
             self.reactor.reporter.direct(outputs);
+            self.reactor.reporter.site = self.gateway.site();
         }
         self.reactor.reporter.release();
         configured?;

@@ -2,11 +2,10 @@
 -- Copy it to Wireshark's personal Lua plugin folder. For another port, use "Decode As".
 
 local SYN, FIXED, HEADER, RECORD_HEADER = 16, 23, 26, 5
-local PROTOCOLS = { [0] = "Modbus", [1] = "S7", [2] = "FINS/TCP", [3] = "FINS/UDP", [0xffff] = "Control" }
-local ORIGIN_FLAG = 0x4000
-for pid = 0, 3 do
-    PROTOCOLS[ORIGIN_FLAG + pid] = PROTOCOLS[pid]
-end
+local PROTOCOLS = { [0] = "Modbus", [1] = "S7", [2] = "FINS/TCP", [3] = "FINS/UDP" }
+local CONTROL = 0xffff
+-- A site that dials out begins with this label and the mark of its key.
+local CALL, CALL_LENGTH = "modbus-s call ", 46
 
 local modbus_s = Proto("modbus_s", "Modbus-S")
 local fields = {
@@ -15,7 +14,9 @@ local fields = {
     level = ProtoField.uint8("modbus_s.level", "Level"),
     tid = ProtoField.uint16("modbus_s.tid", "TID"),
     hmi = ProtoField.uint16("modbus_s.hmi", "HMI", base.DEC, nil, 0xfff0),
-    pid = ProtoField.uint16("modbus_s.pid", "PID", base.DEC, PROTOCOLS),
+    pid = ProtoField.uint16("modbus_s.pid", "PID", base.HEX),
+    channel = ProtoField.uint16("modbus_s.channel", "Channel"),
+    call = ProtoField.string("modbus_s.call", "A site's call"),
     length = ProtoField.uint16("modbus_s.length", "L"),
     unit = ProtoField.uint8("modbus_s.unit", "UID"),
     sealed_length = ProtoField.uint16("modbus_s.sealed_length", "L1"),
@@ -32,10 +33,19 @@ local function is_tls(rest)
     return kind >= 0x14 and kind <= 0x17 and (version == 0x0301 or version == 0x0303)
 end
 
+---@param rest Tvb
+---@return boolean
+local function is_call(rest)
+    return rest:len() >= #CALL and rest(0, #CALL):raw(0, #CALL) == CALL
+end
+
 -- The length of the next record or frame, or nil if too few bytes are there to tell.
 ---@param rest Tvb
 ---@return integer?
 local function length_of(rest)
+    if is_call(rest) then
+        return CALL_LENGTH
+    end
     local header = rest:len() >= 3 and is_tls(rest) and RECORD_HEADER or FIXED
     return rest:len() >= header and header + rest(header - 2, 2):uint() or nil
 end
@@ -48,6 +58,10 @@ local function show(frame, tree)
         tree:add(fields.handshake, frame())
         return "Key agreement"
     end
+    if is_call(frame) then
+        tree:add(fields.call, frame())
+        return "Call"
+    end
     local signature_at = frame:len() >= HEADER and HEADER + frame(24, 2):uint()
     if not signature_at or signature_at == HEADER or signature_at > frame:len() then
         tree:add_expert_info(PI_MALFORMED, PI_ERROR, "Impossible lengths")
@@ -56,7 +70,9 @@ local function show(frame, tree)
     tree:add(fields.syn, frame(0, SYN))
     tree:add(fields.level, frame(16, 1))
     tree:add(fields.tid, frame(17, 2)):add(fields.hmi, frame(17, 2))
-    tree:add(fields.pid, frame(19, 2))
+    local pid = frame(19, 2):uint()
+    local channel = pid == CONTROL and frame(16, 1):uint() * 256 + frame(23, 1):uint() or math.floor(pid / 8) % 2048
+    tree:add(fields.pid, frame(19, 2)):add(fields.channel, frame(19, 2), channel)
     tree:add(fields.length, frame(21, 2))
     tree:add(fields.unit, frame(23, 1))
     tree:add(fields.sealed_length, frame(24, 2))
@@ -65,7 +81,10 @@ local function show(frame, tree)
     if is_signed then
         tree:add(fields.signature, frame(signature_at))
     end
-    return string.format("%s TID %d, Level %d, unit %d%s", PROTOCOLS[frame(19, 2):uint()] or "Unknown",
+    if pid == CONTROL then
+        return string.format("Control channel %d, TID %d", channel, frame(17, 2):uint())
+    end
+    return string.format("%s channel %d, TID %d, Level %d, unit %d%s", PROTOCOLS[pid % 8] or "Unknown", channel,
         frame(17, 2):uint(), frame(16, 1):uint(), frame(23, 1):uint(), is_signed and ", signed" or "")
 end
 

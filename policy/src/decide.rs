@@ -36,10 +36,21 @@ pub struct Coarse<'a> {
 
 /// Proof that the request may go to the device.
 pub struct Granted {
+    role: Name,
+    level: Level,
     waived: Option<Denial>,
 }
 
 impl Granted {
+    /// Returns the role that allows the request.
+    pub fn role(&self) -> &Name {
+        &self.role
+    }
+
+    /// Returns that role's Level.
+    pub fn level(&self) -> Level {
+        self.level
+    }
     /// Returns the refusal that monitor mode set aside, if any.
     pub fn waived(&self) -> Option<&Denial> {
         self.waived.as_ref()
@@ -125,6 +136,11 @@ impl<'a> Acting<'a> {
 }
 
 impl<'a> Coarse<'a> {
+    /// Returns the role.
+    pub fn role(&self) -> &'a Role {
+        self.role
+    }
+
     /// Tells the fine check how the device departs from the specification, such as which registers are wide.
     #[must_use]
     pub fn on_variant(self, variant: &'a Variant) -> Self {
@@ -142,11 +158,11 @@ impl<'a> Coarse<'a> {
         known_as: impl Fn(UnitId) -> Option<UnitId>,
         meter: Option<(&mut WriteRates, Duration)>,
     ) -> Result<Granted, Denial> {
-        if self.waived.is_some() {
-            return Ok(Granted { waived: self.waived });
-        }
-        let verdict = self.check_all(account, embedded, known_as, meter);
-        Ok(Granted { waived: self.role.enforce(verdict)? })
+        let waived = match self.waived {
+            Some(denial) => Some(denial),
+            None => self.role.enforce(self.check_all(account, embedded, known_as, meter))?,
+        };
+        Ok(Granted { role: self.role.name.clone(), level: self.role.level, waived })
     }
 
     fn check_all(

@@ -17,16 +17,6 @@ impl fmt::Display for UnitId {
     }
 }
 
-/// The number of the role that a request acts in.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
-pub struct Level(pub u8);
-
-impl fmt::Display for Level {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
 /// What pairs a reply with its request on one connection, such as Modbus' transaction id.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub struct Tag(pub u32);

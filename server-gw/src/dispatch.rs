@@ -1,13 +1,15 @@
 //! What becomes of a decision: the audit log, a device's queue, and at last exactly one answer.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use files::Name;
 use policy::WriteRates;
 use protocols::Refusal;
 use shared::conversation::Answer;
 use shared::event::{Code, Event, Kind, Stage};
 use shared::frame::Evidence;
-use shared::host::{Handle, Host};
+use shared::host::Host;
 use shared::link::MAX_OUTSTANDING;
 use shared::status::{Traffic, Verdict};
 use shared::timers::earliest;
@@ -16,12 +18,15 @@ use crate::checks::{Checks, Decision, Refused};
 use crate::config::{OnDeny, Settings};
 use crate::device::{Devices, Dropped, Job, Report};
 use crate::recorder::{Clearance, Recorder};
-use crate::request::Ticket;
+use crate::request::{ChannelId, Identity, Sender, Ticket};
 
-/// What is due to a session.
+/// A client may have this many channels, on all its links together.
+pub(crate) const MAX_CHANNELS: usize = 4096;
+
+/// What is due to a channel.
 pub(crate) enum Delivery {
-    /// One of its requests has ended.
-    Answer(Ticket, Answer),
+    /// One of its requests has ended. If the whitelist has refused it, the text says why.
+    Answer(Ticket, Answer, Option<String>),
     /// The device has sent this of its own accord.
     Unsolicited(Vec<u8>),
     /// The device connection that held the HMI's state is gone.
@@ -36,7 +41,10 @@ pub(crate) struct Dispatch {
     pub(crate) devices: Devices,
     pub(crate) audit: Recorder,
     pub(crate) traffic: Traffic,
-    pub(crate) deliveries: Vec<(Handle, Delivery)>,
+    pub(crate) deliveries: Vec<(ChannelId, Delivery)>,
+    /// How many channels each client has. Those from outside its `from` or `mac` are counted apart, so that a stolen
+    /// key cannot use up the owner's.
+    channels: BTreeMap<(Name, bool), usize>,
     rates: WriteRates,
     /// Requests that are queued or at a device.
     pub(crate) outstanding: usize,
@@ -50,6 +58,7 @@ impl Dispatch {
             audit: Recorder::default(),
             traffic: Traffic::default(),
             deliveries: Vec::new(),
+            channels: BTreeMap::new(),
             rates: WriteRates::default(),
             outstanding: 0,
         }
@@ -64,6 +73,27 @@ impl Dispatch {
         }
     }
 
+    /// Returns how many channels a peer's client has.
+    pub(crate) fn channels_of(&self, identity: &Identity) -> usize {
+        self.channels.get(&account_of(identity)).copied().unwrap_or_default()
+    }
+
+    /// Counts a new channel, and reports it.
+    pub(crate) fn open_channel(&mut self, host: &mut dyn Host, sender: &Sender) {
+        *self.channels.entry(account_of(&sender.identity)).or_default() += 1;
+        host.emit(sender.about(Event::new(Kind::LinkUp, Code::None, &sender.identity.credential)));
+    }
+
+    /// Reports a channel's end, and drops what it has queued.
+    pub(crate) fn close_channel(&mut self, host: &mut dyn Host, id: ChannelId, sender: &Sender, cause: &str) {
+        let account = account_of(&sender.identity);
+        if let Some(count @ 2..) = self.channels.remove(&account) {
+            self.channels.insert(account, count - 1);
+        }
+        host.emit(sender.about(Event::new(Kind::LinkDown, Code::None, cause)));
+        self.devices.forget(&sender.device, id);
+    }
+
     /// Applies the settings to all that is already queued.
     pub(crate) fn judge_queues(&mut self, host: &mut dyn Host) {
         let Self { devices, settings, audit, rates, .. } = self;
@@ -74,6 +104,7 @@ impl Dispatch {
             if let Err(refused) = job.approved.check_again(&mut checks) {
                 let Refused { alert, why, .. } = *refused;
                 let stage = alert.stage;
+                job.denial = Some(alert.reason.clone());
                 host.emit(alert);
                 return Some(Dropped { why, stage });
             }
@@ -87,7 +118,7 @@ impl Dispatch {
         });
     }
 
-    /// Queues an approved request, or answers a refused one. `already` is how many requests the sender has
+    /// Queues an approved request, or answers a refused one. `is_full` says that the sender has too many
     /// outstanding.
     pub(crate) fn submit(
         &mut self,
@@ -95,20 +126,27 @@ impl Dispatch {
         decision: Decision,
         evidence: Option<Evidence>,
         transaction_id: u16,
-        already: usize,
+        is_full: bool,
     ) {
         let approved = match decision {
             Ok(approved) => approved,
             Err(refused) => {
                 let verdict = Verdict::of(&Answer::Refused(refused.why));
-                self.answer(refused.ticket, Answer::Refused(refused.why), verdict, refused.alert.stage);
+                let reason = Some(refused.alert.reason.clone());
+                self.answer(
+                    refused.ticket,
+                    Answer::Refused(refused.why),
+                    verdict,
+                    refused.alert.stage,
+                    reason,
+                );
                 return host.emit(refused.alert);
             }
         };
         self.outstanding += 1;
         let evidence = if approved.account().is_pure_read() { None } else { evidence };
-        let job = Job { approved, evidence, record: None, transaction_id, hmi_waited: None };
-        if already >= MAX_OUTSTANDING {
+        let job = Job { approved, evidence, record: None, transaction_id, hmi_waited: None, denial: None };
+        if is_full {
             let reason = format!("the link has {MAX_OUTSTANDING} requests outstanding");
             host.emit(job.approved.request().sender.about(Event::new(Kind::Limit, Code::Link, reason)));
             return self.devices.reports.push(job.refused(Refusal::Busy));
@@ -123,13 +161,24 @@ impl Dispatch {
         });
     }
 
-    fn answer(&mut self, ticket: Ticket, answer: Answer, verdict: Verdict, stage: Option<Stage>) {
+    fn answer(
+        &mut self,
+        ticket: Ticket,
+        answer: Answer,
+        verdict: Verdict,
+        stage: Option<Stage>,
+        reason: Option<String>,
+    ) {
         self.traffic.count(verdict, stage);
-        let is_dropped = answer == Answer::Refused(Refusal::Denied) && self.settings.on_deny == OnDeny::Drop;
-        self.deliveries.push((
-            ticket.connection,
-            Delivery::Answer(ticket, if is_dropped { Answer::Silence } else { answer }),
-        ));
+        let is_secret = self.settings.on_deny == OnDeny::Drop;
+        let delivery = match answer {
+            Answer::Refused(Refusal::Denied) if is_secret => Delivery::Answer(ticket, Answer::Silence, None),
+            Answer::Refused(Refusal::Denied | Refusal::Malformed) if !is_secret => {
+                Delivery::Answer(ticket, answer, reason)
+            }
+            _ => Delivery::Answer(ticket, answer, None),
+        };
+        self.deliveries.push((ticket.channel, delivery));
     }
 
     /// Moves all that can move, and says when more can.
@@ -155,12 +204,12 @@ impl Dispatch {
     /// Records and counts what a device has reported, and passes it to its session.
     fn conclude(&mut self, host: &dyn Host, report: Report) {
         let (job, answer, stage, was_sent) = match report {
-            Report::Unsolicited(connection, pdu) => {
-                return self.deliveries.push((connection, Delivery::Unsolicited(pdu)));
+            Report::Unsolicited(channel, pdu) => {
+                return self.deliveries.push((channel, Delivery::Unsolicited(pdu)));
             }
-            Report::StateLost(connection) => return self.deliveries.push((connection, Delivery::StateLost)),
+            Report::StateLost(channel) => return self.deliveries.push((channel, Delivery::StateLost)),
             Report::Disconnected(owner) => {
-                return self.deliveries.push((owner.connection, Delivery::Disconnected { hmi: owner.hmi }));
+                return self.deliveries.push((owner.channel, Delivery::Disconnected { hmi: owner.hmi }));
             }
             Report::NotSent(job, Dropped { why, stage }) => (job, Answer::Refused(why), stage, false),
             Report::Sent(job, answer) => (job, answer, None, true),
@@ -178,6 +227,10 @@ impl Dispatch {
             Verdict::Forwarded if job.approved.is_waived() => Verdict::Monitored,
             verdict => verdict,
         };
-        self.answer(request.ticket, answer, verdict, stage);
+        self.answer(request.ticket, answer, verdict, stage, job.denial);
     }
+}
+
+fn account_of(identity: &Identity) -> (Name, bool) {
+    (identity.name.clone(), identity.misplaced.is_some())
 }

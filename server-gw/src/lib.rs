@@ -2,6 +2,7 @@
 //!
 //! The checks are in `checks.rs`, in order.
 
+mod calls;
 mod checks;
 mod compat;
 mod config;
@@ -9,7 +10,6 @@ mod device;
 mod dispatch;
 mod gateway;
 mod grants;
-mod lobby;
 mod recorder;
 mod request;
 mod session;

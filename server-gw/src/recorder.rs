@@ -3,7 +3,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use audit::{Asked, Batch, Entry, Outcome, Settings, Signed, Writer, Written};
+use audit::{Asked, Batch, Entry, Outcome, RequestRecord, Settings, Signed, Writer, Written};
 use protocols::Protocol;
 use shared::conversation::Answer;
 use shared::event::{Checkpoint, Code, Event, Kind, Stage, rfc3339};
@@ -172,7 +172,7 @@ impl Recorder {
         self.push(Entry::Request(
             self.progress.last,
             rfc3339(time),
-            Box::new(asked(approved, evidence).into()),
+            Box::new(RequestRecord::from(asked(approved, evidence)).allowed_by(approved.role())),
         ));
         Some(self.progress.last)
     }
@@ -375,7 +375,7 @@ fn sum(one: Option<u64>, other: Option<u64>) -> Option<u64> {
 fn asked(approved: &Approved, evidence: Option<Evidence>) -> Asked<'_> {
     let request = approved.request();
     let sender = &request.sender;
-    let (signed, certificate) = match &sender.credential {
+    let (signed, certificate) = match &sender.identity.credential {
         Credential::Key { client, server } => {
             (evidence.map(|evidence| Signed { client_key: client, server_key: server, evidence }), None)
         }
@@ -384,8 +384,8 @@ fn asked(approved: &Approved, evidence: Option<Evidence>) -> Asked<'_> {
         }
     };
     Asked {
-        client: &sender.name,
-        peer: sender.peer,
+        client: &sender.identity.name,
+        peer: sender.identity.peer,
         device: &sender.device,
         header: request.ticket.header,
         provenance: request.provenance,

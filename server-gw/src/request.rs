@@ -2,26 +2,42 @@
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use files::Name;
 use policy::Denial;
 use protocols::Protocol;
+use shared::channel::Channel;
 use shared::event::Event;
 use shared::frame::Header;
 use shared::handshake::Lineage;
 use shared::host::Handle;
 
+/// The way by which a connection has come.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Door {
+    /// The peer has dialled this port.
+    Port(SocketAddr),
+    /// This server has dialled the peer.
+    Call,
+}
+
 /// An authenticated peer: a client on a link, or the holder of a certificate.
-pub(crate) struct Sender {
+pub(crate) struct Identity {
     pub(crate) name: Name,
     pub(crate) peer: SocketAddr,
-    pub(crate) device: Name,
-    pub(crate) protocol: Protocol,
     pub(crate) credential: Credential,
     pub(crate) lineage: Option<Lineage>,
     /// Why, as things stood when it connected, it can only be refused.
     pub(crate) misplaced: Option<Denial>,
+}
+
+/// A peer, and the device that one of its channels leads to.
+pub(crate) struct Sender {
+    pub(crate) identity: Arc<Identity>,
+    pub(crate) device: Name,
+    pub(crate) protocol: Protocol,
 }
 
 /// What a peer has proved itself with.
@@ -47,28 +63,51 @@ impl fmt::Display for Credential {
     }
 }
 
-impl Sender {
+impl Identity {
     pub(crate) fn replaces(&self, other: &Self) -> bool {
         self.lineage.zip(other.lineage).is_some_and(|(new, old)| new.replaces(old)) && self.name == other.name
     }
 
     /// Adds to an event whom it is about.
     pub(crate) fn about(&self, event: Event) -> Event {
-        event.peer(self.peer).client(&self.name).device(&self.device)
+        event.peer(self.peer).client(&self.name)
+    }
+}
+
+impl Sender {
+    /// Adds to an event whom and which device it is about.
+    pub(crate) fn about(&self, event: Event) -> Event {
+        self.identity.about(event).device(&self.device)
+    }
+}
+
+/// One channel, from its opening to its end. A session without channels counts as one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct ChannelId {
+    pub(crate) connection: Handle,
+    pub(crate) number: Channel,
+    /// How many channels the link had opened before. It keeps a late answer from a later channel of the same number.
+    pub(crate) serial: u64,
+}
+
+impl ChannelId {
+    /// Returns the id of a session without channels.
+    pub(crate) fn whole(connection: Handle) -> Self {
+        Self { connection, number: Channel::LINK, serial: 0 }
     }
 }
 
 /// One HMI. Its requests keep their order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct HmiId {
-    pub(crate) connection: Handle,
+    pub(crate) channel: ChannelId,
     pub(crate) hmi: u16,
 }
 
 /// All that is needed to answer a request.
 #[derive(Clone, Copy)]
 pub(crate) struct Ticket {
-    pub(crate) connection: Handle,
+    pub(crate) channel: ChannelId,
     pub(crate) header: Header,
     pub(crate) signed: bool,
     /// Its place in a TLS client's conversation.
@@ -78,6 +117,6 @@ pub(crate) struct Ticket {
 
 impl Ticket {
     pub(crate) fn hmi(&self) -> HmiId {
-        HmiId { connection: self.connection, hmi: self.header.tid.hmi() }
+        HmiId { channel: self.channel, hmi: self.header.tid.hmi() }
     }
 }

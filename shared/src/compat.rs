@@ -8,10 +8,13 @@ use std::time::{Duration, SystemTime};
 
 use rustls::ClientConfig;
 
+use crate::advisory::Advisory;
 use crate::chain::Syn;
+use crate::channel::Channel;
+use crate::control::Control;
 use crate::conversation::{Answer, Conversation, Request};
-use crate::event::TimedRole;
-use crate::frame::{self, Fault, Layout};
+use crate::event::{Event, Kind, TimedRole};
+use crate::frame::{self, Fault, Layout, Tid};
 use crate::handshake::{Agreed, Greeting, HandshakeError, Opening, Welcome};
 use crate::host::{Done, Handle, Host};
 use crate::link::{Ending, Link, LinkSetup};
@@ -59,6 +62,14 @@ impl Conversation {
     }
 }
 
+impl Event {
+    /// Returns the events that tell of a link's end: an alert if a check failed, and the change of state.
+    #[deprecated(note = "use `Ending::alert`")]
+    pub fn link_ended(ending: &Ending) -> impl Iterator<Item = Self> + use<> {
+        ending.alert().into_iter().chain([Self::new(Kind::LinkDown, "", ending)])
+    }
+}
+
 impl Greeting {
     /// Reads a client's hello, and drops its extensions.
     #[deprecated(note = "use `split`")]
@@ -98,8 +109,19 @@ impl Link {
     /// Signs what is new frame by frame, and writes what is ready.
     #[deprecated(note = "use `flush_to`")]
     pub fn flush(&mut self, host: &mut dyn Host, nothing_else_to_do: bool) -> Result<(), Ending> {
-        self.sign_singly(host, nothing_else_to_do);
-        self.write_ready(host)
+        self.sign_singly_and_write(host, nothing_else_to_do)
+    }
+
+    /// Queues a control frame on a link without channels.
+    #[deprecated(note = "use `tell`")]
+    pub fn send_control(&mut self, tid: Tid, time: Duration, control: Control) {
+        self.tell(Channel::LINK, tid, time, control.encode());
+    }
+
+    /// Queues an advisory on a link without channels.
+    #[deprecated(note = "use `tell`")]
+    pub fn send_advisory(&mut self, tid: Tid, time: Duration, advisory: Advisory) {
+        self.tell(Channel::LINK, tid, time, &advisory.encode());
     }
 
     /// Takes the signatures that are ready.

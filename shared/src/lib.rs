@@ -4,6 +4,7 @@
 //! a [`host::Host`], so the same code runs in the daemons and on virtual time.
 
 mod compat;
+mod connections;
 pub mod handshake;
 mod hmi;
 mod links;
@@ -12,9 +13,10 @@ mod runtime;
 mod settings;
 mod wire;
 
+pub use connections::{dialler, lobby};
 pub use hmi::conversation;
 pub use links::{link, patience, signer};
 pub use reporting::{event, status};
 pub use runtime::{gateway, host, listeners, timers, work};
 pub use settings::{config, serial};
-pub use wire::{advisory, batch, chain, control, facts, frame, provenance};
+pub use wire::{advisory, batch, chain, channel, control, facts, frame, provenance, signal};

@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use keys::{PrivateKey, PublicKey};
 use modbus_s_shared::chain::{Chain, FrameKey};
+use modbus_s_shared::channel::Channel;
 use modbus_s_shared::frame::{self, Context, Direction, Fault, Header, Opened, SignMode, Synced, Tid};
 use modbus_s_shared::handshake::{Greeting, Lineage, Welcome};
 use modbus_s_shared::provenance::Provenance;
+use modbus_s_shared::signal::{Purpose, Signal};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -47,7 +49,7 @@ fn the_published_vectors_hold() {
     let [client, server] = ["client_seed", "server_seed"]
         .map(|name| PrivateKey::from_ed25519_seed(&secret(&vectors[name])).unwrap());
     let mut chain = Chain::new(&secret(&vectors["a"]), &secret(&vectors["b"]));
-    assert_eq!(vectors["frames"].as_array().unwrap().len(), 8);
+    assert_eq!(vectors["frames"].as_array().unwrap().len(), 10);
     for vector in vectors["frames"].as_array().unwrap() {
         let key = chain.next_key();
         assert_eq!((key.disclose(), key.syn().0.to_vec()), (secret(&vector["key"]), bytes(&vector["syn"])));
@@ -77,6 +79,22 @@ fn the_published_vectors_hold() {
             (opened.header(), opened.time().as_micros() as u64, opened.pdu()),
             (header, number("time"), &pdu[..])
         );
+        assert_eq!(
+            Channel::LINK
+                .following()
+                .position(|channel| channel == Channel::of(header))
+                .map(|index| index as u64 + 1),
+            vector["channel"].as_u64()
+        );
+        if header.pid == frame::CONTROL_PID
+            && let Some(signal) = Signal::decode(&pdu)
+        {
+            let purpose = Purpose { device: "tank".parse().unwrap(), pid: 0, wants_units: false };
+            assert_eq!(
+                (signal.encode(), signal),
+                (pdu.clone(), Signal::Open(purpose, protocols::LevelChoice::Any))
+            );
+        }
         let (_, origin, request) = Provenance::detach(header, &pdu).unwrap();
         let origin = origin
             .map(|origin| json!({"time": origin.time(), "hmi": origin.hmi, "pdu": hex::encode(request)}));

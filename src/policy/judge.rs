@@ -1,11 +1,11 @@
-//! Puts a request to a policy, with the same three calls that the gateway makes.
+//! Puts a request to a policy, with the same calls that the gateway makes.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use files::{Name, Network};
-use policy::{Client, Coarse, Denial, Mac, Origin, Policy, WriteRates};
-use protocols::{Account, Embedded, Level, Protocol, UnitId, Variant};
+use policy::{Client, Coarse, Denial, Denied, Mac, Origin, Policy, WriteRates};
+use protocols::{Account, Embedded, Level, LevelChoice, Protocol, UnitId, Variant};
 use server_gw::Device;
 
 /// A request, who sends it, and where to.
@@ -62,26 +62,44 @@ impl Question<'_> {
     }
 
     fn coarse(&self, level: Level) -> Result<Coarse<'_>, Denial> {
-        let coarse =
-            self.policy.identify(&self.client.name, level, self.origin)?.coarse(self.device, self.unit)?;
-        Ok(match self.settings {
-            Some(settings) => coarse.on_variant(settings.variant()),
-            None => coarse,
-        })
+        let acting = self.policy.identify(&self.client.name, level, self.origin)?;
+        acting.coarse(self.device, self.unit)
     }
 
-    /// Judges the request in a Level. `meter` counts it towards the role's cap.
-    pub(super) fn ask(&self, level: Level, meter: Option<(&mut WriteRates, Duration)>) -> Ruling {
+    /// Judges the request as a route with this `level` would have it judged. Returns the Level of the role that
+    /// decides too. `meter` counts the request towards that role's cap.
+    pub(super) fn ask(
+        &self,
+        choice: LevelChoice,
+        mut meter: Option<(&mut WriteRates, Duration)>,
+    ) -> (Level, Ruling) {
+        let Self { policy, client, .. } = self;
+        let levels = policy.levels_for(&client.name, choice, choice.stated(client.roles.keys().copied()));
         let known_as = |unit| self.settings.map_or(Some(unit), |settings| settings.policy_unit(unit));
-        let fine = |coarse: Coarse<'_>| coarse.fine_with(self.account, &self.embedded(), known_as, meter);
-        match self.coarse(level).and_then(fine) {
-            Ok(granted) => granted.waived().cloned().map_or(Ruling::Allowed, Ruling::Waived),
-            Err(denial) => Ruling::Denied(denial),
+        let embedded = self.embedded();
+        let fine = |coarse: Coarse<'_>| {
+            let meter = meter.as_mut().map(|(rates, now)| (&mut **rates, *now));
+            match self.settings {
+                Some(settings) => {
+                    coarse.on_variant(settings.variant()).fine_with(self.account, &embedded, known_as, meter)
+                }
+                None => coarse.fine_with(self.account, &embedded, known_as, meter),
+            }
+        };
+        match policy
+            .admit(&client.name, &levels, self.origin, self.device, self.unit)
+            .and_then(|roles| roles.fine(fine))
+        {
+            Ok(granted) => {
+                (granted.level(), granted.waived().cloned().map_or(Ruling::Allowed, Ruling::Waived))
+            }
+            Err(Denied { level, denial }) => (level, Ruling::Denied(denial)),
         }
     }
 
     pub(super) fn roles_that_allow(&self) -> impl Iterator<Item = (&Level, &Name)> {
-        self.client.roles.iter().filter(|(level, _)| self.ask(**level, None) == Ruling::Allowed)
+        let allows = |level: Level| self.ask(LevelChoice::Fixed(level), None).1 == Ruling::Allowed;
+        self.client.roles.iter().filter(move |(level, _)| allows(**level))
     }
 
     /// Returns the lines of the policy that decide the request, each with what stands there.

@@ -10,15 +10,17 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow};
+use anyhow::anyhow;
 use files::{Name, Source};
 use policy::{Denial, Mac, Policy};
-use protocols::{Level, Protocol, UnitId};
+use protocols::{LevelChoice, Protocol, UnitId};
 use server_gw::{Device, Whitelist};
 
 use self::judge::{Question, Ruling, origin_for};
 pub(crate) use self::replay::{TestArguments, test};
 pub(crate) use self::review::{DiffArguments, ShowArguments, diff, show};
+
+use crate::clients::{Routes, client_in};
 
 const ANY_DEVICE: &str = "any";
 
@@ -27,18 +29,6 @@ type Devices = BTreeMap<Name, Arc<Device>>;
 /// Loads a policy as it is in force now, with no need of its keys.
 fn load(path: &Path) -> anyhow::Result<Policy> {
     Ok(Policy::parse(&Source::read(path)?)?.at(std::time::SystemTime::now()))
-}
-
-/// Finds a client. The error says which clients there are.
-pub(crate) fn client_in<'a>(policy: &'a Policy, name: &Name) -> anyhow::Result<&'a policy::Client> {
-    policy.client(name).with_context(|| {
-        let names: Vec<&str> = policy.clients().map(|client| &*client.name).collect();
-        if policy.revoked_clients().any(|client| client.name == *name) {
-            format!("client {name} is revoked")
-        } else {
-            format!("the policy has no client {name}; it has {}", names.join(", "))
-        }
-    })
 }
 
 /// Returns the devices of `config`, or of a server.toml beside the policy that names it.
@@ -78,9 +68,9 @@ pub(crate) struct ExplainArguments {
     /// The unit [default: 1 for Modbus, else 0 or what the PDU says]
     #[arg(long)]
     unit: Option<u8>,
-    /// The Level to act in [default: the client's lowest]
+    /// The route's `level`: a number, any, lowest or highest [default: as the client's routes here have it, else lowest]
     #[arg(long)]
-    level: Option<u8>,
+    level: Option<LevelChoice>,
     /// The link's source address [default: one that the policy allows]
     #[arg(long, value_name = "IP")]
     from: Option<IpAddr>,
@@ -118,13 +108,19 @@ pub(crate) fn explain(arguments: &ExplainArguments) -> crate::Verdict {
         Some(device) => device.clone(),
         None => only_device(&policy)?,
     };
-    let level = arguments.level.map(Level).or(client.roles.keys().next().copied()).unwrap_or_default();
+    let is_named = &*device != ANY_DEVICE;
+    let known = Routes::beside(&arguments.file).levels(client, if is_named { Some(&device) } else { None });
+    let choice = arguments.level.or(known.first().copied()).unwrap_or_default();
     let settings = device_settings(arguments, &device)?;
     let variant = settings.as_ref().map(|settings| settings.variant().clone()).unwrap_or_default();
     let words::Parsed { unit, account, pdu } =
         words::parse(&arguments.request.join(" "), arguments.protocol, &variant, arguments.unit.map(UnitId))?;
     let dialect = arguments.protocol.dialect();
-    say!("Client {}, Level {level}, device {device}, unit {unit}", client.name);
+    let level = match choice {
+        LevelChoice::Any => "any of its roles".to_owned(),
+        _ => format!("Level {}", choice.stated(client.roles.keys().copied())),
+    };
+    say!("Client {}, {level}, device {device}, unit {unit}", client.name);
     let account = match account {
         Ok(account) => account,
         Err(malformed) => {
@@ -147,9 +143,15 @@ pub(crate) fn explain(arguments: &ExplainArguments) -> crate::Verdict {
         protocol: arguments.protocol,
         pdu: &pdu,
     };
-    let ruling = question.ask(level, None);
+    let (level, ruling) = question.ask(choice, None);
     let stage = |denial: &Denial| if denial.is_coarse() { "coarse" } else { "fine" };
     match &ruling {
+        Ruling::Allowed
+            if choice == LevelChoice::Any
+                && let Some(role) = client.roles.get(&level) =>
+        {
+            say!("ALLOWED by role {role}")
+        }
         Ruling::Allowed => say!("ALLOWED"),
         Ruling::Waived(denial) => {
             say!("FORWARDED by monitor mode, with an alert at stage {}: {denial}", stage(denial))
@@ -161,7 +163,14 @@ pub(crate) fn explain(arguments: &ExplainArguments) -> crate::Verdict {
     }
     if ruling != Ruling::Allowed {
         for (level, role) in question.roles_that_allow() {
-            say!("  The client's role {role} would allow it: its route needs level = {level}");
+            say!("  The client's role {role} would allow it: its route needs level = {level}, or \"any\"");
+        }
+    } else if arguments.level.is_none() {
+        let others = if known.is_empty() { [LevelChoice::Highest].into() } else { known };
+        for other in others {
+            if let (_, Ruling::Denied(denial)) = question.ask(other, None) {
+                say!("  A route with level = {other} is DENIED it: {denial}");
+            }
         }
     }
     Ok(!matches!(ruling, Ruling::Denied(_)))

@@ -8,12 +8,13 @@ use std::path::PathBuf;
 use anyhow::ensure;
 use files::{FileError, Name};
 use policy::{Client, Denial, Policy, WriteRates};
-use protocols::{Account, Level, Protocol};
+use protocols::{Account, Level, LevelChoice, Protocol};
 use server_gw::Device;
 use survey::{Request, learned_name};
 
 use super::judge::{Question, Ruling, origin_for};
-use super::{ANY_DEVICE, Devices, client_in, devices_for, load};
+use super::{ANY_DEVICE, Devices, devices_for, load};
+use crate::clients::{Routes, client_in};
 use crate::reading;
 use crate::survey::Ports;
 use crate::table::{self, row};
@@ -35,9 +36,9 @@ pub(crate) struct TestArguments {
     /// Which device they are for [default: as events or `learn` name it, by its address, or the only device]
     #[arg(long)]
     device: Option<Name>,
-    /// The Level to act in [default: an event's own if it is still held, else the client's lowest]
+    /// The routes' `level` [default: as the client's routes here have it, else an event's own Level, else lowest]
     #[arg(long)]
-    level: Option<u8>,
+    level: Option<LevelChoice>,
     /// Count what only monitor mode would let through as refused
     #[arg(long)]
     enforce: bool,
@@ -79,6 +80,7 @@ struct Trial<'a> {
     arguments: &'a TestArguments,
     policy: &'a Policy,
     settings: Devices,
+    routes: Routes,
     /// The devices that the policy names.
     devices: BTreeSet<&'a Name>,
     rates: WriteRates,
@@ -98,6 +100,7 @@ pub(crate) fn test(arguments: &TestArguments) -> crate::Verdict {
         policy: &policy,
         settings: devices_for(&arguments.file, arguments.config.as_deref())?,
         devices: policy.devices().into_keys().collect(),
+        routes: Routes::beside(&arguments.file),
         rates: WriteRates::default(),
         requests: 0,
         totals: BTreeMap::new(),
@@ -232,14 +235,10 @@ impl<'a> Trial<'a> {
             let why = "it was refused for its MAC address, which an event does not hold".to_owned();
             return Some(Finding { fate: Fate::Unknown, code: "mac", why });
         }
-        let logged = request.level.filter(|level| client.roles.contains_key(level));
-        let level = self
-            .arguments
-            .level
-            .map(Level)
-            .or(logged)
-            .or(client.roles.keys().next().copied())
-            .unwrap_or_default();
+        let routes = self.routes.levels(client, if &**device == ANY_DEVICE { None } else { Some(device) });
+        let logged = request.level.filter(|level| client.roles.contains_key(level)).map(LevelChoice::Fixed);
+        let known = self.arguments.level.or(only(routes.iter().copied())).or(logged);
+        let choice = known.or(routes.first().copied()).unwrap_or_default();
         // In a capture the source is the HMI's, and the link will come from its client gateway.
         let link_source = if request.server.is_none() { request.source } else { None };
         let question = Question {
@@ -253,9 +252,17 @@ impl<'a> Trial<'a> {
             protocol: request.server.map(|(_, protocol)| protocol).unwrap_or_default(),
             pdu: &request.pdu,
         };
-        let (denial, is_waived) = match question.ask(level, request.time.map(|time| (&mut self.rates, time)))
-        {
-            Ruling::Allowed => return self.doubt(request, &question, level, logged.is_some()),
+        let (level, ruling) = question.ask(choice, request.time.map(|time| (&mut self.rates, time)));
+        let (denial, is_waived) = match ruling {
+            Ruling::Allowed => {
+                let others = if routes.is_empty() { [LevelChoice::Highest].into() } else { routes };
+                return self.doubt(
+                    request,
+                    &question,
+                    level,
+                    if known.is_some() { BTreeSet::new() } else { others },
+                );
+            }
             Ruling::Waived(denial) => (denial, true),
             Ruling::Denied(denial) => (denial, false),
         };
@@ -273,24 +280,24 @@ impl<'a> Trial<'a> {
         Some(Finding { fate, code: denial.code(), why })
     }
 
-    /// Returns why a request that is allowed in `level` might be refused all the same.
+    /// Returns why a request that is allowed in `level` might be refused all the same. Its route may have one of `others`.
     fn doubt(
         &self,
         request: &Request,
         question: &Question<'_>,
         level: Level,
-        is_logged: bool,
+        others: BTreeSet<LevelChoice>,
     ) -> Option<Finding> {
         let unknown = |code, why: &str| Some(Finding { fate: Fate::Unknown, code, why: why.to_owned() });
         let roles = &question.client.roles;
-        if self.arguments.level.is_none()
-            && !is_logged
-            && let Some(highest) = roles.keys().last()
-            && let Ruling::Denied(_) = question.ask(*highest, None)
+        if let Some(other) =
+            others.into_iter().find(|other| matches!(question.ask(*other, None), (_, Ruling::Denied(_))))
         {
             return unknown(
                 "level",
-                "the client's lowest role allows it and its highest does not; see --level",
+                &format!(
+                    "one of the client's roles allows it, and a route with level = {other} does not; see --level"
+                ),
             );
         }
         let role = self.policy.role(roles.get(&level)?)?;

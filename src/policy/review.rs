@@ -6,8 +6,10 @@ use std::path::{Path, PathBuf};
 use files::{Name, printable};
 use keys::PublicKey;
 use policy::{Client, Policy, Role};
+use protocols::LevelChoice;
 
-use super::{client_in, load};
+use super::load;
+use crate::clients::{Routes, client_in};
 
 #[derive(clap::Args)]
 pub(crate) struct ShowArguments {
@@ -33,6 +35,7 @@ pub(crate) fn show(ShowArguments { file, client: wanted }: &ShowArguments) -> cr
         Some(name) => vec![client_in(&policy, name)?],
         None => policy.clients().collect(),
     };
+    let routes = Routes::beside(file);
     for client in clients {
         say!("Client {}, {}", client.name, client.origin_in_words());
         for role in client.roles.values().filter_map(|role| policy.role(role)) {
@@ -42,6 +45,7 @@ pub(crate) fn show(ShowArguments { file, client: wanted }: &ShowArguments) -> cr
             });
             print_role(role, &end.unwrap_or_default())?;
         }
+        print_routes(&policy, client, &routes)?;
         say!("{}", if client.roles.is_empty() { "  It holds no role, and may do nothing.\n" } else { "" });
     }
     if wanted.is_none() {
@@ -59,6 +63,33 @@ pub(crate) fn show(ShowArguments { file, client: wanted }: &ShowArguments) -> cr
     Ok(true)
 }
 
+/// Says which roles a client's routes act in, unless each acts in the one that it has.
+fn print_routes(policy: &Policy, client: &Client, routes: &Routes) -> anyhow::Result<()> {
+    for choice in routes.possible_levels(client) {
+        match policy.roles_of(&client.name, choice).as_slice() {
+            [] if !client.roles.is_empty() => say!("  A route with level = {choice} may do nothing."),
+            _ if client.roles.len() <= 1 => {}
+            [only] => say!("  A route with level = {choice} acts in role {} alone.", only.name),
+            _ => say!("  A route with level = {choice} may do all that one of these roles allows."),
+        }
+    }
+    Ok(())
+}
+
+/// Returns what changes on a client's routes, where that does not follow from its Levels one by one.
+fn route_changes([old, new]: [&Policy; 2], client: &Client, routes: &Routes) -> Vec<policy::Change> {
+    let levels_in = |policy: &Policy| -> Vec<_> {
+        policy.client(&client.name).into_iter().flat_map(|client| client.roles.keys().copied()).collect()
+    };
+    let [before, after] = [old, new].map(levels_in);
+    if before.is_empty() || (before == after && after.len() == 1) {
+        return Vec::new();
+    }
+    let words =
+        routes.possible_levels(client).into_iter().filter(|choice| !matches!(choice, LevelChoice::Fixed(_)));
+    words.flat_map(|choice| old.diff_for_route(new, &client.name, choice)).collect()
+}
+
 fn print_role(role: &Role, end: &str) -> anyhow::Result<()> {
     say!("  Role {}, Level {}{end}", role.name, role.level);
     for line in role.in_words() {
@@ -70,8 +101,11 @@ fn print_role(role: &Role, end: &str) -> anyhow::Result<()> {
 pub(crate) fn diff(DiffArguments { old, new }: &DiffArguments) -> crate::Verdict {
     let old = load(old)?;
     let new = load(new)?;
+    let mut changes = old.diff(&new);
+    let routes = Routes::beside(new.path());
+    changes.extend(new.clients().flat_map(|client| route_changes([&old, &new], client, &routes)));
     let mut changes: Vec<_> =
-        old.diff(&new).into_iter().map(|change| (change.who.clone(), change.to_string())).collect();
+        changes.into_iter().map(|change| (change.who.clone(), change.to_string())).collect();
     for (before, after) in old.clients().filter_map(|client| Some((client, new.client(&client.name)?))) {
         let is_same = match [fingerprints(&old, before), fingerprints(&new, after)] {
             [Some(before), Some(after)] => before == after,

@@ -9,10 +9,10 @@ use toml_edit::{Array, InlineTable, TableLike, Value};
 
 use super::Location;
 use super::change::{Applied, Change, Unconfirmed};
-use super::draft::Draft;
+use super::draft::{Draft, as_list};
 use super::edit::Site;
 use super::transaction::Transaction;
-use crate::policy::client_in;
+use crate::clients::{Routes, client_in};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("term").required(true))]
@@ -47,6 +47,29 @@ pub(crate) struct RevokeArguments {
 pub(super) fn no_such_role(policy: &Policy, name: &Name) -> String {
     let names: Vec<&str> = policy.roles().map(|role| &*role.name).collect();
     format!("the policy has no role {name}; it has {}, and `modbus-s add role` makes one", names.join(", "))
+}
+
+/// Returns the lines that tell what a client gains and loses by a policy's new text, on each kind of route it has.
+fn gains_and_losses(old: Policy, draft: &Draft, name: &Name) -> anyhow::Result<Vec<String>> {
+    let now = SystemTime::now();
+    let old = old.at(now);
+    let new = Policy::parse(&draft.source())?.at(now);
+    let Some(client) = old.client(name) else { return Ok(Vec::new()) };
+    let mut lines = Vec::new();
+    for choice in Routes::beside(&draft.path).possible_levels(client) {
+        let changes = old.diff_for_route(&new, name, choice);
+        let effect = if changes.is_empty() { " nothing changes." } else { ":" };
+        lines.push(format!("On its routes with level = {choice}{effect}"));
+        lines.extend(changes.iter().map(|change| format!("  {change}")));
+    }
+    Ok(lines)
+}
+
+fn print_all(lines: &[String]) -> anyhow::Result<()> {
+    for line in lines {
+        say!("{line}");
+    }
+    Ok(())
 }
 
 pub(crate) fn grant(arguments: &GrantArguments) -> crate::Verdict {
@@ -92,8 +115,7 @@ pub(crate) fn grant(arguments: &GrantArguments) -> crate::Verdict {
         }
         Some(())
     })?;
-    let changed = Policy::parse(&draft.source())?.at(now);
-    let levels = &client_in(&changed, name)?.roles;
+    let effects = gains_and_losses(policy, &draft, name)?;
     let mut change = Change::new(&site);
     change.edit_policy(draft)?;
     let applied = change.apply(Unconfirmed::TakeBackOr(&|| take_role_out(&site, name, role)))?;
@@ -104,15 +126,7 @@ pub(crate) fn grant(arguments: &GrantArguments) -> crate::Verdict {
     applied.report(|| {
         let end = until.map_or("with no end".to_owned(), |until| format!("until {until}"));
         say!("Client {name} holds role {role} {end}.");
-        let mut also = String::new();
-        if levels.keys().next() == Some(&level) {
-            also += " or none, for the lowest";
-        }
-        if levels.keys().last() == Some(&level) {
-            also += " or \"highest\"";
-        }
-        say!("Its routes act in that role if their `level` is {level}{also}.");
-        Ok(())
+        print_all(&effects)
     })
 }
 
@@ -173,6 +187,7 @@ pub(crate) fn revoke(RevokeArguments { client: name, role, location }: &RevokeAr
         })?,
     }
     let path = draft.path.clone();
+    let effects = if role.is_some() { gains_and_losses(policy, &draft, name)? } else { Vec::new() };
     let mut change = Change::new(&site);
     change.edit_policy(draft)?;
     let applied = change.apply(Unconfirmed::Keep)?;
@@ -193,7 +208,7 @@ pub(crate) fn revoke(RevokeArguments { client: name, role, location }: &RevokeAr
                 say!("Client {name} is revoked. To let it in again, take `revoked = true` out of its table.")
             }
         }
-        Ok(())
+        print_all(&effects)
     })
 }
 
@@ -211,15 +226,8 @@ fn edit_client(
     Ok(())
 }
 
-/// Returns a client's `roles` as a list. A role that stands alone is put in brackets first.
 fn roles_of(client: &mut dyn TableLike) -> Option<&mut Array> {
-    let roles = client.get_mut("roles")?.as_value_mut()?;
-    if !roles.is_array() {
-        let decor = roles.decor().clone();
-        *roles = Array::from_iter([roles.clone().decorated("", "")]).into();
-        *roles.decor_mut() = decor;
-    }
-    roles.as_array_mut()
+    as_list(client.get_mut("roles")?.as_value_mut()?)
 }
 
 /// Whether an entry of `roles` names this role.

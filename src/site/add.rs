@@ -1,4 +1,4 @@
-//! `modbus-s add`: a device, a client or a role for a site that exists.
+//! `modbus-s add`: a device, a client, a role or a further site for a site that exists.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -7,17 +7,17 @@ use anyhow::{Context, bail, ensure};
 use files::{Name, RoleName};
 use keys::PublicKey;
 use policy::{Area, Functions, Policy, Reference};
-use protocols::{Protocol, Space};
+use protocols::{LevelChoice, Protocol, Space};
 use shared::config::HostPort;
 use toml_edit::Item;
 
 use super::Location;
 use super::change::{Change, Unconfirmed};
-use super::client::{ClientOptions, Enrolment, Plan, Ports, Route, is_local};
+use super::client::{ClientOptions, Enrolment, Plan, Ports, Route, Way, is_local};
 use super::device::Plc;
 use super::draft::{Draft, heading, quoted, quoted_list};
 use super::edit::Site;
-use super::routes::{ClientFile, listen_of, local_ports, server_key, written};
+use super::routes::{ClientFile, listen_of, local_ports, server_key, strings, written};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -27,6 +27,8 @@ pub(crate) enum Command {
     Client(ClientArguments),
     /// Add a role that may read, and use the functions given
     Role(RoleArguments),
+    /// Add a further site, and its routes, to a client's configuration
+    Site(super::add_site::Arguments),
 }
 
 #[derive(clap::Args)]
@@ -41,6 +43,9 @@ pub(crate) struct DeviceArguments {
     /// The server that the new routes lead to, where a client has routes to several
     #[arg(long, value_name = "HOST:PORT")]
     server: Option<HostPort>,
+    /// The same, for a site that has a name
+    #[arg(long, value_name = "NAME", conflicts_with = "server")]
+    site: Option<Name>,
     #[command(flatten)]
     location: Location,
 }
@@ -61,9 +66,9 @@ pub(crate) struct ClientArguments {
     /// An address or network that its links may come from; may be repeated [default: any]
     #[arg(long, value_name = "NETWORK")]
     from: Vec<files::Network>,
-    /// The Level that its routes act in: a number, lowest or highest
-    #[arg(long, default_value = "highest", value_parser = level)]
-    level: String,
+    /// The `level` of its routes: any, lowest, highest or a number
+    #[arg(long, default_value = "any")]
+    level: LevelChoice,
     /// The folder for its host [default: clients/NAME in the site]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
@@ -95,11 +100,6 @@ pub(crate) struct RoleArguments {
     location: Location,
 }
 
-fn level(text: &str) -> Result<String, &'static str> {
-    let is_sound = ["lowest", "highest"].contains(&text) || text.parse::<u8>().is_ok();
-    if is_sound { Ok(text.to_owned()) } else { Err("expected a number from 0 to 255, lowest or highest") }
-}
-
 fn checked<T: std::str::FromStr<Err: ToString>>(text: &str) -> Result<String, String> {
     text.parse::<T>().map(|_| text.to_owned()).map_err(|cause| cause.to_string())
 }
@@ -109,10 +109,13 @@ pub(crate) fn run(command: &Command) -> crate::Verdict {
         Command::Device(arguments) => device(arguments),
         Command::Client(arguments) => client(arguments),
         Command::Role(arguments) => role(arguments),
+        Command::Site(arguments) => super::add_site::run(arguments),
     }
 }
 
-fn device(DeviceArguments { name, address, protocol, server, location }: &DeviceArguments) -> crate::Verdict {
+fn device(arguments: &DeviceArguments) -> crate::Verdict {
+    let DeviceArguments { name, address, protocol, server, site: site_name, location } = arguments;
+    let meant = server.as_ref().map(HostPort::as_str).or(site_name.as_deref());
     let site = Site::open(location)?;
     let (name, address) =
         name.split_once('=').map_or((&**name, address.as_deref()), |(name, address)| (name, Some(address)));
@@ -142,7 +145,7 @@ fn device(DeviceArguments { name, address, protocol, server, location }: &Device
     for config in &site.clients {
         let path = config.path.display();
         let file = ClientFile::open(&config.path)?;
-        let routes = file.routes_to_site(site_key.as_ref(), server.as_ref())?;
+        let routes = file.routes_to_site(site_key.as_ref(), meant)?;
         if routes.iter().any(|route| route.get("device").and_then(Item::as_str) == Some(&name)) {
             ensure!(site.server.is_some(), "{path} has a route to {name} already");
             continue;
@@ -162,7 +165,7 @@ fn device(DeviceArguments { name, address, protocol, server, location }: &Device
             device: name.clone(),
             protocol,
         };
-        let keys = ["allow_from", "server", "server_key", "level", "bind", "timeout"];
+        let keys = ["allow_from", "site", "server", "server_key", "level", "bind", "timeout"];
         let line = |key: &&str| Some(format!("{key} = {}\n", written(model.get(key)?.as_value()?)));
         let table = route.table(&keys.iter().filter_map(line).collect::<String>());
         let mut draft = file.draft;
@@ -234,22 +237,34 @@ fn client(arguments: &ClientArguments) -> crate::Verdict {
         None => example(&site, &server_key)?,
     };
     let logs = example.as_ref().and_then(|example| example.logs.clone());
-    let (server, mut other_keys) = match (&options.server, example) {
-        (Some(server), _) => (Some(quoted(server)), Vec::new()),
-        (None, Some(example)) => (Some(example.server), example.keys),
-        (None, None) => {
-            (listen_of(&document).filter(|listen| !listen.ip().is_unspecified()).map(quoted), Vec::new())
+    let own_address = listen_of(&document).filter(|listen| !listen.ip().is_unspecified()).map(quoted);
+    let (way, mut other_keys) = match (&options.connect_to, &options.server, example) {
+        (Some(address), ..) => (Some(Way::ToClient(address.clone())), Vec::new()),
+        _ if listen_of(&document).is_none() => {
+            bail!("this gateway dials out; say with --connect-to how it reaches the client")
         }
+        (None, Some(server), _) => (Some(Way::ToServer(quoted(server))), Vec::new()),
+        (None, None, Some(example)) if !example.server.is_empty() => {
+            (Some(Way::ToServer(example.server)), example.keys)
+        }
+        (None, None, _) => (own_address.map(Way::ToServer), Vec::new()),
     };
+    let site_name = document.get("name").and_then(Item::as_str).and_then(|name| name.trim().parse().ok());
+    ensure!(
+        site_name.is_some() || options.connect_to.is_none(),
+        "a site that dials out needs a `name` in {}",
+        config.path.display()
+    );
     other_keys.retain(|key| *key != server_key);
     let plan = Plan {
         enrolment: &Enrolment { name: name.clone(), key: key.clone().or(client.key.clone()) },
         options: &ClientOptions { logs: options.logs.clone().or(logs), ..options.clone() },
-        server: server.context("say with --server how the client reaches this gateway")?,
+        way: way.context("say with --server how the client reaches this gateway")?,
+        site: site_name,
         devices: chosen.map(|(name, device)| (name.clone(), device.protocol())).collect(),
         other_keys,
         hmi: None,
-        level,
+        level: *level,
         folder: out.clone().unwrap_or_else(|| root.join("clients").join(&**name)),
     };
     let new = plan.prepare(&mut local_ports(&site)?)?;
@@ -273,7 +288,21 @@ fn client(arguments: &ClientArguments) -> crate::Verdict {
     }
     change.create(&new.folder, |path| new.write(path, &server_key))?;
     change.edit_policy(draft)?;
+    if let Some(address) = &options.connect_to {
+        change.edit_config(site.server()?, dialling_also(config, address)?)?;
+    }
     change.apply(Unconfirmed::TakeBack)?.report(|| new.print_directions())
+}
+
+/// Adds an address to a server's `connect_to`.
+fn dialling_also(mut config: Draft, address: &HostPort) -> anyhow::Result<Draft> {
+    let mut document = config.document()?;
+    let list = document.entry("connect_to").or_insert(toml_edit::value(toml_edit::Array::new()));
+    let list = list.as_value_mut().context("`connect_to` is no list")?;
+    ensure!(!strings(list).contains(&address.as_str()), "the server dials {address} already");
+    super::draft::as_list(list).context("`connect_to` is no list")?.push(address.as_str());
+    config.text = document.to_string();
+    Ok(config)
 }
 
 /// Warns of an address on the wire that looks like a reference in a device's manual.

@@ -9,7 +9,7 @@ use anyhow::{Context, ensure};
 use files::Source;
 use policy::Policy;
 
-use super::draft::Draft;
+use super::draft::{Draft, quoted};
 use super::edit::Site;
 use super::reload::{self, Outcome};
 use super::transaction::Transaction;
@@ -81,7 +81,7 @@ impl<'a> Change<'a> {
     pub(super) fn edit_config(&mut self, config: &Config, draft: Draft) -> anyhow::Result<()> {
         // Another host's configuration may not load here at all, for want of its key.
         if config.check(&Source::read(&config.path)?).is_ok() {
-            config.check(&draft.source())?;
+            config.check(&self.with_staged_files(&draft))?;
         }
         if config.side == Side::Server {
             let (policy, devices) = server_gw::load_devices(&draft.source())?;
@@ -89,14 +89,31 @@ impl<'a> Change<'a> {
                 policy.check_limited_devices(devices.keys())?;
             }
         }
-        self.gateways.push(config.clone());
+        self.concerns(config);
         self.edit(draft)
+    }
+
+    /// Returns a draft's text as it can be loaded now, when the files that this change creates are still elsewhere.
+    fn with_staged_files(&self, draft: &Draft) -> Source {
+        let mut text = draft.text.clone();
+        for path in &self.created {
+            if let Some((name, staged)) = path.file_name().zip(self.transaction.staged(path)) {
+                text = text.replace(&quoted(name.display()), &quoted(staged.display()));
+            }
+        }
+        Source::new(&draft.path, &text)
+    }
+
+    fn concerns(&mut self, config: &Config) {
+        if self.gateways.iter().all(|known| known.path != config.path) {
+            self.gateways.push(config.clone());
+        }
     }
 
     /// Adds a new text for the policy.
     pub(super) fn edit_policy(&mut self, draft: Draft) -> anyhow::Result<()> {
         Policy::parse(&draft.source())?;
-        self.gateways.push(self.site.server()?.clone());
+        self.concerns(self.site.server()?);
         self.edit(draft)
     }
 

@@ -1,14 +1,14 @@
 //! A new client: its key, its folder, and a route for each of its devices.
 
 use std::collections::BTreeSet;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use anyhow::{Context, ensure};
 use files::Name;
 use keys::{KeyType, PublicKey, create_file};
-use protocols::Protocol;
+use protocols::{LevelChoice, Protocol};
 use shared::config::{HostPort, Listen, is_loopback};
 
 use super::device::{protocol_line, route_protocol};
@@ -23,6 +23,9 @@ pub(super) struct ClientOptions {
     /// The server gateway, as client gateways reach it [default: as the site's other clients do, else 127.0.0.1:5010]
     #[arg(long, value_name = "HOST:PORT")]
     pub(super) server: Option<HostPort>,
+    /// The client gateway, as the server reaches it. The server then dials out, and needs no open port
+    #[arg(long, value_name = "HOST:PORT", conflicts_with = "server")]
+    pub(super) connect_to: Option<HostPort>,
     /// Where the client gateway listens for HMIs; each further device takes the next port [default: 127.0.0.1:5020]
     #[arg(long, value_name = "IP:PORT")]
     pub(super) listen: Option<Listen>,
@@ -107,17 +110,27 @@ pub(super) struct NewClient {
     text: String,
 }
 
+/// Which of the two gateways dials.
+pub(super) enum Way {
+    /// The client dials this `server`, which is as TOML writes it.
+    ToServer(String),
+    /// The server dials the client at this address.
+    ToClient(HostPort),
+}
+
 /// What a new client is made from.
 pub(super) struct Plan<'a> {
     pub(super) enrolment: &'a Enrolment,
     pub(super) options: &'a ClientOptions,
-    pub(super) server: String,
+    pub(super) way: Way,
+    /// The site's name. A site that dials in must have one.
+    pub(super) site: Option<Name>,
     /// The keys of the site's other servers.
     pub(super) other_keys: Vec<PublicKey>,
     pub(super) devices: Vec<(Name, Protocol)>,
     /// The HMI that stands in for --allow-from.
     pub(super) hmi: Option<std::net::IpAddr>,
-    pub(super) level: &'a str,
+    pub(super) level: LevelChoice,
     pub(super) folder: PathBuf,
 }
 
@@ -131,7 +144,8 @@ impl Plan<'_> {
         let Self {
             enrolment: Enrolment { name, key },
             options,
-            server,
+            way,
+            site,
             other_keys,
             devices,
             hmi,
@@ -155,7 +169,10 @@ impl Plan<'_> {
         );
         // Clients that reach their server on loopback share its host.
         let mut own_ports = Ports::default();
-        let ports = if is_local(&server) { ports } else { &mut own_ports };
+        let ports = if way.is_local() { ports } else { &mut own_ports };
+        if let Way::ToClient(address) = &way {
+            ports.0.insert(address.port());
+        }
         let mut routes = Vec::new();
         for (device, protocol) in devices {
             routes.push(Route {
@@ -169,14 +186,26 @@ impl Plan<'_> {
         } else {
             format!("allow_from = {}\n", quoted_list(allowed))
         };
-        let level = level.parse::<u8>().map_or_else(|_| quoted(level), |level| level.to_string());
         let server_key = match other_keys.len() {
             0 => quoted(key_file(0)),
             others => quoted_list((0..=others).map(key_file)),
         };
-        let shared = format!("{allow_from}server = {server}\nserver_key = {server_key}\nlevel = {level}\n");
+        let (port_for_sites, server) = match &way {
+            Way::ToServer(server) => (String::new(), format!("server = {server}\n")),
+            Way::ToClient(address) => {
+                (format!("listen_for_sites = \"{}\"\n", port_behind(address)), String::new())
+            }
+        };
+        let reach = format!("{server}server_key = {server_key}\n");
+        let (site_table, reach) = match site {
+            Some(site) => {
+                (format!("\n{}{reach}", heading("site", &site)), format!("site = {}\n", quoted(&site)))
+            }
+            None => (String::new(), reach),
+        };
+        let shared = format!("{allow_from}{reach}level = {level}\n");
         let text = format!(
-            "key = \"{name}.key\"\nevents = {}\n# console = \"127.0.0.1:{}\"\n{}",
+            "key = \"{name}.key\"\n{port_for_sites}events = {}\n# console = \"127.0.0.1:{}\"\n{site_table}{}",
             log_path(options.logs.as_deref(), "client-events.jsonl"),
             ports.take(9502)?,
             routes.iter().map(|route| format!("\n{}", route.table(&shared))).collect::<String>()
@@ -186,6 +215,25 @@ impl Plan<'_> {
             None => options.key_type.generate().map(|key| (key.public().clone(), Some(key)))?,
         };
         Ok(NewClient { name: name.clone(), key, private_key, folder, routes, other_keys, text })
+    }
+}
+
+impl Way {
+    /// Whether both gateways are on one host.
+    fn is_local(&self) -> bool {
+        match self {
+            Self::ToServer(server) => is_local(server),
+            Self::ToClient(address) => is_local(address.as_str()),
+        }
+    }
+}
+
+/// Returns where a gateway must listen to be reached at an address.
+pub(super) fn port_behind(address: &HostPort) -> SocketAddr {
+    match address.literal() {
+        Some(literal) if is_loopback(literal) => literal,
+        Some(SocketAddr::V6(_)) => (Ipv6Addr::UNSPECIFIED, address.port()).into(),
+        _ => (Ipv4Addr::UNSPECIFIED, address.port()).into(),
     }
 }
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use files::Source;
-use toml_edit::DocumentMut;
+use toml_edit::{Array, DocumentMut, Value};
 
 /// A file with its changes so far.
 pub(super) struct Draft {
@@ -57,6 +57,16 @@ impl Draft {
             _ => text.into_bytes(),
         }
     }
+}
+
+/// Returns a value as a list. One that stands alone is put in brackets first.
+pub(super) fn as_list(value: &mut Value) -> Option<&mut Array> {
+    if !value.is_array() {
+        let decor = value.decor().clone();
+        *value = Array::from_iter([value.clone().decorated("", "")]).into();
+        *value.decor_mut() = decor;
+    }
+    value.as_array_mut()
 }
 
 /// Quotes a text as TOML writes a string.

@@ -1,17 +1,17 @@
 //! `modbus-s init`: a working site that can only read, or that monitors what a capture showed.
 
 use std::collections::BTreeSet;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use files::{Name, Source};
 use keys::create_file;
-use protocols::Protocol;
-use shared::config::{Listen, is_loopback};
+use protocols::{LevelChoice, Protocol};
+use shared::config::Listen;
 use survey::Lessons;
 
-use super::client::{ClientOptions, Enrolment, NewClient, Plan, Ports, log_path};
+use super::client::{ClientOptions, Enrolment, NewClient, Plan, Ports, Way, log_path, port_behind};
 use super::device::{Device, Plc};
 use super::draft::quoted;
 
@@ -30,6 +30,9 @@ pub(crate) struct Arguments {
     /// With --from, it gives a learned device another address
     #[arg(long, value_name = "[NAME=]HOST:PORT", num_args = 1.., required_unless_present = "from")]
     plc: Vec<String>,
+    /// The site's name, for events and status pages
+    #[arg(long, value_name = "SITE")]
+    name: Option<Name>,
     /// The protocol of PLCs that name none [default: s7 on port 102, else modbus]
     #[arg(long)]
     protocol: Option<Protocol>,
@@ -100,7 +103,17 @@ pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
     // A PLC or a simulator on this host may already have one of the usual ports.
     let mut ports = Ports(devices.iter().filter_map(Device::port).collect());
     let link = SocketAddr::from((Ipv4Addr::LOCALHOST, ports.take(LINK_PORT)?));
-    let listen = server_listen(options, link);
+    let listen = options.server.as_ref().map_or(link, port_behind);
+    ensure!(
+        options.connect_to.is_none() || members.len() == 1,
+        "--connect-to reaches one client; add the others with `modbus-s add client --connect-to`"
+    );
+    let site = match &arguments.name {
+        None if options.connect_to.is_some() => {
+            anyhow::bail!("a site that dials out needs a name; give it one with --name")
+        }
+        site => site.clone(),
+    };
     let console = ports.take(CONSOLE_PORT)?;
     ports.0.insert(listen.port());
     if let Some(Listen(given)) = options.listen {
@@ -113,7 +126,13 @@ pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
         let plan = Plan {
             enrolment,
             options,
-            server: quoted(options.server.as_ref().map_or(link.to_string(), ToString::to_string)),
+            way: match &options.connect_to {
+                Some(address) => Way::ToClient(address.clone()),
+                None => Way::ToServer(quoted(
+                    options.server.as_ref().map_or(link.to_string(), ToString::to_string),
+                )),
+            },
+            site: site.clone(),
             devices: devices
                 .iter()
                 .filter(is_used)
@@ -121,7 +140,7 @@ pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
                 .collect(),
             hmi: seen.as_ref().and_then(|seen| seen.address),
             other_keys: Vec::new(),
-            level: "highest",
+            level: LevelChoice::Any,
             folder: if clients.is_empty() {
                 dir.join("client")
             } else {
@@ -141,13 +160,24 @@ pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
         clients.iter().fold(example, |text, client| format!("{text}\n{}", client.policy_table(&viewer)))
     });
     let log = |name| log_path(options.logs.as_deref(), name);
+    let name_line = site.as_ref().map(|site| format!("name = {}\n", quoted(site))).unwrap_or_default();
+    let way = match &options.connect_to {
+        Some(address) => format!("connect_to = [{}]", quoted(address)),
+        None => format!("listen = \"{listen}\""),
+    };
     let config = format!(
-        "listen = \"{listen}\"\nkey = \"plant.key\"\npolicy = \"policy.toml\"\nevents = {}\n# audit = {}\n# console = \"127.0.0.1:{console}\"\n{}",
+        "{name_line}{way}\nkey = \"plant.key\"\npolicy = \"policy.toml\"\nevents = {}\n# audit = {}\n# console = \"127.0.0.1:{console}\"\n{}",
         log("server-events.jsonl"),
         log("audit.jsonl"),
         devices.iter().map(|device| format!("\n{}", device.table())).collect::<String>()
     );
     write(&server_dir, options, [&config, &policy], &clients)?;
+    if let (Some(site), [client]) = (&site, &clients[..]) {
+        let folder = client.folder.display();
+        say!(
+            "\nWhere a client gateway runs already, copy {folder} there and run:  modbus-s add site {site} FOLDER"
+        );
+    }
     match lessons {
         Some(_) => say!(
             "\nThe learned policy is in MONITOR MODE, so all passes. Read it, and then enforce it as its head says."
@@ -216,14 +246,6 @@ fn learned(
             enrolment.clone();
     }
     Ok((devices, members))
-}
-
-fn server_listen(options: &ClientOptions, usual: SocketAddr) -> SocketAddr {
-    options.server.as_ref().map_or(usual, |server| match server.literal() {
-        Some(address) if is_loopback(address) => address,
-        Some(SocketAddr::V6(_)) => (Ipv6Addr::UNSPECIFIED, server.port()).into(),
-        _ => (Ipv4Addr::UNSPECIFIED, server.port()).into(),
-    })
 }
 
 fn write(

@@ -2,6 +2,7 @@
 
 pub(crate) mod access;
 pub(crate) mod add;
+mod add_site;
 mod change;
 mod client;
 mod device;
@@ -73,14 +74,12 @@ impl Location {
 }
 
 fn in_folder(folder: &Path) -> Vec<Config> {
-    let mut others: Vec<_> =
-        folder.join("clients").read_dir().into_iter().flatten().flatten().map(|entry| entry.path()).collect();
-    others.sort();
+    let servers = [folder.to_owned(), folder.join("server")].map(|folder| folder.join("server.toml"));
     let servers =
-        [folder.to_owned(), folder.join("server")].map(|folder| (folder.join("server.toml"), Side::Server));
-    let clients = [folder.to_owned(), folder.join("client")].into_iter().chain(others);
-    let all = servers.into_iter().chain(clients.map(|folder| (folder.join("client.toml"), Side::Client)));
-    all.filter(|(path, _)| path.is_file()).map(|(path, side)| Config { path, side }).collect()
+        servers.into_iter().filter(|path| path.is_file()).map(|path| Config { path, side: Side::Server });
+    let clients =
+        crate::clients::configs_in(folder).into_iter().map(|path| Config { path, side: Side::Client });
+    servers.chain(clients).collect()
 }
 
 /// Tells which gateway a configuration is for. It goes by the text, since that may not parse.

@@ -5,8 +5,7 @@ use std::net::SocketAddr;
 
 use anyhow::ensure;
 use keys::{PrivateKey, PublicKey};
-use shared::config::HostPort;
-use toml_edit::{DocumentMut, Item, Table, Value};
+use toml_edit::{DocumentMut, Item, Table, TableLike, Value};
 
 use super::client::Ports;
 use super::draft::Draft;
@@ -24,22 +23,32 @@ impl ClientFile {
         Ok(Self { document: draft.document()?, draft })
     }
 
-    fn routes(&self) -> impl Iterator<Item = &Table> {
+    pub(super) fn routes(&self) -> impl Iterator<Item = &Table> {
         self.document.get("route").and_then(Item::as_array_of_tables).into_iter().flatten()
     }
 
-    /// Returns a route's own value for a key, or the file's default.
-    fn setting<'a>(&'a self, route: &'a Table, key: &str) -> Option<&'a Value> {
-        route.get(key).or(self.document.get(key))?.as_value()
+    /// Returns the table of the site that a route names, if it names one.
+    pub(super) fn site_of(&self, route: &Table) -> Option<&dyn TableLike> {
+        self.document.get("site")?.get(route.get("site")?.as_str()?.trim())?.as_table_like()
     }
 
-    /// Returns a route's `server`, as TOML writes it.
+    /// Returns a route's value for a key: its site's, its own, or the file's default.
+    pub(super) fn setting<'a>(&'a self, route: &'a Table, key: &str) -> Option<&'a Value> {
+        match self.site_of(route) {
+            Some(site) => site.get(key)?.as_value(),
+            None => route.get(key).or(self.document.get(key))?.as_value(),
+        }
+    }
+
+    /// Returns a route's `server`, as TOML writes it. It is empty if the site dials in.
     pub(super) fn server_of(&self, route: &Table) -> String {
         self.setting(route, "server").map(written).unwrap_or_default()
     }
 
+    /// Returns the names by which a route's site can be meant: its own, and its servers' addresses.
     fn servers_of<'a>(&'a self, route: &'a Table) -> BTreeSet<&'a str> {
-        self.setting(route, "server").map(strings).unwrap_or_default().into_iter().collect()
+        let servers = self.setting(route, "server").map(strings).unwrap_or_default();
+        servers.into_iter().chain(route.get("site").and_then(Item::as_str).map(str::trim)).collect()
     }
 
     /// Returns the server keys that a route accepts.
@@ -48,15 +57,15 @@ impl ClientFile {
         names.into_iter().map(|name| Ok(PublicKey::load(&self.draft.source().resolve(name))?)).collect()
     }
 
-    /// Returns the routes that lead to one site: that with this key, or at this address, or the only one.
+    /// Returns the routes that lead to one site: that with this key, or of this name or address, or the only one.
     pub(super) fn routes_to_site(
         &self,
         key: Option<&PublicKey>,
-        server: Option<&HostPort>,
+        server: Option<&str>,
     ) -> anyhow::Result<Vec<&Table>> {
         let mut routes: Vec<_> = self.routes().collect();
         if let Some(server) = server {
-            routes.retain(|route| self.servers_of(route).contains(server.as_str()));
+            routes.retain(|route| self.servers_of(route).contains(server));
         }
         if let Some(key) = key {
             // A key file that is not on this host tells nothing.
@@ -67,20 +76,25 @@ impl ClientFile {
         };
         ensure!(
             routes.iter().all(shares_a_server),
-            "{} has routes to several servers; say which is meant with --server HOST:PORT",
+            "{} has routes to several servers; say which is meant with --server HOST:PORT or --site NAME",
             self.draft.path.display()
         );
         Ok(routes)
     }
 
+    pub(super) fn port_for_sites(&self) -> Option<SocketAddr> {
+        self.document.get("listen_for_sites")?.as_str()?.trim().parse().ok()
+    }
+
     /// Returns the ports that the client listens on, or would with its commented-out console.
     pub(super) fn ports(&self) -> Ports {
         let routes = self.routes().filter_map(listen_of).map(|listen| listen.port());
-        Ports(routes.chain(console_ports(&self.draft.text)).collect())
+        let for_sites = self.port_for_sites().map(|address| address.port());
+        Ports(routes.chain(for_sites).chain(console_ports(&self.draft.text)).collect())
     }
 }
 
-fn strings(value: &Value) -> Vec<&str> {
+pub(super) fn strings(value: &Value) -> Vec<&str> {
     match value.as_array() {
         Some(list) => list.iter().filter_map(Value::as_str).map(str::trim).collect(),
         None => value.as_str().map(str::trim).into_iter().collect(),

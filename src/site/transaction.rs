@@ -87,6 +87,12 @@ impl Transaction {
         Ok(())
     }
 
+    /// Returns where a new file lies until the commit.
+    pub(super) fn staged(&self, path: &Path) -> Option<&Path> {
+        let to = std::path::absolute(path).ok()?;
+        self.steps.iter().find(|step| step.to == to).map(|step| step.from.as_path())
+    }
+
     /// Prepares to remove a file or a folder.
     pub(super) fn remove(&mut self, path: &Path) -> anyhow::Result<()> {
         let from = std::path::absolute(path)?;
@@ -185,9 +191,13 @@ fn is_own(_: &File, _: &Path) -> bool {
 }
 
 /// Writes a new file with the owner and the mode of `model`.
-fn write_like(model: &Path, path: &Path, bytes: &[u8]) -> std::io::Result<()> {
+pub(super) fn write_like(model: &Path, path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     let old = model.metadata()?;
-    let mut file = File::create_new(path)?;
+    let mut options = File::options();
+    // Nobody else may open it before it has its mode, because it may be for a private key.
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    let mut file = options.write(true).create_new(true).open(path)?;
     #[cfg(unix)]
     {
         use std::os::unix::fs::{MetadataExt, fchown};

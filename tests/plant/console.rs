@@ -15,7 +15,7 @@ fn request(console: SocketAddr, head: &str) -> String {
     response
 }
 
-fn get(console: SocketAddr, path: &str) -> String {
+pub fn get(console: SocketAddr, path: &str) -> String {
     request(console, &format!("GET {path} HTTP/1.1\r\nHost: {console}"))
 }
 

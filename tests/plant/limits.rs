@@ -91,8 +91,12 @@ fn a_key_used_from_the_wrong_place_gets_few_links() {
     let mut pair = Pair::start(PLAIN);
     pair.site.edit("policy.toml", "roles =", "from = \"127.0.0.1\"\nroles =");
     pair.server.reload();
-    let routes: String =
-        (0..70).map(|_| route(pair.site.port(), pair.link, "tank") + "bind = \"127.0.0.66\"\n").collect();
+    // Routes with different time-outs share no link.
+    let stolen = |number| {
+        route(pair.site.port(), pair.link, "tank")
+            + &format!("bind = \"127.0.0.66\"\ntimeout = \"{}s\"\n", 5 + number)
+    };
+    let routes: String = (0..70).map(stolen).collect();
     pair.site.write("thief.toml", client_config("thief", "hmi", &routes));
     let _thief = Daemon::start(&pair.site, CLIENT_GW, "thief");
     pair.server.expect(json!({"stage": "coarse", "code": "source"}));

@@ -236,3 +236,58 @@ fn a_name_keeps_the_address_that_answers_and_a_link_local_address_names_its_inte
     }
     assert_eq!(healthy.pdus().len(), 11);
 }
+
+/// A site behind a router that lets nothing in, and a control room on the outside.
+const BEHIND_NAT: &str = r#"
+for host in site router control; do ip netns add $ID$host; ip -n $ID$host link set lo up; done
+ip -n ${ID}site link add eth0 up type veth peer name inside netns ${ID}router
+ip -n ${ID}control link add eth0 up type veth peer name outside netns ${ID}router
+for port in inside outside; do ip -n ${ID}router link set $port up; done
+ip -n ${ID}site address add 198.18.1.2/24 dev eth0
+ip -n ${ID}router address add 198.18.1.1/24 dev inside
+ip -n ${ID}router address add 198.18.0.10/24 dev outside
+ip -n ${ID}control address add 198.18.0.1/24 dev eth0
+ip -n ${ID}site route add default via 198.18.1.1
+ip netns exec ${ID}router sh -c 'echo 1 > /proc/sys/net/ipv4/ip_forward'
+ip netns exec ${ID}router nft -f - <<END
+table ip router {
+    chain out { type nat hook postrouting priority srcnat; oifname outside masquerade; }
+    chain through { type filter hook forward priority filter; iifname outside ct state != established drop; }
+}
+END
+"#;
+
+#[test]
+#[ignore = "needs root and nftables"]
+fn a_site_behind_nat_is_served_through_a_change_of_its_address() {
+    let network = Network::new(BEHIND_NAT);
+    let site = &network.site;
+    let plc = network.inside("site", || Plc::start("127.0.0.1:1502".parse().unwrap(), Framing::Mbap));
+    site.run(MODBUS_S, "init . --plc 127.0.0.1:1502 --name north --connect-to 198.18.0.1:501 --type ed25519")
+        .ok();
+    site.edit("server/policy.toml", "[{ functions = \"read\" }]", "[{ functions = [3, 6] }]");
+    let _gateways =
+        [("control", CLIENT_GW, "client"), ("site", SERVER_GW, "server")].map(|(host, program, side)| {
+            let arguments = [
+                "netns",
+                "exec",
+                &format!("{}{host}", network.id),
+                program,
+                "--config",
+                &format!("{side}/{side}.toml"),
+            ];
+            Daemon::spawn(site, side, std::process::Command::new("ip").args(arguments)).saying("started")
+        });
+    let mut hmi = network.connect("control", "127.0.0.1:5020").unwrap();
+    for (number, address) in [(1, "198.18.0.10"), (2, "198.18.0.11")] {
+        network.shell(&format!("ip -n ${{ID}}router address flush dev outside; ip -n ${{ID}}router address add {address}/24 dev outside"));
+        wait_until("the link", || {
+            site.read("client.log").lines().any(|line| line.contains("link up") && line.contains(address))
+        });
+        hmi.await_service();
+        assert_eq!(hmi.ask(&write(10, number)), write(10, number));
+    }
+    assert_eq!(plc.commands(), [write(10, 1), write(10, 2)]);
+    let listening = site.shell(&format!("ip netns exec {}site ss -Hltn", network.id)).ok();
+    assert_eq!(listening.lines().count(), 1, "only the PLC listens: {listening}");
+}

@@ -64,12 +64,18 @@ fn the_dissector_shows_the_clear_fields_of_our_own_link() {
     let mut hmi = pair.hmi();
     hmi.ask_unit(9, &read(1));
     hmi.ask_unit(5, &write(1, 1));
+    // A site that dials out would have sent this first.
+    let call = shared::handshake::call(&keys::PublicKey::load(&pair.site.path("plant.pub")).unwrap());
+    let call: String = call.iter().map(|byte| format!("{byte:02x} ")).collect();
     // Segments of 37 bytes split and join frames, as TCP may.
     let segments = |mark: &str, to| -> String {
         let dump = |piece: &[u8]| piece.iter().map(|byte| format!(" {byte:02x}")).collect::<String>();
         pair.relay.bytes(to).chunks(37).map(|piece| format!("{mark} 0000{}\n", dump(piece))).collect()
     };
-    pair.site.write("link.txt", segments("I", To::Server) + &segments("O", To::Client));
+    pair.site.write(
+        "link.txt",
+        format!("O 0000 {call}\n") + &segments("I", To::Server) + &segments("O", To::Client),
+    );
     pair.site.write("modbus-s.lua", std::fs::read(repository("deploy/wireshark/modbus-s.lua")).unwrap());
     pair.site.shell("text2pcap -q -D -T 40000,501 link.txt link.pcapng; chmod -R a+rX .").ok();
     // Wireshark runs no Lua as root.
@@ -78,7 +84,7 @@ fn the_dissector_shows_the_clear_fields_of_our_own_link() {
     } else {
         ""
     };
-    let fields = ["syn", "level", "hmi", "unit", "sealed_length", "signature"]
+    let fields = ["syn", "channel", "level", "hmi", "unit", "sealed_length", "signature"]
         .map(|field| format!("-e modbus_s.{field}"))
         .join(" ");
     let tshark = format!("HOME=$PWD {user} tshark -X lua_script:modbus-s.lua -r link.pcapng");
@@ -88,7 +94,7 @@ fn the_dissector_shows_the_clear_fields_of_our_own_link() {
     let wanted = wanted.map(|(to, number, unit, sealed)| {
         let frame = pair.relay.frame(to, number);
         format!(
-            "{}\t30\t1\t{unit}\t{sealed}\t{}\n",
+            "{}\t1\t30\t1\t{unit}\t{sealed}\t{}\n",
             hex::encode(&frame[..16]),
             hex::encode(&frame[26 + sealed..])
         )

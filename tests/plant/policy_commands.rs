@@ -117,7 +117,8 @@ fn events_are_replayed_in_any_encoding_and_a_limit_is_not_guessed_at() {
     site.write("learned.toml", learned);
     site.run(MODBUS_S, "policy test learned.toml wide.jsonl").expect(0, "Of 3 request(s), 0 would");
     site.write("p.toml", OLD);
-    site.run(MODBUS_S, "policy test p.toml server.jsonl").expect(1, "1 would be refused, 1 cannot be judged");
+    site.run(MODBUS_S, "policy test p.toml server.jsonl --level 30")
+        .expect(1, "1 would be refused, 1 cannot be judged");
     site.write("p.toml", policy(&format!("{ALLOW_ALL}\nwrite_rate = '1/s'")));
     site.write("rate.jsonl", site.read("server.jsonl").replace("\"code\":\"device\"", "\"code\":\"rate\""));
     site.run(MODBUS_S, "policy test p.toml rate.jsonl").expect(1, "for its rate");

@@ -48,7 +48,7 @@ fn modbus_crosses_between_the_releases_in_every_mode() {
             assert_eq!(pair.plc.pdus(), [write(10, 1)]);
             hmi.send_raw(&(0..64).flat_map(|id| mbap(id, 1, &read(id))).collect::<Vec<_>>());
             (0..64).for_each(|id| assert_eq!(hmi.receive(), (id, value(id))));
-            // A new Level replaces the link.
+            // Without channels, a new Level replaces the link.
             pair.site.edit("policy.toml", "level = 30", "level = 31");
             pair.server.reload();
             pair.client.expect(json!({"event": "link_up"}));
@@ -82,6 +82,38 @@ fn an_idle_link_between_the_releases_stays_up_whatever_the_timeout() {
         });
         assert_eq!((pair.hmi().ask(&read(1)), pair.links_opened()), (value(1), 1));
     });
+}
+
+#[test]
+#[ignore = "needs the released programs"]
+fn a_released_server_gets_a_link_for_each_route_until_it_is_upgraded() {
+    for commit in RELEASES {
+        let mut pair = Pair::start(Setup { server_gw: &released(commit, "server-gw"), ..PLAIN });
+        let ports = [(); 3].map(|()| pair.site.port());
+        let devices = ["missing", "tank", "tank"];
+        let routes: String = ports
+            .iter()
+            .zip(devices)
+            .map(|(port, device)| route(port, pair.link, device) + "level = \"any\"\n")
+            .collect();
+        pair.site.write("client.toml", client_config("client", "hmi", &routes));
+        pair.restart_client();
+        let peers = |pair: &Pair| {
+            for port in &ports[1..] {
+                Hmi::connect(*port).await_service();
+            }
+            let ups = pair.server.events().into_iter().filter(|event| event["event"] == "link_up");
+            ups.rev()
+                .take(2)
+                .map(|event| event["peer"].to_string())
+                .collect::<std::collections::BTreeSet<_>>()
+                .len()
+        };
+        assert_eq!(peers(&pair), 2);
+        pair.client.expect(json!({"code": "old_server", "reason": "acts as with \"highest\""}));
+        pair.restart_server();
+        wait_until("one link", || peers(&pair) == 1);
+    }
 }
 
 #[test]

@@ -27,13 +27,15 @@ struct Session {
 
 pub struct Hmis {
     dialect: Dialect,
+    routes: usize,
     current: [Option<Handle>; COUNT],
     sessions: BTreeMap<Handle, Session>,
 }
 
 impl Hmis {
-    pub fn new(dialect: Dialect) -> Self {
-        Self { dialect, current: [None; COUNT], sessions: BTreeMap::new() }
+    /// The HMIs are spread over so many routes.
+    pub fn new(dialect: Dialect, routes: usize) -> Self {
+        Self { dialect, routes, current: [None; COUNT], sessions: BTreeMap::new() }
     }
 
     pub fn ignores_ids(&self, index: usize) -> bool {
@@ -45,7 +47,7 @@ impl Hmis {
     }
 
     fn connect(&mut self, network: &mut Network, index: usize) -> Handle {
-        let connection = network.dial(Node::Hmi(index), ROUTE_PORT);
+        let connection = network.dial(Node::Hmi(index), ROUTE_PORT + (index % self.routes) as u16);
         let opening = self.dialect.opening().inspect(|(opening, _)| network.send(connection, opening));
         let session = Session {
             ignores_ids: self.ignores_ids(index),

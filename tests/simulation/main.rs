@@ -7,6 +7,7 @@ mod bus;
 mod cable;
 mod hmis;
 mod ledger;
+mod lines;
 mod network;
 mod plc;
 mod process;
@@ -17,7 +18,6 @@ mod wire;
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::Duration;
 
 use crate::schedule::Schedule;
 use crate::site::{Files, Kind};
@@ -93,6 +93,9 @@ fn nothing_is_let_through_doubled_misdelivered_or_left_unanswered() {
         "Far way success",
         "device failover",
         "batch",
+        "dialling server, 3 route(s) success",
+        "released server, 3 route(s) success",
+        "listening server, 3 route(s) success",
     ];
     let troubles =
         ["late", "timeout", "echo", "garbage", "stray", "queue"].map(|code| format!("device {code}"));
@@ -105,12 +108,4 @@ fn nothing_is_let_through_doubled_misdelivered_or_left_unanswered() {
 #[test]
 fn a_pause_of_the_host_is_not_taken_for_the_lines_delay() {
     assert!(Schedule::new(63985, &Files::new(), false).run().contains_key("Ascii success"));
-}
-
-#[test]
-fn an_idle_link_with_a_long_timeout_sends_a_tenth_of_the_bytes() {
-    let files = &Files::new();
-    let [usual, patient] = [5, 60].map(|seconds| Schedule::idle_bytes(files, Duration::from_secs(seconds)));
-    println!("bytes an hour: {usual} by default, {patient} with a timeout of 60 s");
-    assert!(patient * 10 <= usual && patient > 0);
 }

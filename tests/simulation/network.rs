@@ -43,6 +43,10 @@ pub struct Line {
     /// Towards the server, and back: when what has been sent will have left.
     free_at: [Duration; 2],
     pub bytes: usize,
+    /// How many segments have crossed, each with its headers and an acknowledgement.
+    pub segments: usize,
+    /// It loses all, as a cellular line out of coverage does.
+    pub is_cut: bool,
 }
 
 pub struct Network {
@@ -67,7 +71,7 @@ pub struct Network {
 }
 
 pub const PLC_PORT: u16 = 502;
-const TCP_AND_IP: usize = 52;
+pub const TCP_AND_IP: usize = 52;
 
 /// The true time of day at a moment of a schedule. Schedules begin in the year 2001, so a gateway that read the real
 /// clock would find every timed role long over.
@@ -134,6 +138,10 @@ impl Network {
         if let (Some(way), line) = (way, &mut self.line) {
             let bytes = if let News::Data(bytes) = &news { bytes.len() } else { 0 };
             line.bytes += bytes;
+            line.segments += bytes.div_ceil(1400).max(1);
+            if line.is_cut {
+                return self.end(from).is_silenced = true;
+            }
             line.free_at[way] = line.free_at[way].max(now) + line.time_per_byte * (bytes + TCP_AND_IP) as u32;
             now = line.free_at[way] + line.one_way;
         }

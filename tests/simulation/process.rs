@@ -53,12 +53,14 @@ impl<G: Gateway> Process<G> {
 
     /// Starts it if it is down.
     pub fn configure(&mut self, network: &mut Network, node: Node, source: &Source) {
+        self.configure_with(network, node, G::load(source).unwrap().settings);
+    }
+
+    pub fn configure_with(&mut self, network: &mut Network, node: Node, settings: G::Settings) {
         if self.gateway.is_none() {
             (self.gateway, self.started) = (Some(G::default()), network.now);
         }
-        self.act(network, node, |gateway, view| {
-            gateway.configure(view, G::load(source).unwrap().settings).unwrap()
-        });
+        self.act(network, node, |gateway, view| gateway.configure(view, settings).unwrap());
     }
 
     pub fn kill(&mut self, network: &mut Network, node: Node, silently: bool) {

@@ -12,10 +12,10 @@ use shared::host::Handle;
 use crate::bus::DEAD_UNIT;
 use crate::hmis::{self, Hmis};
 use crate::ledger::Ledger;
-use crate::network::{Line, Network, Node, PLC_PORT, micros};
+use crate::network::{Network, Node, PLC_PORT, micros};
 use crate::plc::Device;
 use crate::process::Process;
-use crate::site::{CELLS, Files, Kind, POLICIES, REVOKED, ROLE_END, TIMED};
+use crate::site::{CELLS, Files, HOLDINGS, Kind, POLICIES, REVOKED, ROLE_END, Shape, TIMED};
 use crate::steps::{self, Step, Way};
 use crate::wire::{Action, Dialect, Outcome, VENDOR};
 
@@ -28,6 +28,9 @@ pub struct Schedule<'a> {
     is_verbose: bool,
     kind: Kind,
     way: Way,
+    shape: Shape,
+    /// The server's configuration, with the first variant of its policy.
+    server_text: String,
     /// The server's key.
     key: u8,
     /// Nothing fails, so nothing may be lost.
@@ -62,8 +65,13 @@ impl<'a> Schedule<'a> {
             }
             _ => (Way::Near, 0, 0, if is_untroubled { 5 } else { 2 }),
         };
-        // Each such HMI needs a handshake, and a few of those at once are more than that line carries.
-        let is_untroubled = is_untroubled && !(has_state && way == Way::Slow);
+        let dials_out = network.random.bool();
+        let is_released = !dials_out && network.random.u8(..3) == 0;
+        // A released server costs a handshake for each route and each such HMI, and that line carries few at once.
+        let is_crowded = is_released && way == Way::Slow;
+        let shape =
+            Shape { dials_out, is_released, routes: if is_crowded { 1 } else { network.random.usize(1..4) } };
+        let is_untroubled = is_untroubled && !(has_state && is_crowded);
         network.line.one_way = Duration::from_millis(one_way);
         network.line.time_per_byte = Duration::from_micros(time_per_byte);
         let is_exclusive = is_untroubled && has_state && way == Way::Near && network.random.bool();
@@ -77,6 +85,8 @@ impl<'a> Schedule<'a> {
             is_verbose,
             kind,
             way,
+            shape,
+            server_text: String::new(),
             key: 0,
             is_untroubled,
             is_exclusive,
@@ -84,7 +94,7 @@ impl<'a> Schedule<'a> {
             device: kind.device(&mut network.random, is_exclusive),
             network,
             ledger,
-            hmis: Hmis::new(kind.dialect()),
+            hmis: Hmis::new(kind.dialect(), shape.routes),
             client,
             server,
             policy: 0,
@@ -115,23 +125,37 @@ impl<'a> Schedule<'a> {
         for outcome in self.ledger.close(self.is_untroubled, writable) {
             *self.seen.entry(format!("{:?} {outcome}", self.kind)).or_default() += 1;
             *self.seen.entry(format!("{:?} way {outcome}", self.way)).or_default() += 1;
+            let Shape { dials_out, is_released, routes } = self.shape;
+            let peer = if dials_out {
+                "dialling"
+            } else if is_released {
+                "released"
+            } else {
+                "listening"
+            };
+            *self.seen.entry(format!("{peer} server, {routes} route(s) {outcome}")).or_default() += 1;
         }
         self.seen.insert("batch".to_owned(), self.network.batches);
         std::mem::take(&mut self.seen)
     }
 
-    /// The bytes that cross in an hour without requests, both ways together.
-    pub fn idle_bytes(files: &'a Files, timeout: Duration) -> usize {
-        let mut schedule = Self::new(0, files, false);
-        (schedule.timeout, schedule.is_calm, schedule.network.line) = (timeout, true, Line::default());
-        for step in [Step::StartPlc, Step::ConfigureServer, Step::ConfigureClient] {
-            schedule.take(step);
+    fn configure_server(&mut self, key: u8) {
+        let source = self.files.server(self.kind, self.shape, key, self.policy, &mut self.network.random);
+        self.server_text = source.text().to_owned();
+        self.reload_server(0);
+    }
+
+    /// Reloads or starts the server, with one of the variants of its policy.
+    fn reload_server(&mut self, holding: usize) {
+        let source = self.files.source(&self.server_text.replace("-0.toml", &format!("-{holding}.toml")));
+        let mut settings = ServerGateway::load(&source).unwrap().settings;
+        // In a troubled schedule, a released server is now and then upgraded and rolled back.
+        if self.shape.is_released
+            && (self.is_calm || self.way != Way::Near || self.network.random.u8(..4) > 0)
+        {
+            settings.decline_channels();
         }
-        schedule.run_until(Duration::from_secs(1));
-        schedule.network.line.bytes = 0;
-        schedule.run_until(Duration::from_secs(3601));
-        assert_eq!(schedule.seen["link_up "], 2);
-        schedule.network.line.bytes
+        self.server.configure_with(&mut self.network, Node::Server(self.server.life), settings);
     }
 
     fn set_flaky(&mut self, is_flaky: bool) {
@@ -158,8 +182,12 @@ impl<'a> Schedule<'a> {
             self.network.now + Duration::from_millis(500) * self.way.stretch() + self.network.line.one_way,
         );
         let status = self.server.gateway.as_ref().unwrap().status();
-        let left = (status.links.len(), status.links[0].outstanding, status.devices[0].queued);
-        assert_eq!(left, (1, 0, 0), "something leaked");
+        let outstanding: usize = status.links.iter().map(|link| link.outstanding).sum();
+        assert_eq!(
+            (status.links.len(), outstanding, status.devices[0].queued),
+            (self.shape.routes, 0, 0),
+            "something leaked"
+        );
     }
 
     fn first_unit(&self) -> u8 {
@@ -210,9 +238,15 @@ impl<'a> Schedule<'a> {
                 let length = micros(&mut network.random, 6_000_000);
                 network.stall(length);
             }
-            Step::SwitchKey => {
-                let source = self.files.server(self.kind, 1 - self.key, self.policy, &mut network.random);
-                self.server.configure(network, server, &source);
+            Step::SwitchKey => self.configure_server(1 - self.key),
+            Step::Regrant
+                if !self.shape.is_released
+                    && self.server.gateway.is_some()
+                    && !self.server.is_stopping
+                    && self.policy != TIMED =>
+            {
+                let holding = network.random.usize(..HOLDINGS.len());
+                self.reload_server(holding);
             }
             Step::KillClient => self.client.kill(network, client, coin),
             Step::KillServer => self.server.kill(network, server, coin),
@@ -231,7 +265,11 @@ impl<'a> Schedule<'a> {
                 if self.client.gateway.is_none() {
                     self.doomed_before = network.listen(client, 0, false);
                 }
-                self.client.configure(network, client, &self.files.client(self.kind, key, self.timeout));
+                self.client.configure(
+                    network,
+                    client,
+                    &self.files.client(self.kind, self.shape, key, self.timeout),
+                );
             }
             Step::ConfigureServer if !self.server.is_stopping => {
                 // What waited through a suspension is judged by the old policy.
@@ -241,8 +279,7 @@ impl<'a> Schedule<'a> {
                 let revokes = !self.is_calm && self.server.gateway.is_some() && random.u8(..6) == 0;
                 self.policy = if revokes { REVOKED } else { random.usize(..2) };
                 self.key = key;
-                let source = self.files.server(self.kind, key, self.policy, random);
-                self.server.configure(&mut self.network, server, &source);
+                self.configure_server(key);
             }
             // A gateway that starts or reloads after the clock was set back has only that clock to go by.
             Step::LimitRole
@@ -253,11 +290,10 @@ impl<'a> Schedule<'a> {
                 self.server.wake(network, server);
                 self.observe();
                 self.policy = TIMED;
-                let source = self.files.server(self.kind, self.key, TIMED, &mut self.network.random);
-                self.server.configure(&mut self.network, server, &source);
+                self.configure_server(self.key);
             }
             Step::SetClockBack => network.clock_lag += Duration::from_secs(3600),
-            Step::ConfigureClient | Step::ConfigureServer | Step::LimitRole => {}
+            Step::ConfigureClient | Step::ConfigureServer | Step::LimitRole | Step::Regrant => {}
         }
         self.observe();
     }
@@ -344,7 +380,10 @@ fn is_deserved(alert: &Event) -> bool {
 impl Drop for Schedule<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("{:?} at {:?}; run it alone with SEED={}", self.kind, self.network.now, self.seed);
+            eprintln!(
+                "{:?}, {:?}, {:?} at {:?}; run it alone with SEED={}",
+                self.kind, self.way, self.shape, self.network.now, self.seed
+            );
         }
     }
 }

@@ -18,6 +18,20 @@ pub const TIMED: usize = 3;
 pub const ROLE_END: Duration = Duration::from_secs(4);
 pub const CELLS: [u8; 3] = [10, 20, FORBIDDEN];
 
+/// The client's roles in each variant of a policy. Roles `a` and `b` allow the same, and `narrow` next to nothing.
+pub const HOLDINGS: [&[&str]; 4] = [&["a"], &["b"], &["a", "narrow"], &["b", "narrow"]];
+
+/// How the gateways stand to each other.
+#[derive(Clone, Copy, Debug)]
+pub struct Shape {
+    /// The server dials the client.
+    pub dials_out: bool,
+    /// The server knows no channels, as a released one.
+    pub is_released: bool,
+    /// How many routes lead to the device.
+    pub routes: usize,
+}
+
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub enum Kind {
     Modbus,
@@ -132,16 +146,22 @@ impl Files {
             };
             let areas: Vec<String> = writable.iter().flat_map(areas).collect();
             let until = humantime::format_rfc3339(time_of_day(ROLE_END));
-            let roles = if number == TIMED {
-                format!("[{{ role = \"a\", until = {until} }}]")
-            } else {
-                "\"a\"".to_owned()
-            };
-            let text = format!(
-                "[client.a]\nkey = {keys}\nroles = {roles}\n[role.a]\nlevel = 1\nallow = [{{ functions = [\"read\", {VENDOR}] }}, \
-                 {{ functions = 16, addresses = \"{BLOCK}-110\" }}, {{ functions = [6, \"s7.write\", \"fins.write\"], areas = {areas:?} }}]"
+            let rules = format!(
+                "allow = [{{ functions = [\"read\", {VENDOR}] }}, {{ functions = 16, addresses = \"{BLOCK}-110\" }}, \
+                 {{ functions = [6, \"s7.write\", \"fins.write\"], areas = {areas:?} }}]"
             );
-            std::fs::write(folder.path().join(format!("policy{number}.toml")), text).unwrap();
+            for (holding, held) in HOLDINGS.iter().enumerate() {
+                let roles = if number == TIMED {
+                    format!("[{{ role = \"a\", until = {until} }}]")
+                } else {
+                    format!("{held:?}")
+                };
+                let text = format!(
+                    "[client.a]\nkey = {keys}\nroles = {roles}\n[role.a]\nlevel = 1\n{rules}\n[role.b]\nlevel = 2\n{rules}\n\
+                     [role.narrow]\nlevel = 9\nallow = [{{ functions = 7 }}]"
+                );
+                std::fs::write(folder.path().join(format!("policy{number}-{holding}.toml")), text).unwrap();
+            }
         }
         let open = "[client.a]\nkey = \"c0.pub\"\nroles = \"a\"\n[role.a]\nlevel = 1\nallow = [{ functions = [3, 6] }]";
         std::fs::write(folder.path().join("open.toml"), open).unwrap();
@@ -152,21 +172,39 @@ impl Files {
         Source::new(&self.0.path().join("config.toml"), text)
     }
 
-    pub fn client(&self, kind: Kind, key: u8, timeout: Duration) -> Source {
-        self.source(&format!(
-            "key = \"c{key}.key\"\n[[route]]\nlisten = \"127.0.0.1:5020\"\nserver = \"127.0.0.1:501\"\n\
-             server_key = [\"s0.pub\", \"s1.pub\"]\ndevice = \"tank\"\ntimeout = \"{timeout:?}\"\nprotocol = \"{}\"\n{}",
-            kind.route_protocol(),
-            // These HMIs ask at any time, and never give up.
-            if kind.dialect() == Dialect::Modbus { "pipelining = true" } else { "" },
-        ))
+    pub fn client(&self, kind: Kind, shape: Shape, key: u8, timeout: Duration) -> Source {
+        let way = if shape.dials_out {
+            "listen_for_sites = \"127.0.0.1:501\"\n[site.s]"
+        } else {
+            "[site.s]\nserver = \"127.0.0.1:501\""
+        };
+        let mut text = format!(
+            "key = \"c{key}.key\"\n{way}\nserver_key = [\"s0.pub\", \"s1.pub\"]\ntimeout = \"{timeout:?}\"\n"
+        );
+        for port in (5020..).take(shape.routes) {
+            text += &format!(
+                "[[route]]\nlisten = \"127.0.0.1:{port}\"\nsite = \"s\"\ndevice = \"tank\"\nlevel = \"any\"\nprotocol = \"{}\"\n{}\n",
+                kind.route_protocol(),
+                // These HMIs ask at any time, and never give up.
+                if kind.dialect() == Dialect::Modbus { "pipelining = true" } else { "" },
+            );
+        }
+        self.source(&text)
     }
 
-    pub fn server(&self, kind: Kind, key: u8, policy: usize, random: &mut fastrand::Rng) -> Source {
+    pub fn server(
+        &self,
+        kind: Kind,
+        shape: Shape,
+        key: u8,
+        policy: usize,
+        random: &mut fastrand::Rng,
+    ) -> Source {
+        let way = if shape.dials_out { "connect_to" } else { "listen" };
         let ports = PLC_PORT..=PLC_PORT + u16::from(kind == Kind::Redundant);
         let addresses: Vec<_> = ports.map(|port| format!("127.0.0.1:{port}")).collect();
         self.source(&format!(
-            "listen = \"127.0.0.1:501\"\nkey = \"s{key}.key\"\npolicy = \"policy{policy}.toml\"\nsign = \"{}\"\n\
+            "{way} = \"127.0.0.1:501\"\nkey = \"s{key}.key\"\npolicy = \"policy{policy}-0.toml\"\nsign = \"{}\"\n\
              [device.tank]\naddress = {addresses:?}\ntimeout = \"{DEVICE_TIMEOUT:?}\"\n{}",
             if random.u8(..4) == 0 { "all" } else { "writes" },
             kind.device_settings(random.bool()),

@@ -36,6 +36,8 @@ pub enum Step {
     LimitRole,
     /// The hosts' time of day is set back by an hour.
     SetClockBack,
+    /// A reload that gives the client other roles, which together allow the same.
+    Regrant,
     /// A reload that replaces the link.
     SwitchKey,
     KillClient,
@@ -88,6 +90,10 @@ pub fn plan(random: &mut fastrand::Rng, way: Way, is_untroubled: bool) -> Vec<(D
     for _ in 0..15 {
         let at = ready.unwrap_or_default() + micros(random, TROUBLE.as_micros() as u64);
         steps.push((at, random.choice([Ask, Ask, Ask, AskAndHalfClose, Reconnect]).unwrap()));
+    }
+    for _ in 0..3 {
+        let at = ready.unwrap_or_default() + micros(random, TROUBLE.as_micros() as u64);
+        steps.extend([(at, Ask), (at + micros(random, 20_000), Regrant)]);
     }
     // What such a line must ride out.
     match (ready, way) {

@@ -127,7 +127,7 @@ pub fn rewrite_after(
         if is_old && (record["record"] == "policy" || record["record"] == "client_key") {
             continue;
         } else if is_old {
-            content = content.replace("\"format\":2", "\"format\":1").replace(",\"start\":true", "");
+            content = content.replace("\"format\":3", "\"format\":1").replace(",\"start\":true", "");
         }
         numbers.insert(record["seq"].as_u64().unwrap(), seq);
         let unsigned = format!("{{\"seq\":{seq}{content},\"prev\":\"{prev}\"");

@@ -1,34 +1,46 @@
-//! Requests and replies on a link that is up, and the checks on every reply.
+//! Requests and replies on a channel that is open, and the checks on every reply.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use protocols::{Misfit, Refusal, Variant};
 use shared::advisory::Advisory;
+use shared::channel::Channel;
 use shared::control::Control;
 use shared::conversation::Answer;
 use shared::event::{Code, Event, Kind, Stage};
+use shared::facts::Facts;
 use shared::frame::{CONTROL_PID, Fault, Header, Opened, SignMode, Tid};
-use shared::host::{Handle, Host, Input};
-use shared::link::{Ending, MAX_OUTSTANDING};
+use shared::host::{Handle, Host};
+use shared::link::{MAX_OUTSTANDING, is_full};
 use shared::provenance::Provenance;
+use shared::signal::short_reason;
 use shared::status::DeviceState;
 
 use super::state::{Hmis, Totals};
 use crate::config::Route;
-use crate::connector::{Established, about_link};
+use crate::established::Established;
 use crate::hmi::{Hmi, Presence};
 
 /// How often the server is asked to try a device, while the route refuses its HMIs.
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 
-/// A link that is up, and the requests on it.
+/// All that an exchange works with.
+pub(super) struct Context<'a> {
+    pub(super) host: &'a mut dyn Host,
+    pub(super) totals: &'a mut Totals,
+    pub(super) route: &'a Route,
+    pub(super) up: &'a mut Established,
+}
+
+/// A channel that is open, and the requests on it.
 pub(super) struct Exchange {
-    pub(super) up: Established,
+    pub(super) channel: Channel,
+    pub(super) facts: Facts,
     /// A TID is free again only when the server has answered it, however long ago its HMI gave up.
     /// So a late reply can never be taken for another request's.
     sent: BTreeMap<Tid, Sent>,
-    /// New requests wait for the next link.
+    /// New requests wait for the next channel.
     pub(super) is_retiring: bool,
     pub(super) device_state: DeviceState,
     next_probe: Duration,
@@ -42,10 +54,17 @@ struct Sent {
     signed: bool,
 }
 
+impl Context<'_> {
+    fn emit(&mut self, event: Event) {
+        self.host.emit(self.up.about(self.route.about(event)));
+    }
+}
+
 impl Exchange {
-    pub(super) fn new(up: Established) -> Self {
+    pub(super) fn new(channel: Channel, facts: Facts) -> Self {
         Self {
-            up,
+            channel,
+            facts,
             sent: BTreeMap::new(),
             is_retiring: false,
             device_state: DeviceState::Unknown,
@@ -58,53 +77,46 @@ impl Exchange {
     }
 
     /// Sends an HMI's waiting requests in order, as far as it has TIDs free.
-    pub(super) fn forward(
-        &mut self,
-        host: &mut dyn Host,
-        totals: &mut Totals,
-        route: &Route,
-        connection: Handle,
-        hmi: &mut Hmi,
-    ) {
+    pub(super) fn forward(&mut self, context: &mut Context<'_>, connection: Handle, hmi: &mut Hmi) {
+        let Context { host, totals, route, up } = context;
         let dialect = route.protocol.dialect();
-        let (server_clock, seen_at) = self.up.clocks;
+        let (server_clock, seen_at) = up.clocks;
+        let is_retiring = self.is_retiring || up.is_retiring;
         let mut overflow = Vec::new();
-        for request in hmi.conversation.unanswered().filter(|request| !request.sent && !self.is_retiring) {
+        for request in hmi.conversation.unanswered().filter(|request| !request.sent && !is_retiring) {
             let mut tids = (0..Tid::PER_HMI).map(|number| Tid::new(hmi.number, number));
             let Some(tid) = tids.find(|tid| !self.sent.contains_key(tid)) else { break };
-            if self.sent.len() >= MAX_OUTSTANDING {
+            if is_full(up.outstanding, self.sent.len()) {
                 overflow.push(request.number);
                 continue;
             }
             let unit = request.message.unit;
             let pdu = &request.message.pdu;
-            let header = Header { level: route.level.among(&self.up.levels), tid, pid: dialect.pid(), unit };
+            let header =
+                Header { level: up.level_for(route.level), tid, pid: self.channel.pid(dialect.pid()), unit };
             // An older server wants a signature for all that it does not know as a read.
             let is_read = |variant: &Variant| {
                 dialect.parse(variant, unit, pdu).is_ok_and(|account| account.is_pure_read())
             };
-            let signed = self.up.link.mode() == SignMode::All
+            let signed = up.link.mode() == SignMode::All
                 || !(is_read(&Variant::STRICT) && is_read(&Variant::FIRST_RELEASE));
             // The clock was read before it was seen, so the server gives up no later than the HMI is told.
             let deadline = (server_clock + request.deadline).saturating_sub(seen_at);
-            if self.up.facts.keeps_ids {
-                self.up.link.send_advisory(
-                    tid,
-                    Duration::ZERO,
-                    Advisory::TransactionId(request.message.tag.0 as u16),
-                );
+            if self.facts.keeps_ids {
+                up.tell(self.channel, tid, &Advisory::TransactionId(request.message.tag.0 as u16).encode());
             }
-            let has_origin = signed && self.up.takes_origin;
+            let has_origin = signed && up.takes_origin;
             let with_origin = if has_origin {
                 Provenance::at(host.time_of_day(), hmi.peer).attach(header, pdu)
             } else {
                 None
             };
             match with_origin {
-                Some((flagged, contents)) => self.up.link.send(flagged, deadline, &contents, signed),
-                None => self.up.link.send(header, deadline, pdu, signed),
+                Some((flagged, contents)) => up.link.send(flagged, deadline, &contents, signed),
+                None => up.link.send(header, deadline, pdu, signed),
             }
             self.sent.insert(tid, Sent { hmi: connection, number: request.number, header, signed });
+            up.outstanding += 1;
             totals.outstanding += 1;
             request.sent = true;
             hmi.known_to_server = true;
@@ -115,178 +127,184 @@ impl Exchange {
             host.emit(hmi.about(Event::new(Kind::Limit, Code::Link, reason), route));
         }
         // These follow the new requests, so that the HMI keeps its turn in the device's queue.
-        self.tell_given_up(host, route, connection, hmi);
+        self.tell_given_up(context, connection, hmi);
         if hmi.presence == Presence::Leaving && hmi.known_to_server {
             hmi.known_to_server = false;
-            self.up.link.send_control(Tid::new(hmi.number, 0), Duration::ZERO, Control::Cancel);
+            context.up.tell(self.channel, Tid::new(hmi.number, 0), Control::Cancel.encode());
         }
     }
 
     /// Tells the server which requests the HMI has given up, so that the device is not kept idle for them.
-    fn tell_given_up(&mut self, host: &mut dyn Host, route: &Route, connection: Handle, hmi: &mut Hmi) {
+    fn tell_given_up(&mut self, context: &mut Context<'_>, connection: Handle, hmi: &mut Hmi) {
         for given_up in hmi.conversation.take_given_up() {
-            host.emit(hmi.given_up_event(route, &given_up));
+            context.host.emit(hmi.given_up_event(context.route, &given_up));
             if given_up.is_doubtful {
                 continue;
             }
             let is_that_request = |sent: &Sent| sent.hmi == connection && sent.number == given_up.number;
             let mut tids = (0..Tid::PER_HMI).map(|number| Tid::new(hmi.number, number));
             if let Some(tid) = tids.find(|tid| self.sent.get(tid).is_some_and(is_that_request)) {
-                self.up.link.send_advisory(tid, Duration::ZERO, Advisory::GivenUp);
+                context.up.tell(self.channel, tid, &Advisory::GivenUp.encode());
             }
         }
     }
 
     /// Whether the device is down, and the server will find out when it is back though no HMI asks.
     pub(super) fn is_device_away(&self) -> bool {
-        self.device_state == DeviceState::Down && self.up.facts.takes_probes
+        self.device_state == DeviceState::Down && self.facts.takes_probes
     }
 
-    pub(super) fn handle(
-        &mut self,
-        host: &mut dyn Host,
-        totals: &mut Totals,
-        route: &Route,
-        hmis: &mut Hmis,
-        input: Input<'_>,
-    ) -> Result<(), Ending> {
-        match input {
-            Input::Data(bytes) => self.up.link.receive(bytes),
-            Input::Done(_) => self.up.link.collect_signatures(),
-            Input::Ended(cause) => return Err(self.up.link.lost(cause)),
-            Input::Accepted { .. } | Input::Connected => {}
+    /// Asks the server to try a device that is away, if that is due. Says when it next will be.
+    pub(super) fn probe(&mut self, context: &mut Context<'_>) -> Option<Duration> {
+        if !context.route.refuses_in_outage || !self.is_device_away() {
+            return None;
         }
-        let now = host.now();
-        for request in self.up.link.take_unsigned() {
-            let Some(sent) = self.sent.remove(&request.tid) else { continue };
-            totals.outstanding -= 1;
-            if let Some(hmi) = hmis.all.get_mut(&sent.hmi) {
-                hmi.answer(&mut totals.traffic, sent.number, Answer::Refused(Refusal::Unreachable), now);
-                hmis.pending.push(sent.hmi);
-            }
+        let now = context.host.now();
+        if self.next_probe <= now {
+            context.up.tell(self.channel, Tid::NONE, &Advisory::Probe.encode());
+            self.next_probe = now + PROBE_INTERVAL;
         }
-        while let Some(synced) = self.up.link.next_frame(now)? {
-            let frame = self.up.link.verify(synced)?.open()?;
-            self.up.clocks = (frame.time(), now);
-            self.take(host, totals, route, hmis, frame)?;
-        }
-        Ok(())
+        Some(self.next_probe)
     }
 
-    fn take(
+    fn take_sent(&mut self, context: &mut Context<'_>, tid: Tid) -> Option<Sent> {
+        let sent = self.sent.remove(&tid)?;
+        context.up.outstanding -= 1;
+        context.totals.outstanding -= 1;
+        Some(sent)
+    }
+
+    /// Refuses a request that was never sent, because the token did not sign it.
+    pub(super) fn refuse_unsigned(&mut self, context: &mut Context<'_>, hmis: &mut Hmis, tid: Tid) {
+        if let Some(sent) = self.take_sent(context, tid)
+            && let Some(hmi) = hmis.all.get_mut(&sent.hmi)
+        {
+            let answer = Answer::Refused(Refusal::Unreachable);
+            hmi.answer(&mut context.totals.traffic, sent.number, answer, context.host.now());
+            hmis.pending.push(sent.hmi);
+        }
+    }
+
+    /// Takes a frame of this channel that has passed the link's checks.
+    pub(super) fn take(
         &mut self,
-        host: &mut dyn Host,
-        totals: &mut Totals,
-        route: &Route,
+        context: &mut Context<'_>,
         hmis: &mut Hmis,
         frame: Opened,
     ) -> Result<(), Fault> {
         let header = frame.header();
-        let dialect = route.protocol.dialect();
-        if header.pid == CONTROL_PID && Advisory::decode(frame.pdu()) == Some(Advisory::Disconnected) {
-            if let Some((connection, hmi)) =
+        if header.pid != CONTROL_PID {
+            let is_unsolicited = header.tid == Tid::NONE && context.route.protocol.dialect().is_stateful();
+            if is_unsolicited {
+                return pass_unsolicited(context.host, hmis, &frame);
+            }
+            let sent = self.sent.get(&header.tid).ok_or(Fault::Unexpected("it answers no request"))?;
+            if header != sent.header {
+                return Err(Fault::Unexpected("its header is not the request's"));
+            }
+            if sent.signed && !frame.is_signed() {
+                return Err(Fault::Unsigned);
+            }
+            return self.conclude(context, hmis, header.tid, Answer::Reply(frame.into_pdu()), None);
+        }
+        if Advisory::decode(frame.pdu()) == Some(Advisory::Disconnected)
+            && let Some((connection, hmi)) =
                 hmis.all.iter_mut().find(|(_, hmi)| hmi.number == header.tid.hmi())
-            {
-                hmi.follow_device();
-                hmis.pending.push(*connection);
-            }
-            return Ok(());
+        {
+            hmi.follow_device();
+            hmis.pending.push(*connection);
         }
-        let control = if header.pid == CONTROL_PID { Some(Control::decode(frame.pdu())) } else { None };
-        let outcome = match control {
-            Some(Control::Outcome(outcome)) => Some(outcome),
-            Some(Control::Device(state)) => {
+        match Control::decode(frame.pdu()) {
+            Control::Outcome(refusal) => {
+                let reason = frame.pdu().get(2..).filter(|reason| !reason.is_empty()).map(short_reason);
+                return self.conclude(
+                    context,
+                    hmis,
+                    header.tid,
+                    refusal.map_or(Answer::Silence, Answer::Refused),
+                    reason,
+                );
+            }
+            Control::Device(state) => {
                 self.device_state = DeviceState::from_flag(state);
-                if let Some(event) = state.and_then(|is_up| totals.board.device_event(&route.device, is_up)) {
-                    host.emit(about_link(event, route, &self.up.server));
+                if let Some(event) =
+                    state.and_then(|is_up| context.totals.board.device_event(context.route, is_up))
+                {
+                    context.emit(event);
                 }
-                return Ok(());
             }
-            Some(control) => {
-                self.is_retiring |= control == Control::Retire;
-                return Ok(());
-            }
-            None if header.tid == Tid::NONE && dialect.is_stateful() => {
-                return pass_unsolicited(host, hmis, &frame);
-            }
-            None => None,
-        };
-        let sent = self.sent.get(&header.tid).ok_or(Fault::Unexpected("it answers no request"))?;
-        if outcome.is_none() && header != sent.header {
-            return Err(Fault::Unexpected("its header is not the request's"));
+            Control::Retire => self.is_retiring = true,
+            Control::KeepAlive | Control::Cancel => {}
         }
-        if outcome.is_none() && sent.signed && !frame.is_signed() {
-            return Err(Fault::Unsigned);
-        }
-        let Sent { hmi: connection, number, .. } = *sent;
-        self.sent.remove(&header.tid);
-        totals.outstanding -= 1;
-        // An HMI that took over the number of one that left may be waiting for this TID.
-        let Some(hmi) = hmis.all.get_mut(&connection) else {
-            hmis.pending.extend(
-                hmis.all.iter().filter(|(_, hmi)| hmi.number == header.tid.hmi()).map(|(handle, _)| *handle),
-            );
-            return Ok(());
-        };
-        hmis.pending.push(connection);
-        let Some(request) = hmi.conversation.request(number) else { return Ok(()) };
-        let waited = host.now().saturating_sub(request.arrived);
-        if let Some(Some(Refusal::Denied | Refusal::Malformed)) = outcome {
-            let account = dialect.parse(&self.up.facts.variant, request.message.unit, &request.message.pdu);
-            totals.board.refused(
-                host.time_of_day(),
-                hmi.peer.map(|peer| peer.ip()),
-                &route.device,
-                account.as_ref().ok(),
-            );
-        }
-        let answer = match outcome {
-            Some(refusal) => refusal.map_or(Answer::Silence, Answer::Refused),
-            // Whether a wrong echo is tolerated is a setting of the device, which the server knows.
-            None => match dialect.check_reply_as(&self.up.facts.variant, &request.message.pdu, frame.pdu()) {
-                Ok(()) | Err(Misfit::Echo) => Answer::Reply(frame.into_pdu()),
-                // A link is retired when the device's settings change, and the last replies follow the new ones.
-                Err(Misfit::Size) if self.is_retiring => Answer::Reply(frame.into_pdu()),
-                Err(misfit) => {
-                    let alert = Event::alert(
-                        Stage::Fine,
-                        Code::Reply,
-                        format!("a reply does not fit its request: {misfit}"),
-                    );
-                    host.emit(about_link(alert.unit(header.unit), route, &self.up.server));
-                    Answer::Refused(Refusal::NoReply)
-                }
-            },
-        };
-        hmi.warn_of_held_answers(host, route, number, waited);
-        hmi.answer(&mut totals.traffic, number, answer, host.now());
         Ok(())
     }
 
-    pub(super) fn poll(
+    /// Ends a request with the server's answer. `reason` is the server's word on a refusal.
+    fn conclude(
         &mut self,
-        host: &mut dyn Host,
-        totals: &mut Totals,
-        route: &Route,
-    ) -> Result<Duration, Ending> {
-        let now = host.now();
-        let mut next = self.up.link.tend(now, Duration::ZERO)?;
-        if route.refuses_in_outage && self.is_device_away() {
-            if self.next_probe <= now {
-                self.up.link.send_advisory(Tid::NONE, Duration::ZERO, Advisory::Probe);
-                self.next_probe = now + PROBE_INTERVAL;
+        context: &mut Context<'_>,
+        hmis: &mut Hmis,
+        tid: Tid,
+        mut answer: Answer,
+        reason: Option<String>,
+    ) -> Result<(), Fault> {
+        let Sent { hmi: connection, number, header, .. } =
+            self.take_sent(context, tid).ok_or(Fault::Unexpected("it answers no request"))?;
+        // An HMI that took over the number of one that left may be waiting for this TID.
+        let Some(hmi) = hmis.all.get_mut(&connection) else {
+            let heirs = hmis.all.iter().filter(|(_, hmi)| hmi.number == tid.hmi());
+            hmis.pending.extend(heirs.map(|(handle, _)| *handle));
+            return Ok(());
+        };
+        hmis.pending.push(connection);
+        let peer = hmi.peer;
+        let Some(request) = hmi.conversation.request(number) else { return Ok(()) };
+        let now = context.host.now();
+        let waited = now.saturating_sub(request.arrived);
+        let dialect = context.route.protocol.dialect();
+        match &answer {
+            Answer::Refused(Refusal::Denied | Refusal::Malformed) => {
+                let account = dialect.parse(&self.facts.variant, header.unit, &request.message.pdu).ok();
+                if let Some(reason) = &reason {
+                    let event = Event::new(
+                        Kind::Warning,
+                        Code::Denied,
+                        format!("the server has refused a request: {reason}"),
+                    );
+                    let event = Event { hmi: peer.map(|peer| peer.to_string()), ..event.unit(header.unit) };
+                    context.emit(account.iter().fold(event, Event::request));
+                }
+                let time = context.host.time_of_day();
+                context.totals.board.refused(
+                    time,
+                    peer.map(|peer| peer.ip()),
+                    context.route,
+                    account.as_ref(),
+                    reason,
+                );
             }
-            next = next.min(self.next_probe);
+            Answer::Reply(reply) => {
+                match dialect.check_reply_as(&self.facts.variant, &request.message.pdu, reply) {
+                    // Whether a wrong echo is tolerated is a setting of the device, which the server knows.
+                    Ok(()) | Err(Misfit::Echo) => {}
+                    // A channel is retired when the device's settings change, and the last replies follow the new ones.
+                    Err(Misfit::Size) if self.is_retiring || context.up.is_retiring => {}
+                    Err(misfit) => {
+                        let reason = format!("a reply does not fit its request: {misfit}");
+                        context.emit(Event::alert(Stage::Fine, Code::Reply, reason).unit(header.unit));
+                        answer = Answer::Refused(Refusal::NoReply);
+                    }
+                }
+            }
+            Answer::Refused(_) | Answer::Silence => {}
         }
-        self.up.link.flush_to(host, &mut totals.signer, totals.outstanding <= 1)?;
-        if self.is_retiring && self.sent.is_empty() {
-            return Err(Ending::Other("the link is replaced by a new one".to_owned()));
-        }
-        Ok(next)
+        hmi.warn_of_held_answers(context.host, context.route, number, waited);
+        hmi.answer(&mut context.totals.traffic, number, answer, now);
+        Ok(())
     }
 }
 
-/// Passes on what a device sent of its own accord. Such a link has one HMI.
+/// Passes on what a device sent of its own accord. Such a channel has one HMI.
 fn pass_unsolicited(host: &mut dyn Host, hmis: &mut Hmis, frame: &Opened) -> Result<(), Fault> {
     if !frame.is_signed() {
         return Err(Fault::Unsigned);

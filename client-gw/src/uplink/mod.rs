@@ -1,103 +1,148 @@
-//! A link and the HMIs that share it, through outages and reconnections.
+//! A route's channel and the HMIs that share it, through outages and reconnections.
 
+mod channel;
 mod exchange;
 mod state;
 mod status;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use protocols::{Level, UnitId};
-use shared::event::{Code, Event, Kind};
+use protocols::UnitId;
+use shared::channel::Channel;
 use shared::frame::Tid;
 use shared::host::{Handle, Host, Input};
-use shared::link::Ending;
+use shared::signal::Signal;
 use shared::timers::{Timers, earliest};
 
-use self::exchange::Exchange;
+use self::exchange::{Context, Exchange};
 use self::state::Hmis;
 pub(crate) use self::state::Totals;
 pub(crate) use self::status::report;
 use crate::config::Route;
-use crate::connector::{Connector, Progress, about_link};
+use crate::established::{Established, UplinkId};
 use crate::hmi::{Hmi, Presence};
 
-/// Keeps a link that breaks as soon as it is up from becoming a busy loop.
-const PAUSE_AFTER_LOSS: Duration = Duration::from_millis(50);
-
-enum State {
-    /// `since` is `None` while nothing has failed: at first, and when a link is replaced in good order.
-    /// Requests then wait for the link.
-    Down {
-        since: Option<Duration>,
-        connector: Connector,
-    },
-    Up(Box<Exchange>),
+/// All uplinks, and which of them have something to do.
+#[derive(Default)]
+pub(crate) struct Uplinks {
+    pub(crate) all: BTreeMap<UplinkId, Uplink>,
+    pub(crate) pending: Vec<UplinkId>,
+    pub(crate) totals: Totals,
 }
 
+/// How far an uplink's channel has come.
+enum State {
+    /// It has none, and asks for one when there is a link and this time has come.
+    Waiting {
+        not_before: Duration,
+    },
+    Opening(Channel),
+    Open(Box<Exchange>),
+}
+
+/// Whom a link takes on.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Sharing {
+    /// It takes all uplinks of its site.
+    Shared,
+    /// Its server is too old for channels, so it has one uplink until that is upgraded.
+    OneDevice,
+    /// It has one uplink, whose device the site's first server lacks.
+    Apart,
+}
+
+/// One way from HMIs to a device: a route, or one S7 or FINS/TCP session of a route.
 pub(crate) struct Uplink {
+    id: UplinkId,
     pub(crate) route: Arc<Route>,
     state: State,
-    /// Lets the server end a link that this side has given up. It is no secret.
-    lineage: u64,
+    /// Since when it has been in an outage. That is `None` while nothing has failed: at first, and when a channel is
+    /// replaced in good order. Requests then wait for the channel.
+    pub(crate) down_since: Option<Duration>,
+    /// The kind of link that it is to go to, as soon as it has no channel.
+    pub(crate) transfer: Option<Sharing>,
+    /// Until then, a request that was lost with its channel may still reach the device.
+    pub(crate) unsettled_until: Duration,
     hmis: Hmis,
     hmi_timers: Timers<Handle>,
     numbers_in_use: BTreeSet<u16>,
     last_number: u16,
-    /// What the last link told of the device and of the route's Level.
-    reachable: BTreeMap<Level, BTreeSet<UnitId>>,
-    levels: Vec<Level>,
+    /// The units that the route may ask, as the last channel told.
+    reachable: Option<BTreeSet<UnitId>>,
     /// It takes no more HMIs, and ends with its last.
     pub(crate) is_closed_to_hmis: bool,
 }
 
 impl Uplink {
-    pub(crate) fn new(route: Arc<Route>, now: Duration) -> Self {
-        let lineage = RandomState::new().hash_one(now);
+    pub(crate) fn new(id: UplinkId, route: Arc<Route>) -> Self {
         Self {
+            id,
             route,
-            lineage,
-            state: State::Down { since: None, connector: Connector::new(now, lineage) },
+            state: State::Waiting { not_before: Duration::ZERO },
+            down_since: None,
+            transfer: Some(Sharing::Shared),
+            unsettled_until: Duration::ZERO,
             hmis: Hmis::default(),
             hmi_timers: Timers::default(),
             numbers_in_use: BTreeSet::new(),
             last_number: 0,
-            reachable: BTreeMap::new(),
-            levels: Vec::new(),
+            reachable: None,
             is_closed_to_hmis: false,
         }
     }
 
-    pub(crate) fn connection(&self) -> Option<Handle> {
+    pub(crate) fn channel(&self) -> Option<Channel> {
         match &self.state {
-            State::Down { connector, .. } => connector.connection(),
-            State::Up(exchange) => Some(exchange.up.connection),
+            State::Waiting { .. } => None,
+            State::Opening(channel) => Some(*channel),
+            State::Open(exchange) => Some(exchange.channel),
         }
     }
 
-    /// The gateway's limit on HMIs is below the count of numbers, so one is free.
+    /// Sets when it next asks for a channel, if it has none.
+    pub(crate) fn ask_at(&mut self, time: Duration) {
+        if let State::Waiting { not_before } = &mut self.state {
+            *not_before = time;
+        }
+    }
+
+    /// Whether an HMI would lose its session with the channel.
+    pub(crate) fn holds_state(&self) -> bool {
+        self.route.protocol.dialect().is_stateful() && !self.hmis.all.is_empty()
+    }
+
+    /// Takes an HMI. The gateway's limit on HMIs is below the count of numbers, so one is free.
     pub(crate) fn admit(&mut self, connection: Handle, peer: Option<SocketAddr>, now: Duration) {
         // Numbers go round, so that a new HMI does not wait for the TIDs of one that just left.
         let mut numbers = (self.last_number + 1..=Tid::MAX_HMI).chain(1..=self.last_number);
         self.last_number = numbers.find(|number| self.numbers_in_use.insert(*number)).unwrap_or(1);
         let mut hmi = Hmi::new(peer, self.last_number, &self.route, now);
-        hmi.configure(&self.route, self.reachable());
+        hmi.configure(&self.route, self.reachable.as_ref());
         self.hmis.all.insert(connection, hmi);
         self.hmis.pending.push(connection);
     }
 
-    fn configure_hmis(&mut self) {
-        let reachable = self.reachable().cloned();
+    fn configure_hmis(&mut self, up: Option<&Established>) {
+        if let (State::Open(exchange), Some(up)) = (&self.state, up) {
+            // A channel is told only its own units. A link without channels is told those of every Level.
+            let units = &exchange.facts.units;
+            let own = if up.link.has_channels() {
+                units.values().next()
+            } else {
+                units.get(&up.level_for(self.route.level))
+            };
+            self.reachable = own.cloned();
+        }
         for hmi in self.hmis.all.values_mut() {
-            hmi.configure(&self.route, reachable.as_ref());
+            hmi.configure(&self.route, self.reachable.as_ref());
         }
     }
 
-    /// UDP has no goodbye, so the sender from `source` that has been idle longest makes room for a new one.
-    pub(crate) fn evict_idle(&mut self, host: &mut dyn Host, totals: &mut Totals, source: Option<IpAddr>) {
+    /// Makes room for a new UDP sender. UDP has no goodbye, so the one from `source` that has been idle longest goes.
+    pub(crate) fn evict_idle(&mut self, source: Option<IpAddr>) {
         let is_idle = |hmi: &Hmi| {
             hmi.conversation.is_idle()
                 && source.is_none_or(|source| hmi.peer.map(|peer| peer.ip()) == Some(source))
@@ -105,79 +150,30 @@ impl Uplink {
         let idle = self.hmis.all.iter_mut().filter(|(_, hmi)| is_idle(hmi));
         if let Some((&connection, hmi)) = idle.min_by_key(|(_, hmi)| hmi.last_heard) {
             hmi.presence = Presence::Leaving;
-            self.serve(host, totals, connection);
+            self.hmis.pending.push(connection);
         }
     }
 
+    /// Takes what has happened on an HMI's connection.
     pub(crate) fn handle(
         &mut self,
         host: &mut dyn Host,
         totals: &mut Totals,
-        handle: Handle,
+        connection: Handle,
         input: Input<'_>,
     ) {
-        if let Some(hmi) = self.hmis.all.get_mut(&handle) {
-            match input {
-                Input::Data(bytes) => hmi.receive(host, &self.route, &mut totals.traffic, bytes),
-                _ => hmi.end(host, &self.route, &mut totals.traffic),
-            }
-            self.hmis.pending.push(handle);
-            return;
+        let Some(hmi) = self.hmis.all.get_mut(&connection) else { return };
+        match input {
+            Input::Data(bytes) => hmi.receive(host, &self.route, &mut totals.traffic, bytes),
+            _ => hmi.end(host, &self.route, &mut totals.traffic),
         }
-        if self.connection() != Some(handle) {
-            return;
-        }
-        match &mut self.state {
-            State::Down { connector, .. } => {
-                let progress = connector.handle(host, &self.route, input);
-                self.progress(host, totals, progress);
-            }
-            State::Up(exchange) => {
-                if let Err(ending) = exchange.handle(host, totals, &self.route, &mut self.hmis, input) {
-                    self.lose_link(host, totals, &ending);
-                }
-            }
-        }
+        self.hmis.pending.push(connection);
     }
 
-    fn progress(&mut self, host: &mut dyn Host, totals: &mut Totals, progress: Progress) {
-        match progress {
-            Progress::Trying => {}
-            Progress::Exhausted => {
-                if let State::Down { since, .. } = &mut self.state {
-                    since.get_or_insert(host.now());
-                }
-                self.give_up_all(host.now(), totals, |_| true);
-            }
-            Progress::Up(up) => {
-                let connection = up.connection;
-                let reason = format!("route {} is served", self.route.listen);
-                host.emit(about_link(Event::new(Kind::LinkUp, Code::None, reason), &self.route, &up.server));
-                self.reachable = up.facts.units.clone();
-                self.levels = up.levels.clone();
-                self.configure_hmis();
-                self.warn_of_claiming_all_units(host);
-                self.state = State::Up(Box::new(Exchange::new(*up)));
-                self.hmis.pending.extend(self.hmis.all.keys());
-                // Frames may have come in one piece with the server's hello.
-                self.handle(host, totals, connection, Input::Data(&[]));
-            }
-        }
-    }
-
-    fn warn_of_claiming_all_units(&self, host: &mut dyn Host) {
-        let is_narrowed = self.reachable().is_some_and(|units| units.len() <= u8::MAX.into());
-        if self.route.serial_port.is_some() && self.route.units.is_none() && !is_narrowed {
-            let reason = format!(
-                "route {} takes requests for every unit; if its line has other stations, set `units`",
-                self.route.listen
-            );
-            host.emit(Event::new(Kind::Warning, Code::Units, reason).device(&self.route.device));
-        }
-    }
-
-    fn reachable(&self) -> Option<&BTreeSet<UnitId>> {
-        self.reachable.get(&self.route.level.among(&self.levels))
+    /// Notes that no channel is to be had for now, and refuses the requests that wait for one.
+    pub(crate) fn note_outage(&mut self, now: Duration, totals: &mut Totals) {
+        self.down_since.get_or_insert(now);
+        self.give_up_all(now, totals, |_| true);
     }
 
     fn give_up_all(&mut self, now: Duration, totals: &mut Totals, chosen: impl Fn(bool) -> bool) {
@@ -187,67 +183,29 @@ impl Uplink {
         }
     }
 
-    /// What was on the link may have been executed, so it is never sent again.
-    fn lose_link(&mut self, host: &mut dyn Host, totals: &mut Totals, ending: &Ending) {
-        let State::Up(exchange) = &self.state else { return };
-        let now = host.now();
-        host.close(exchange.up.connection);
-        totals.outstanding -= exchange.outstanding();
-        if !self.is_finished() || matches!(ending, Ending::Fault(_)) {
-            for event in Event::link_ended(ending) {
-                host.emit(about_link(event, &self.route, &exchange.up.server));
-            }
-        }
-        let (since, pause) =
-            if exchange.is_retiring { (None, Duration::ZERO) } else { (Some(now), PAUSE_AFTER_LOSS) };
-        let is_per_hmi = exchange.up.facts.is_per_hmi;
-        self.state = State::Down { since, connector: Connector::new(now + pause, self.lineage) };
-        self.give_up_all(now, totals, |sent| sent);
-        for hmi in self.hmis.all.values_mut() {
-            // The device connection went with the link, and the HMI's state with it.
-            if hmi.known_to_server && self.route.protocol.dialect().is_stateful() {
-                hmi.presence = Presence::Leaving;
-            } else if hmi.known_to_server && is_per_hmi {
-                hmi.follow_device();
-            }
-            hmi.known_to_server = false;
-        }
-    }
-
     /// Takes over changed settings for the same port, device and protocol.
-    pub(crate) fn reconfigure(&mut self, host: &mut dyn Host, totals: &mut Totals, route: Arc<Route>) {
+    pub(crate) fn reconfigure(
+        &mut self,
+        host: &mut dyn Host,
+        totals: &mut Totals,
+        mut up: Option<&mut Established>,
+        route: Arc<Route>,
+    ) {
         let old = std::mem::replace(&mut self.route, route.clone());
-        let same_source = old.key == route.key && old.bind == route.bind;
-        // An HMI whose connection has state would lose it with the link.
-        let has_state = route.protocol.dialect().is_stateful() && !self.hmis.all.is_empty();
-        let same_patience = old.patience() == route.patience() || has_state;
-        self.configure_hmis();
-        match &mut self.state {
-            State::Down { .. }
-                if same_source
-                    && same_patience
-                    && old.servers == route.servers
-                    && old.server_keys == route.server_keys => {}
-            State::Down { connector, .. } => {
-                connector.hang_up(host);
-                *connector = Connector::new(host.now(), self.lineage);
-            }
-            State::Up(exchange) if !route.server_keys.contains(exchange.up.link.peer_key()) => {
-                self.lose_link(
-                    host,
-                    totals,
-                    &Ending::Other("the server's key is no longer pinned".to_owned()),
-                );
-            }
-            State::Up(exchange) => {
-                exchange.is_retiring |=
-                    !same_source || !same_patience || !route.servers.contains(&exchange.up.server)
+        if let (Some(channel), Some(up)) = (self.channel(), &mut up)
+            && old.level != route.level
+        {
+            self.warn_of_old_server(host, up);
+            if up.link.has_channels() {
+                up.tell(channel, Tid::NONE, &Signal::Choose(route.level).encode());
             }
         }
+        self.ask_at(Duration::ZERO);
+        self.configure_hmis(up.as_deref());
         self.dismiss(host.now(), totals, |hmi| hmi.peer.is_some_and(|peer| !route.admits(peer.ip())));
     }
 
-    /// Takes no more requests, finishes those on the link, and then ends.
+    /// Takes no more requests, finishes those on the channel, and then ends.
     pub(crate) fn close(&mut self, now: Duration, totals: &mut Totals) {
         self.is_closed_to_hmis = true;
         for hmi in self.hmis.all.values_mut() {
@@ -268,55 +226,67 @@ impl Uplink {
     /// Whether the site or the device is known to be out of reach.
     pub(crate) fn is_in_outage(&self) -> bool {
         match &self.state {
-            State::Down { since, .. } => since.is_some(),
-            State::Up(exchange) => exchange.is_device_away(),
+            State::Waiting { .. } | State::Opening(_) => self.down_since.is_some(),
+            State::Open(exchange) => exchange.is_device_away(),
         }
+    }
+
+    /// Whether it will never have another request.
+    pub(crate) fn is_deserted(&self) -> bool {
+        self.is_closed_to_hmis && self.hmis.all.values().all(|hmi| hmi.presence == Presence::Leaving)
     }
 
     pub(crate) fn is_finished(&self) -> bool {
         self.is_closed_to_hmis && self.hmis.all.is_empty()
     }
 
-    /// Does all that is due, and says when more will be.
-    pub(crate) fn poll(&mut self, host: &mut dyn Host, totals: &mut Totals) -> Option<Duration> {
+    /// Does all that is due, and says when more will be. `up` is its site's link, if there is one.
+    pub(crate) fn poll(
+        &mut self,
+        host: &mut dyn Host,
+        totals: &mut Totals,
+        mut up: Option<&mut Established>,
+    ) -> Option<Duration> {
         let now = host.now();
-        self.hmis.pending.extend(std::iter::from_fn(|| self.hmi_timers.pop_due(now)));
-        let is_deserted =
-            self.is_closed_to_hmis && self.hmis.all.values().all(|hmi| hmi.presence == Presence::Leaving);
-        if let (false, State::Down { connector, .. }) = (is_deserted, &mut self.state) {
-            let progress = connector.handle_timeout(host, &self.route, &mut totals.pacer);
-            self.progress(host, totals, progress);
+        if let Some(up) = &mut up {
+            self.ask_for_channel(host, totals, up);
         }
+        self.hmis.pending.extend(std::iter::from_fn(|| self.hmi_timers.pop_due(now)));
         let mut pending = std::mem::take(&mut self.hmis.pending);
         for connection in pending.drain(..) {
-            self.serve(host, totals, connection);
+            self.serve(host, totals, up.as_deref_mut(), connection);
         }
         self.hmis.pending = pending;
         let is_finished = self.is_finished();
-        let next = match &mut self.state {
-            State::Down { connector, .. } if is_finished => {
-                connector.hang_up(host);
-                return None;
+        let next = match (&mut self.state, up) {
+            (State::Opening(_) | State::Open(_), Some(up)) if is_finished => {
+                self.close_channel(host, totals, up, "the route has ended");
+                None
             }
-            State::Down { connector, .. } => Ok(connector.deadline()),
-            State::Up(_) if is_finished => Err(Ending::Other("the route has ended".to_owned())),
-            State::Up(exchange) => exchange.poll(host, totals, &self.route),
+            (State::Open(exchange), Some(up)) if exchange.is_retiring && exchange.outstanding() == 0 => {
+                self.close_channel(host, totals, up, "the channel is replaced by a new one");
+                return self.poll(host, totals, Some(up));
+            }
+            (State::Open(exchange), Some(up)) => {
+                exchange.probe(&mut Context { host, totals, route: &self.route, up })
+            }
+            (&mut State::Waiting { not_before }, _) if not_before > now => Some(not_before),
+            _ => None,
         };
-        match next {
-            Ok(next) => earliest([Some(next), self.hmi_timers.next()]),
-            Err(ending) => {
-                self.lose_link(host, totals, &ending);
-                self.poll(host, totals)
-            }
-        }
+        earliest([next, self.hmi_timers.next()])
     }
 
-    fn serve(&mut self, host: &mut dyn Host, totals: &mut Totals, connection: Handle) {
+    fn serve(
+        &mut self,
+        host: &mut dyn Host,
+        totals: &mut Totals,
+        up: Option<&mut Established>,
+        connection: Handle,
+    ) {
         let Some(hmi) = self.hmis.all.get_mut(&connection) else { return };
-        let down_since = if let State::Down { since, .. } = self.state { since } else { None };
-        let deadline = hmi.expire(host, &self.route, &mut totals.traffic, down_since);
-        if let State::Up(exchange) = &mut self.state {
-            exchange.forward(host, totals, &self.route, connection, hmi);
+        let deadline = hmi.expire(host, &self.route, &mut totals.traffic, self.down_since);
+        if let (State::Open(exchange), Some(up)) = (&mut self.state, up) {
+            exchange.forward(&mut Context { host, totals, route: &self.route, up }, connection, hmi);
         }
         if hmi.presence == Presence::Leaving {
             hmi.give_up(&mut totals.traffic, host.now(), |request| !request.sent);

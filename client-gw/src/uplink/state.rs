@@ -8,14 +8,12 @@ use shared::signer::Signer;
 use shared::status::Traffic;
 
 use crate::board::StatusBoard;
-use crate::connector::Pacer;
 use crate::hmi::Hmi;
 
 /// What all uplinks of a gateway share.
 #[derive(Default)]
 pub(crate) struct Totals {
     pub(crate) board: StatusBoard,
-    pub(crate) pacer: Pacer,
     pub(crate) signer: Signer,
     pub(crate) traffic: Traffic,
     /// Requests on all links.

@@ -6,14 +6,16 @@ use protocols::Transport;
 use shared::status::{DeviceStatus, HmiStatus, LinkStatus, RouteStatus, Status};
 
 use super::{State, Uplink};
-use crate::board::hmi_name;
+use crate::board::{SiteDevice, hmi_name};
 use crate::config::Entrance;
+use crate::established::Established;
 
+/// Adds the uplinks to the status. Each comes with its site's link, if there is one.
+///
 /// A route may have several uplinks, and a device several routes.
-pub(crate) fn report<'a>(uplinks: impl Iterator<Item = &'a Uplink>, status: &mut Status) {
-    let uplinks: Vec<_> = uplinks.collect();
+pub(crate) fn report(uplinks: &[(&Uplink, Option<&Established>)], status: &mut Status) {
     // A route is named by its address, which a TCP and a UDP route may share.
-    let tcp_port = |uplink: &&Uplink| match uplink.route.listen {
+    let tcp_port = |(uplink, _): &(&Uplink, _)| match uplink.route.listen {
         Entrance::Socket((address, Transport::Tcp)) => Some(address),
         Entrance::Socket(_) | Entrance::Serial(_) => None,
     };
@@ -21,9 +23,10 @@ pub(crate) fn report<'a>(uplinks: impl Iterator<Item = &'a Uplink>, status: &mut
     let mut devices = BTreeMap::new();
     let mut routes = BTreeMap::new();
     let mut hmis = BTreeMap::<_, usize>::new();
-    for Uplink { route, state, hmis: connected, .. } in uplinks {
-        let exchange = if let State::Up(exchange) = state { Some(exchange) } else { None };
-        let server = exchange.map(|exchange| &exchange.up.server).or(route.servers.first());
+    for &(Uplink { route, state, hmis: connected, .. }, up) in uplinks {
+        let exchange = if let State::Open(exchange) = state { Some(exchange) } else { None };
+        let peer =
+            up.map(|up| up.peer.clone()).or_else(|| route.site.servers.first().map(ToString::to_string));
         let link = LinkStatus {
             name: match route.listen {
                 Entrance::Socket((address, Transport::Udp)) if tcp_ports.contains(&address) => {
@@ -31,12 +34,14 @@ pub(crate) fn report<'a>(uplinks: impl Iterator<Item = &'a Uplink>, status: &mut
                 }
                 _ => route.listen.to_string(),
             },
-            peer: server.map(ToString::to_string).unwrap_or_default(),
+            peer: peer.unwrap_or_default(),
+            site: route.site.label.clone(),
             device: route.device.to_string(),
             up: exchange.is_some() && (route.serial_port.is_none() || !connected.all.is_empty()),
             outstanding: exchange.map_or(0, |exchange| exchange.outstanding()),
         };
-        let device = devices.entry(&route.device).or_insert_with(|| DeviceStatus {
+        let device = devices.entry(SiteDevice::of(route)).or_insert_with(|| DeviceStatus {
+            site: link.site.clone(),
             name: link.device.clone(),
             address: link.peer.clone(),
             protocol: route.protocol.to_string(),
@@ -45,12 +50,12 @@ pub(crate) fn report<'a>(uplinks: impl Iterator<Item = &'a Uplink>, status: &mut
             in_flight: 0,
         });
         device.in_flight += link.outstanding;
-        if let Some(exchange) = exchange {
+        if let (Some(exchange), Some(up)) = (exchange, up) {
             // The worse state and the weaker mode are the ones to know of.
             device.up = device.up.into_iter().chain(exchange.device_state.as_flag()).min();
-            status.sign = status.sign.max(Some(exchange.up.link.mode()));
-            let level = route.level.among(&exchange.up.levels);
-            let level_held = exchange.up.levels.contains(&level);
+            status.sign = status.sign.max(Some(up.link.mode()));
+            let level = up.level_for(route.level);
+            let level_held = up.levels.contains(&level);
             routes.insert(&route.listen, RouteStatus { name: link.name.clone(), level: level.0, level_held });
         }
         for hmi in connected.all.values() {

@@ -98,6 +98,11 @@ impl Connection {
         Some(send_queue(stream)? + self.unsent.len() as u64)
     }
 
+    pub(super) fn peer_address(&self) -> Option<std::net::SocketAddr> {
+        let Wire::Tcp(stream) = &self.wire else { return None };
+        stream.peer_addr().ok()
+    }
+
     /// Puts off TCP's own probes, which would cost bytes and end a connection that only stalls.
     pub(super) fn allow_silence(&self, length: Duration) {
         if let Wire::Tcp(stream) = &self.wire {

@@ -28,7 +28,7 @@ pub(super) struct UdpPort {
 }
 
 /// Turns an IPv4 peer of a dual-stack port into the form that a whitelist has.
-fn canonical(peer: SocketAddr) -> SocketAddr {
+pub(super) fn canonical(peer: SocketAddr) -> SocketAddr {
     SocketAddr::new(peer.ip().to_canonical(), peer.port())
 }
 

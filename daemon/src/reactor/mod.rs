@@ -264,6 +264,11 @@ impl Host for Reactor {
         handle
     }
 
+    fn peer_address(&mut self, handle: Handle) -> Option<SocketAddr> {
+        let Slot::Open(connection) = self.slots.get(&handle)? else { return None };
+        connection.peer_address().map(listen::canonical)
+    }
+
     fn allow_silence(&mut self, handle: Handle, length: Duration) {
         if let Some(Slot::Open(connection)) = self.slots.get(&handle) {
             connection.allow_silence(length);

@@ -60,7 +60,7 @@ impl FloodFilter {
         let distinct = if is_alert { DISTINCT_ALERTS } else { DISTINCT_OTHERS };
         if allowance.folds >= distinct && !self.folds.contains_key(&event) {
             let general = Event::summary(event.class(), "more of this kind, too varied to list");
-            event = Event { client: event.client, device: event.device, ..general };
+            event = Event { site: event.site, client: event.client, device: event.device, ..general };
         }
         if let Some(fold) = self.folds.get_mut(&event) {
             fold.count += 1;

@@ -33,6 +33,8 @@ pub(crate) struct Reporter {
     alarms: Alarms,
     /// The events that are kept back while the destinations may be about to change.
     held: Option<Vec<Event>>,
+    /// The site that every event is about, on a server gateway that has a `name`.
+    pub(crate) site: Option<String>,
 }
 
 impl Reporter {
@@ -49,6 +51,7 @@ impl Reporter {
             syslog,
             alarms: Alarms::default(),
             held: None,
+            site: None,
         })
     }
 
@@ -103,9 +106,12 @@ impl Reporter {
         }
     }
 
-    fn publish(&mut self, event: Event) {
+    fn publish(&mut self, mut event: Event) {
         if let Some(held) = &mut self.held {
             return held.push(event);
+        }
+        if event.site.is_none() {
+            event.site.clone_from(&self.site);
         }
         let event = Arc::new(Stamped::now(event));
         for sink in [&self.terminal, &self.file, &self.syslog] {

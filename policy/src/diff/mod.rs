@@ -1,17 +1,19 @@
 //! What one policy allows that another does not, however each is written.
 
 mod difference;
+mod parts;
 mod rates;
 mod reach;
 mod roles;
 #[cfg(test)]
 mod tests;
+mod values;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use files::Name;
-use protocols::Level;
+use protocols::{Level, LevelChoice};
 
 use self::difference::{Difference, Effect};
 use crate::{Client, Policy, Role};
@@ -61,6 +63,27 @@ impl Policy {
         comparison.changes.extend(rates::compare(self, new));
         comparison.changes
     }
+
+    /// Returns what `new` allows or denies on those of a client's routes that have this `level`.
+    pub fn diff_for_route(&self, new: &Self, client: &Name, choice: LevelChoice) -> Vec<Change> {
+        let who = format!("client {client}, on a route with level = {choice}");
+        let change = |difference: Difference| Change {
+            who: who.clone(),
+            effect: difference.effect,
+            what: difference.to_string(),
+        };
+        roles::compare([&self.roles_of(client, choice), &new.roles_of(client, choice)])
+            .into_iter()
+            .map(change)
+            .collect()
+    }
+
+    /// Returns the roles that a client's route acts in.
+    pub fn roles_of(&self, client: &Name, choice: LevelChoice) -> Vec<&Role> {
+        let Some(Client { roles: held, .. }) = self.client(client) else { return Vec::new() };
+        let levels = self.levels_for(client, choice, choice.stated(held.keys().copied()));
+        levels.iter().filter_map(|level| self.role(held.get(level)?)).collect()
+    }
 }
 
 impl<'a> Comparison<'a> {
@@ -101,8 +124,10 @@ impl<'a> Comparison<'a> {
     }
 
     fn roles(&mut self, who: &str, roles: [Option<&'a Role>; 2]) {
-        let differences =
-            self.known.entry(roles.map(|role| Some(&role?.name))).or_insert_with(|| roles::compare(roles));
+        let differences = self
+            .known
+            .entry(roles.map(|role| Some(&role?.name)))
+            .or_insert_with(|| roles::compare(roles.each_ref().map(Option::as_slice)));
         let change = |difference: &Difference| Change {
             who: who.to_owned(),
             effect: difference.effect,

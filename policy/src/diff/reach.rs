@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use protocols::{Function, Operation, Region, Space};
 
 use crate::coverage::Coverage;
-use crate::limit::Limit;
 use crate::rule::Rule;
 use crate::selector::{Functions, named_writers, table_of};
 
@@ -63,7 +62,7 @@ fn names(function: Function, space: Space) -> bool {
 pub(super) fn reach<'a>(
     function: Function,
     rules: impl Iterator<Item = &'a Rule>,
-    limits: &[&Limit],
+    limited: &[Region],
 ) -> Coverage {
     let table =
         if let Function::Modbus { code, .. } = function { table_of(code).map(Region::whole) } else { None };
@@ -75,7 +74,7 @@ pub(super) fn reach<'a>(
     };
     regions.retain(|region| names(function, region.space));
     if function == Function::modbus(22) {
-        regions = subtract(&regions, &Region::merge(limits.iter().map(|limit| limit.region).collect()));
+        regions = subtract(&regions, limited);
     }
     // Ending a subscription is a read that names no memory.
     let needs_no_address = function.is_pure_read() && names(function, Space::S7Marker);

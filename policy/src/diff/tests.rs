@@ -162,7 +162,7 @@ fn explains(difference: &Difference, device: &Name, unit: u8, account: &Account,
 }
 
 fn differences(old: &Policy, new: &Policy) -> Vec<Difference> {
-    compare([old, new].map(|policy| policy.role(&name("r"))))
+    compare([old, new].map(|policy| policy.role(&name("r"))).each_ref().map(Option::as_slice))
 }
 
 proptest! {

@@ -11,10 +11,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use files::{FileError, Name, Place, Source, Spanned, Text};
+use files::{FileError, List, Name, Place, Source, Spanned, Text};
 use keys::PrivateKey;
 use serde::Deserialize;
-use shared::config::{self, ListenText, Outputs, OutputsText, Syslog};
+use sha2::{Digest, Sha256};
+use shared::config::{self, HostPort, ListenText, Outputs, OutputsText, Syslog};
 use shared::frame::SignMode;
 use shared::gateway::Loaded;
 use shared::handshake;
@@ -31,7 +32,9 @@ use crate::whitelist::Whitelist;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct ConfigText {
-    listen: ListenText,
+    name: Option<Name>,
+    listen: Option<ListenText>,
+    connect_to: Option<List<Text<HostPort>>>,
     key: Spanned<String>,
     policy: Spanned<String>,
     events: Option<Spanned<String>>,
@@ -63,8 +66,13 @@ files::any_case!(OnDeny);
 
 /// All that a server gateway runs with.
 pub struct Settings {
-    pub(crate) listen: SocketAddr,
-    pub(crate) place: Place,
+    pub(crate) name: Option<Name>,
+    /// The port for links, and where the file names it.
+    pub(crate) listen: Option<(SocketAddr, Place)>,
+    pub(crate) connect_to: Vec<HostPort>,
+    pub(crate) policy_hash: [u8; 32],
+    /// Whether a client's offer of channels is accepted.
+    pub(crate) takes_channels: bool,
     pub(crate) key: PrivateKey,
     pub(crate) link_tls: Arc<rustls::ServerConfig>,
     pub(crate) whitelist: Whitelist,
@@ -79,6 +87,11 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Makes the server pass over the offer of channels, as an older one does. It is for the simulation.
+    #[doc(hidden)]
+    pub fn decline_channels(&mut self) {
+        self.takes_channels = false;
+    }
     pub(crate) fn monitored_roles(&self) -> Vec<String> {
         self.whitelist
             .policy
@@ -94,9 +107,14 @@ impl Settings {
         let signed = if self.sign == SignMode::All { "all frames" } else { "writes" };
         let mode = if self.monitored_roles().is_empty() { "enforcing" } else { "MONITOR MODE" };
         let key = self.key.public().fingerprint();
+        let mut ways = Vec::new();
+        if let Some((address, _)) = &self.listen {
+            ways.push(format!("listening on {address}"));
+        }
+        ways.extend(self.connect_to.iter().map(|address| format!("dialling {address}")));
         format!(
-            "listening on {}, {devices} device(s), {clients} client(s), {mode}, {signed} signed; key {key}",
-            self.listen
+            "{}, {devices} device(s), {clients} client(s), {mode}, {signed} signed; key {key}",
+            ways.join(", ")
         )
     }
 
@@ -147,11 +165,18 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
         expect_own_ports(source, &devices)?;
     }
     whitelist.policy.check_limited_devices(devices.keys())?;
-    let listen = config::listen_address(&text.listen);
+    let listen = text.listen.map(|listen| (config::listen_address(&listen), source.place(&listen)));
+    let connect_to = text.connect_to.map(List::into_values).unwrap_or_default();
+    if listen.is_none() && connect_to.is_empty() {
+        let cause = "missing key `listen`, or `connect_to` for a site that dials out";
+        return Err(FileError::at(source.path(), 1, cause));
+    }
     let mut tls_ports = BTreeMap::new();
     for port in text.tls {
         let port = TlsPort::new(source, port, &devices, &whitelist.policy)?;
-        if port.listen == listen || tls_ports.contains_key(&port.listen) {
+        if listen.as_ref().is_some_and(|(address, _)| *address == port.listen)
+            || tls_ports.contains_key(&port.listen)
+        {
             return Err(port.place.error(format!("{} is listened on twice", port.listen)));
         }
         tls_ports.insert(port.listen, port);
@@ -175,8 +200,11 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
         }),
     };
     let settings = Settings {
+        name: text.name,
         listen,
-        place: source.place(&text.listen),
+        connect_to,
+        takes_channels: true,
+        policy_hash: Sha256::digest(policy.text()).into(),
         key,
         link_tls,
         whitelist,

@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
+use crate::checks::Approved;
+use crate::request::{ChannelId, HmiId, Ticket};
 use protocols::Refusal;
 use shared::conversation::Answer;
 use shared::event::Stage;
 use shared::frame::Evidence;
-use shared::host::Handle;
-
-use crate::checks::Approved;
-use crate::request::{HmiId, Ticket};
 
 /// A request that has passed every check, and waits for its device or is at it.
 pub(crate) struct Job {
@@ -22,6 +20,8 @@ pub(crate) struct Job {
     pub(crate) transaction_id: u16,
     /// How long the HMI waited, once it has given the request up.
     pub(crate) hmi_waited: Option<Duration>,
+    /// Why a new policy has refused it in the queue, if one has.
+    pub(crate) denial: Option<String>,
 }
 
 impl Job {
@@ -62,10 +62,10 @@ pub(crate) enum Report {
     Sent(Job, Answer),
     /// The job never went to the device.
     NotSent(Job, Dropped),
-    /// The device has sent this of its own accord, for the session on this connection.
-    Unsolicited(Handle, Vec<u8>),
-    /// The device connection that held this session's state is gone.
-    StateLost(Handle),
+    /// The device has sent this of its own accord, for this channel.
+    Unsolicited(ChannelId, Vec<u8>),
+    /// The device connection that held this channel's state is gone.
+    StateLost(ChannelId),
     /// The connection that this HMI had to itself has ended.
     Disconnected(HmiId),
 }

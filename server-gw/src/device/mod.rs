@@ -24,7 +24,7 @@ use self::addresses::{Addresses, Failover};
 pub(crate) use self::job::{Dropped, Job, Report};
 use self::line::Line;
 use crate::config::Device;
-use crate::request::{HmiId, Ticket};
+use crate::request::{ChannelId, HmiId, Ticket};
 
 /// A device has at most this many connections, which is more than any PLC takes.
 const MAX_LINES_TO_A_DEVICE: usize = 256;
@@ -227,9 +227,9 @@ impl Devices {
         self.change(id, |line, _| line.probe());
     }
 
-    /// Drops the queued requests of a session that has ended, and closes its HMIs' own lines.
-    pub(crate) fn forget(&mut self, device: &Name, connection: Handle) {
-        let has_left = |hmi: HmiId| hmi.connection == connection;
+    /// Drops the queued requests of a channel that has ended, and closes its HMIs' own lines.
+    pub(crate) fn forget(&mut self, device: &Name, channel: ChannelId) {
+        let has_left = |hmi: HmiId| hmi.channel == channel;
         let Some(entry) = self.entries.get_mut(device) else { return };
         let shared = entry.lines.get(&None).copied();
         let own: Vec<_> = entry.lines.extract_if(.., |owner, _| owner.is_some_and(has_left)).collect();
@@ -368,6 +368,7 @@ impl Devices {
             let lines = lines.values().filter_map(|id| self.lines.get(id));
             DeviceStatus {
                 name: device.name.to_string(),
+                site: None,
                 address: Addresses::new(*failover).name(device),
                 protocol: device.protocol.to_string(),
                 up: match self.state(&device.name) {

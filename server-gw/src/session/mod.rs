@@ -5,26 +5,39 @@ mod link;
 mod subscriptions;
 mod tls;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use shared::host::{Host, Input};
 use shared::link::Ending;
+use shared::patience::Patience;
 use shared::signer::Signer;
 
 pub(crate) use self::link::LinkSession;
 pub(crate) use self::tls::TlsSession;
-use crate::config::Settings;
-use crate::device::Devices;
 use crate::dispatch::{Delivery, Dispatch};
-use crate::request::Sender;
+use crate::request::{ChannelId, Identity, Sender};
+
+/// One of a session's channels.
+pub(crate) struct OpenChannel {
+    pub(crate) id: ChannelId,
+    pub(crate) sender: Arc<Sender>,
+    /// How many of its requests have no answer yet.
+    pub(crate) outstanding: usize,
+}
 
 /// An authenticated connection. An error from any method ends it.
 pub(crate) trait Session {
     /// Returns who the peer is.
-    fn sender(&self) -> &Sender;
+    fn identity(&self) -> &Identity;
 
-    /// Returns how many of its requests have no answer yet.
-    fn outstanding(&self) -> usize;
+    /// Returns its channels. A session that has none counts as one.
+    fn channels(&self) -> Vec<OpenChannel>;
+
+    /// Returns how long the two sides wait for each other.
+    fn patience(&self) -> Patience {
+        Patience::USUAL
+    }
 
     /// Takes what has happened on its connection, and submits the requests in it.
     fn receive(
@@ -34,11 +47,11 @@ pub(crate) trait Session {
         input: Input<'_>,
     ) -> Result<(), Ending>;
 
-    /// Takes what is due to the peer.
-    fn deliver(&mut self, host: &mut dyn Host, delivery: Delivery);
+    /// Takes what is due to one of its channels.
+    fn deliver(&mut self, host: &mut dyn Host, channel: ChannelId, delivery: Delivery);
 
-    /// Lets the peer know if its device has gone down or come back.
-    fn tell_device_state(&mut self, _now: Duration, _: &Devices) {}
+    /// Lets the peer know of what has changed without a reload: its devices' states, and the time of day.
+    fn tell_news(&mut self, _: &dyn Host, _: &Dispatch) {}
 
     /// Does what is due, and says when more will be.
     fn poll(
@@ -48,8 +61,8 @@ pub(crate) trait Session {
         nothing_else_to_do: bool,
     ) -> Result<Option<Duration>, Ending>;
 
-    /// Fails if new settings no longer let the peer in.
-    fn review(&mut self, host: &mut dyn Host, settings: &Settings) -> Result<(), String>;
+    /// Holds it to new settings or rights. Fails if those no longer let the peer in.
+    fn review(&mut self, host: &mut dyn Host, dispatch: &mut Dispatch) -> Result<(), String>;
 
     /// Finishes its requests, and then ends.
     fn wind_down(&mut self, now: Duration);

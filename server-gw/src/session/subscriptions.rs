@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use policy::{Origin, Policy};
-use protocols::{Access, Account, Function, Level, Region};
+use protocols::{Access, Account, Function, Level, LevelChoice, Region};
 use shared::frame::Header;
 
 use crate::checks::{Approved, would_allow};
@@ -20,6 +20,7 @@ pub(super) struct Subscriptions(BTreeSet<Subscription>);
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Subscription {
     level: Level,
+    choice: LevelChoice,
     function: Function,
     complete: bool,
     region: Option<Region>,
@@ -34,7 +35,13 @@ impl Subscriptions {
             let level = request.ticket.header.level;
             let Account { function, complete, .. } = *account;
             let regions = account.reads().map(Some).chain([None]);
-            self.0.extend(regions.map(|region| Subscription { level, function, complete, region }));
+            self.0.extend(regions.map(|region| Subscription {
+                level,
+                choice: request.choice,
+                function,
+                complete,
+                region,
+            }));
         }
     }
 
@@ -45,14 +52,14 @@ impl Subscriptions {
                 "the HMI has subscribed to over {MAX_KEPT} variables, too many to judge again"
             ));
         }
-        let judge = |&Subscription { level, function, complete, region }| {
+        let judge = |&Subscription { level, choice, function, complete, region }| {
             let accesses = region.into_iter().map(Access::read).collect();
             let account = Account { function, accesses, complete, destination: None };
-            would_allow(policy, sender, origin, Header { level, ..Header::default() }, &account)
+            would_allow(policy, sender, choice, origin, Header { level, ..Header::default() }, &account)
         };
         self.0
             .iter()
             .try_for_each(judge)
-            .map_err(|denial| format!("a subscription is no longer allowed: {denial}"))
+            .map_err(|denied| format!("a subscription is no longer allowed: {}", denied.denial))
     }
 }

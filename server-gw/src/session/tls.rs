@@ -7,25 +7,25 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use files::Name;
 use policy::{Denial, Origin};
-use protocols::{Level, Protocol};
+use protocols::{Level, LevelChoice, Protocol};
 use rustls::Connection;
 use rustls::pki_types::UnixTime;
 use shared::conversation::{Conversation, MAX_UNANSWERED};
 use shared::event::{Code, Event, Kind, Stage};
 use shared::frame::Header;
-use shared::handshake::output;
+use shared::handshake::{Agreed, output};
 use shared::host::{Handle, Host, Input};
-use shared::link::Ending;
+use shared::link::{Ending, MAX_OUTSTANDING};
+use shared::lobby::Visit;
 use shared::signer::Signer;
 use shared::status::Verdict;
 
-use super::Session;
 use super::certificate::Holder;
+use super::{OpenChannel, Session};
 use crate::checks::Request;
 use crate::config::Settings;
 use crate::dispatch::{Delivery, Dispatch};
-use crate::lobby::Arrival;
-use crate::request::{Credential, HmiId, Sender, Ticket};
+use crate::request::{ChannelId, Credential, Door, HmiId, Identity, Sender, Ticket};
 
 /// The server's end of a Modbus/TCP Security connection.
 pub(crate) struct TlsSession {
@@ -48,11 +48,14 @@ impl TlsSession {
     pub(crate) fn open(
         host: &mut dyn Host,
         settings: &Settings,
-        arrival: Arrival,
-        no_room: impl FnOnce(&Sender) -> Option<Event>,
+        visit: &Visit<Door>,
+        agreed: Agreed,
+        no_room: impl FnOnce(&Identity) -> Option<Event>,
     ) -> Result<Self, Box<Event>> {
-        let Arrival { connection, peer, port, agreed, .. } = arrival;
         let refuse = |reason: String| Event::alert(Stage::Handshake, Code::Role, reason);
+        let &Visit { connection, peer, purpose: Door::Port(port), .. } = visit else {
+            return Err(refuse("the peer is no client gateway".to_owned()).into());
+        };
         let Holder { name, role: named_role, description } = Holder::of(agreed.peer_key()).map_err(refuse)?;
         let offered = settings.tls_ports.get(&port).ok_or_else(|| refuse("the port is closed".to_owned()))?;
         let device = offered.device.clone();
@@ -65,29 +68,23 @@ impl TlsSession {
             None => Some(format!("the certificate ({description}) names no role")),
         };
         let credential = Credential::Certificate { role, description };
+        let misplaced = lack.as_ref().map(|_| Denial::NoRole);
+        let identity = Arc::new(Identity { name, peer, credential, lineage: None, misplaced });
         let mut session = Self {
             connection,
             port,
             tls: agreed.tls,
             early: agreed.rest,
             conversation: Conversation::new(Protocol::Modbus),
-            sender: Arc::new(Sender {
-                name,
-                peer,
-                device,
-                protocol: Protocol::Modbus,
-                credential,
-                lineage: None,
-                misplaced: lack.as_ref().map(|_| Denial::NoRole),
-            }),
+            sender: Arc::new(Sender { identity, device, protocol: Protocol::Modbus }),
             named_role,
             level: Level::default(),
             timeout: Duration::ZERO,
             outstanding: 0,
             is_winding_down: false,
         };
-        session.review(host, settings).map_err(|reason| session.sender.about(refuse(reason)))?;
-        if let Some(event) = no_room(&session.sender) {
+        session.take_settings(host, settings).map_err(|reason| session.sender.about(refuse(reason)))?;
+        if let Some(event) = no_room(&session.sender.identity) {
             return Err(session.sender.about(event).into());
         }
         // The profile wants such a client told so, by an exception to each request.
@@ -112,12 +109,12 @@ impl TlsSession {
     }
 
     fn submit_new(&mut self, host: &mut dyn Host, dispatch: &mut Dispatch) {
-        let origin = Origin { address: self.sender.peer.ip(), mac: None };
+        let origin = Origin { address: self.sender.identity.peer.ip(), mac: None };
         for asked in self.conversation.unanswered().filter(|request| !request.sent) {
             asked.sent = true;
             let header = Header { level: self.level, unit: asked.message.unit, ..Header::default() };
             let ticket = Ticket {
-                connection: self.connection,
+                channel: ChannelId::whole(self.connection),
                 header,
                 signed: false,
                 number: asked.number,
@@ -126,17 +123,24 @@ impl TlsSession {
             let request = Request {
                 ticket,
                 sender: self.sender.clone(),
+                choice: LevelChoice::Fixed(self.level),
                 origin,
                 provenance: None,
                 deadline: asked.deadline,
                 pdu: asked.message.pdu.clone(),
             };
             let decision = dispatch.checks(asked.arrived).certified(request);
-            dispatch.submit(host, decision, None, asked.message.tag.0 as u16, self.outstanding);
+            dispatch.submit(
+                host,
+                decision,
+                None,
+                asked.message.tag.0 as u16,
+                self.outstanding >= MAX_OUTSTANDING,
+            );
             self.outstanding += 1;
         }
         for given_up in self.conversation.take_given_up().iter().filter(|request| !request.is_doubtful) {
-            let hmi = HmiId { connection: self.connection, hmi: 0 };
+            let hmi = HmiId { channel: ChannelId::whole(self.connection), hmi: 0 };
             dispatch
                 .devices
                 .give_up(host, &self.sender.device, hmi, |ticket| ticket.number == given_up.number);
@@ -151,12 +155,13 @@ impl TlsSession {
 }
 
 impl Session for TlsSession {
-    fn sender(&self) -> &Sender {
-        &self.sender
+    fn identity(&self) -> &Identity {
+        &self.sender.identity
     }
 
-    fn outstanding(&self) -> usize {
-        self.outstanding
+    fn channels(&self) -> Vec<OpenChannel> {
+        let id = ChannelId::whole(self.connection);
+        vec![OpenChannel { id, sender: self.sender.clone(), outstanding: self.outstanding }]
     }
 
     fn receive(
@@ -171,7 +176,7 @@ impl Session for TlsSession {
             Input::Ended(_) => {
                 self.is_winding_down = true;
                 if !self.conversation.is_half_closing(host.now()) {
-                    let hmi = HmiId { connection: self.connection, hmi: 0 };
+                    let hmi = HmiId { channel: ChannelId::whole(self.connection), hmi: 0 };
                     dispatch.devices.cancel(host, &self.sender.device, hmi);
                 }
                 return Ok(());
@@ -194,9 +199,9 @@ impl Session for TlsSession {
         Ok(())
     }
 
-    fn deliver(&mut self, host: &mut dyn Host, delivery: Delivery) {
+    fn deliver(&mut self, host: &mut dyn Host, _: ChannelId, delivery: Delivery) {
         match delivery {
-            Delivery::Answer(ticket, answer) => {
+            Delivery::Answer(ticket, answer, _) => {
                 self.outstanding -= 1;
                 self.conversation.answer_at(host.now(), ticket.number, answer);
             }
@@ -225,10 +230,23 @@ impl Session for TlsSession {
             .map_err(|malformed| self.expel(host, Kind::Warning, malformed))
     }
 
-    fn review(&mut self, host: &mut dyn Host, settings: &Settings) -> Result<(), String> {
+    fn review(&mut self, host: &mut dyn Host, dispatch: &mut Dispatch) -> Result<(), String> {
+        self.take_settings(host, &dispatch.settings)
+    }
+
+    fn wind_down(&mut self, _: Duration) {
+        self.is_winding_down = true;
+    }
+}
+
+impl TlsSession {
+    /// Takes its Level and its `timeout` from the settings. Fails if those do not let the peer in.
+    fn take_settings(&mut self, host: &dyn Host, settings: &Settings) -> Result<(), String> {
         let port = settings.tls_ports.get(&self.port).filter(|port| port.device == self.sender.device);
         let port = port.ok_or("the port no longer leads to this device")?;
-        let Credential::Certificate { role, description } = &self.sender.credential else { return Ok(()) };
+        let Credential::Certificate { role, description } = &self.sender.identity.credential else {
+            return Ok(());
+        };
         if let Some(role) = role {
             match settings.whitelist.policy.role(role) {
                 Some(granted) if port.roles.contains(role) => self.level = granted.level,
@@ -251,9 +269,5 @@ impl Session for TlsSession {
         verified
             .map(drop)
             .map_err(|error| format!("the certificate ({description}) is no longer accepted: {error}"))
-    }
-
-    fn wind_down(&mut self, _: Duration) {
-        self.is_winding_down = true;
     }
 }

@@ -60,6 +60,15 @@ impl HandshakeError {
         }
     }
 
+    /// Whether the same attempt will fail until someone changes a gateway's files. A limit that was reached passes.
+    pub fn needs_new_settings(&self) -> bool {
+        match self {
+            Self::UnknownKey(_) | Self::Rejected => true,
+            Self::Refused(reason) => !reason.starts_with("the limit of"),
+            _ => false,
+        }
+    }
+
     pub(super) fn unknown_key(spki: &[u8]) -> Self {
         Self::UnknownKey(PublicKey::fingerprint_of(spki))
     }

@@ -12,6 +12,7 @@ const PATIENCE: u8 = 1;
 const FACTS: u8 = 2;
 const BATCHES: u8 = 3;
 const ORIGIN: u8 = 4;
+const CHANNELS: u8 = 5;
 const WITH_UNITS: u8 = 1;
 const WITH_STATE: u8 = 2;
 
@@ -31,6 +32,8 @@ pub struct Offer {
     pub takes_batches: bool,
     /// Whether it can tell which HMI asks.
     pub tells_origin: bool,
+    /// Whether it can carry many channels on the link.
+    pub takes_channels: bool,
 }
 
 /// The extensions that the server agrees to.
@@ -45,6 +48,9 @@ pub struct Accepted {
     pub takes_batches: bool,
     /// Whether the client is to tell which HMI asks.
     pub takes_origin: bool,
+    /// If the link has channels, a number that the server draws at its start. It tells a server that has dialled
+    /// again from a second one.
+    pub instance: Option<u64>,
 }
 
 fn append(list: &mut Vec<u8>, kind: u8, value: &[u8]) {
@@ -88,6 +94,9 @@ impl Offer {
         if self.tells_origin {
             append(&mut list, ORIGIN, &[]);
         }
+        if self.takes_channels {
+            append(&mut list, CHANNELS, &[]);
+        }
         list
     }
 
@@ -101,6 +110,7 @@ impl Offer {
             wants_state: flags.is_some_and(|flags| flags & WITH_STATE != 0),
             takes_batches: find(list, BATCHES).is_some(),
             tells_origin: find(list, ORIGIN).is_some(),
+            takes_channels: find(list, CHANNELS).is_some(),
         }
     }
 }
@@ -121,6 +131,9 @@ impl Accepted {
         if self.takes_origin {
             append(&mut list, ORIGIN, &[]);
         }
+        if let Some(instance) = self.instance {
+            append(&mut list, CHANNELS, &instance.to_be_bytes());
+        }
         list
     }
 
@@ -132,6 +145,7 @@ impl Accepted {
             facts: facts.transpose()?,
             takes_batches: find(list, BATCHES).is_some(),
             takes_origin: find(list, ORIGIN).is_some(),
+            instance: find(list, CHANNELS).and_then(<[u8]>::first_chunk).copied().map(u64::from_be_bytes),
         })
     }
 }

@@ -1,5 +1,6 @@
 //! Key agreement: mutual TLS 1.3 with pinned keys, one hello each way, then the chains' seeds.
 
+mod call;
 mod error;
 mod extensions;
 mod hello;
@@ -7,6 +8,8 @@ mod notice;
 mod opening;
 mod pinning;
 
+pub use call::call;
+pub(crate) use call::read_call;
 pub use error::HandshakeError;
 pub use extensions::{Accepted, Offer};
 pub use hello::{Greeting, Lineage, Welcome};

@@ -1,26 +1,37 @@
-//! One end of an established link: both chains, frames in chain order, and keep-alives.
+//! One end of an established link: both chains, its channels' frames in chain order, and keep-alives.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use keys::{KeyError, PrivateKey, PublicKey};
+use keys::{PrivateKey, PublicKey};
 
-use super::signer::{self, SignRequest, Signature, Signer};
-use super::trial::{Trial, Unsealed};
-use crate::advisory::Advisory;
+use super::outbox::{Envelope, Failure, MAX_UNSENT_FRAMES, Outbox, Unsealed};
+use super::signer::Signer;
+use super::trial::Trial;
+use super::turns::Turns;
+use super::window::Window;
 use crate::chain::{Chain, FrameKey, Syn};
+use crate::channel::Channel;
 #[allow(deprecated)]
 pub use crate::compat::Terms;
 use crate::control::Control;
 use crate::event::{Event, Kind};
 use crate::frame::{self, CONTROL_PID, Context, Direction, Fault, Header, SignMode, Synced, Tid, Verified};
-use crate::host::{Handle, Host, Lane};
+use crate::host::{Handle, Host};
 use crate::patience::Patience;
-use crate::work::Results;
+use crate::signal::Signal;
 
 /// One link may have this many requests unanswered, and more are told "busy".
 pub const MAX_OUTSTANDING: usize = 4096;
-const MAX_UNSENT_FRAMES: usize = 3 * MAX_OUTSTANDING;
+/// A server keeps this many bytes waiting for their turns. More are written all the same, where the host bounds them.
+const MAX_WAITING_REPLIES: usize = 256 * 1024;
+
+/// Whether one more request is too many, by the counts of those that are unanswered on its link and on its channel.
+///
+/// A channel with few gets in beyond the limit, so that another's flood cannot shut it out.
+pub fn is_full(on_link: usize, on_channel: usize) -> bool {
+    on_link >= 2 * MAX_OUTSTANDING || (on_link >= MAX_OUTSTANDING && on_channel >= Tid::PER_HMI.into())
+}
 
 /// The advice that goes with every time-out of a link.
 pub const SLOW_LINE: &str = "if the line is slow or stalls, raise the route's `timeout`";
@@ -45,15 +56,14 @@ pub enum Ending {
     Other(String),
 }
 
-impl Event {
-    /// Returns the events that tell of a link's end: an alert if a check failed, and the change of state.
-    pub fn link_ended(ending: &Ending) -> impl Iterator<Item = Self> + use<> {
-        let alert = match ending {
-            Ending::Fault(fault) => Some(Self::from(*fault)),
-            Ending::CutOff(_) => Some(Self { event: Kind::Warning, ..Fault::Incomplete.into() }),
-            _ => None,
-        };
-        alert.into_iter().chain([Self::new(Kind::LinkDown, "", ending)])
+impl Ending {
+    /// Returns the event that tells of a failed check, if that is why the link ends.
+    pub fn alert(&self) -> Option<Event> {
+        match self {
+            Self::Fault(fault) => Some(Event::from(*fault)),
+            Self::CutOff(_) => Some(Event { event: Kind::Warning, ..Fault::Incomplete.into() }),
+            Self::Silence | Self::Overrun | Self::Other(_) => None,
+        }
     }
 }
 
@@ -65,7 +75,7 @@ pub struct LinkSetup {
     pub own_key: PrivateKey,
     /// The key that signs the other side's frames.
     pub peer_key: PublicKey,
-    /// The device that the signatures name.
+    /// The device that the signatures name. On a link with channels it is empty, and each channel names its own.
     pub device: String,
     /// Which frames must be signed.
     pub mode: SignMode,
@@ -78,25 +88,23 @@ pub struct LinkSetup {
 /// One end of an established link. It seals and signs what is sent, and checks what comes.
 pub struct Link {
     connection: Handle,
-    own_key: PrivateKey,
+    sends: Direction,
     peer_key: PublicKey,
-    own_context: Context,
-    peer_context: Context,
+    /// The contexts of the link itself, which stand for every channel that is not open.
+    contexts: Contexts,
+    /// The contexts of the open channels, or `None` if the link has no channels.
+    channels: Option<BTreeMap<Channel, Contexts>>,
     mode: SignMode,
-    sending: Chain,
     receiving: Chain,
     /// The Syn and the key of the next frame that may come.
     expected: (Syn, FrameKey),
     inbox: Vec<u8>,
     consumed: usize,
-    outbox: VecDeque<Outgoing>,
-    signatures: Results<Signature>,
+    /// A frame passes these three in order, and waits in the first two only if it must.
     trial: Trial,
-    /// How many frames have left the outbox.
-    written: u64,
-    /// How many frames a flush has seen.
-    flushed: u64,
-    failure: Option<Ending>,
+    turns: Turns,
+    outbox: Outbox,
+    window: Window,
     /// Whether both sides know batch signatures.
     takes_batches: bool,
     last_sent: Duration,
@@ -106,38 +114,49 @@ pub struct Link {
     patience: Patience,
 }
 
-/// A sealed frame that has not been written yet.
-struct Outgoing {
-    frame: Vec<u8>,
-    awaits_signature: bool,
+/// What ties the signatures of each side to one device.
+#[derive(Clone, Copy)]
+struct Contexts {
+    own: Context,
+    peer: Context,
+}
+
+impl Contexts {
+    fn new(sends: Direction, own: &PublicKey, peer: &PublicKey, device: &str) -> Self {
+        let (client, server, hears) = match sends {
+            Direction::ToServer => (own, peer, Direction::ToClient),
+            Direction::ToClient => (peer, own, Direction::ToServer),
+        };
+        Self {
+            own: Context::new(client, server, device, sends),
+            peer: Context::new(client, server, device, hears),
+        }
+    }
 }
 
 impl Link {
     /// Makes a link on a connection whose handshake is finished.
     pub fn new(connection: Handle, setup: LinkSetup, now: Duration) -> Self {
         let LinkSetup { sends, own_key, peer_key, device, mode, to_server, to_client } = setup;
-        let (client, server, hears, sending, mut receiving) = match sends {
-            Direction::ToServer => (own_key.public(), &peer_key, Direction::ToClient, to_server, to_client),
-            Direction::ToClient => (&peer_key, own_key.public(), Direction::ToServer, to_client, to_server),
+        let (sending, mut receiving) = match sends {
+            Direction::ToServer => (to_server, to_client),
+            Direction::ToClient => (to_client, to_server),
         };
         Self {
             connection,
-            own_context: Context::new(client, server, &device, sends),
-            peer_context: Context::new(client, server, &device, hears),
-            own_key,
+            sends,
+            contexts: Contexts::new(sends, own_key.public(), &peer_key, &device),
+            channels: None,
             peer_key,
             mode,
-            sending,
             expected: next_expected(&mut receiving),
             receiving,
             inbox: Vec::new(),
             consumed: 0,
-            outbox: VecDeque::new(),
-            signatures: Results::default(),
             trial: Trial::default(),
-            written: 0,
-            flushed: 0,
-            failure: None,
+            turns: Turns::default(),
+            outbox: Outbox::new(connection, own_key, sending),
+            window: Window::new(Patience::USUAL),
             takes_batches: false,
             last_sent: now,
             last_heard: now,
@@ -146,9 +165,44 @@ impl Link {
         }
     }
 
+    /// Lets the link have channels. Both sides must have agreed on it.
+    pub fn take_channels(&mut self) {
+        self.channels.get_or_insert_default();
+    }
+
+    /// Whether the link has channels. Otherwise it leads to one device, by [`Channel::LINK`].
+    pub fn has_channels(&self) -> bool {
+        self.channels.is_some()
+    }
+
+    /// Ties a channel's signatures to a device.
+    pub fn open_channel(&mut self, channel: Channel, device: &str) {
+        if let Some(channels) = &mut self.channels {
+            channels
+                .insert(channel, Contexts::new(self.sends, self.outbox.key.public(), &self.peer_key, device));
+        }
+    }
+
+    /// Forgets a channel's device. No later signature holds for it.
+    pub fn close_channel(&mut self, channel: Channel) {
+        if let Some(channels) = &mut self.channels {
+            channels.remove(&channel);
+        }
+    }
+
+    /// Returns the channel of a frame on this link.
+    pub fn channel_of(&self, header: Header) -> Channel {
+        if self.has_channels() { Channel::of(header) } else { Channel::LINK }
+    }
+
+    fn contexts_of(&self, channel: Channel) -> &Contexts {
+        self.channels.as_ref().and_then(|channels| channels.get(&channel)).unwrap_or(&self.contexts)
+    }
+
     /// Sets how long the two sides wait for each other. Both must have agreed on it.
     pub fn set_patience(&mut self, host: &mut dyn Host, patience: Patience) {
         self.patience = patience;
+        self.window = Window::new(patience);
         if patience != Patience::USUAL {
             host.allow_silence(self.connection, patience.silence());
         }
@@ -171,7 +225,7 @@ impl Link {
 
     /// Returns this side's public key.
     pub fn own_key(&self) -> &PublicKey {
-        self.own_key.public()
+        self.outbox.key.public()
     }
 
     /// Returns the other side's public key.
@@ -212,46 +266,92 @@ impl Link {
 
     /// Runs the signature check.
     pub fn verify(&self, frame: Synced) -> Result<Verified, Fault> {
-        frame.verify(&self.peer_key, &self.peer_context, self.mode)
+        let context = self.contexts_of(self.channel_of(frame.header())).peer;
+        frame.verify(&self.peer_key, &context, self.mode)
     }
 
-    /// Seals a PDU now, which fixes its place in the chain. It leaves at the next flush.
+    /// Queues a frame on the channel that its header names. It leaves at the next flush, or when its turn comes.
     pub fn send(&mut self, header: Header, time: Duration, pdu: &[u8], signed: bool) {
-        let needs_trial = signed && self.mode == SignMode::Writes && self.own_key.is_in_token();
-        let is_about_link = header.pid == CONTROL_PID && header.tid == Tid::NONE;
-        if !needs_trial && (self.trial.len() == 0 || is_about_link) {
-            return self.seal(header, time, pdu, signed);
+        let channel = self.channel_of(header);
+        let context = if signed { Some(self.contexts_of(channel).own) } else { None };
+        let envelope = Envelope { channel, header, time, context };
+        let needs_trial = signed && self.mode == SignMode::Writes && self.outbox.key.is_in_token();
+        if header.pid == CONTROL_PID && header.tid == Tid::NONE && channel == Channel::LINK {
+            self.outbox.seal(envelope, pdu);
+        } else if !needs_trial && !self.trial.holds(channel) {
+            self.line_up(envelope, pdu);
+        } else if self.trial.len() < MAX_UNSENT_FRAMES {
+            self.trial.defer(Unsealed { envelope, pdu: pdu.to_vec() });
+        } else {
+            self.outbox.failure = Some(Failure::Overrun);
         }
-        if self.trial.len() >= MAX_UNSENT_FRAMES {
-            self.failure = Some(Ending::Overrun);
-            return;
+    }
+
+    /// Queues a control frame about the request or the HMI in `tid`, or with [`Tid::NONE`] about the channel.
+    pub fn tell(&mut self, channel: Channel, tid: Tid, time: Duration, contents: &[u8]) {
+        self.send(channel.control_header(tid), time, contents, false);
+    }
+
+    /// Seals a frame now if the line has room for it. Otherwise it waits for its channel's turn.
+    fn line_up(&mut self, envelope: Envelope, pdu: &[u8]) {
+        if self.turns.len() == 0 && self.has_room() {
+            self.seal(envelope, pdu);
+        } else {
+            self.turns.push(Unsealed { envelope, pdu: pdu.to_vec() });
         }
-        self.trial.defer(Unsealed { header, time, pdu: pdu.to_vec(), signed });
+    }
+
+    /// Whether several channels share the line. One alone has nobody to take turns with, and needs no window.
+    fn is_shared(&self) -> bool {
+        self.channels.as_ref().is_some_and(|channels| channels.len() > 1)
+    }
+
+    fn has_room(&self) -> bool {
+        let is_overflowing = self.sends == Direction::ToClient && self.turns.bytes() > MAX_WAITING_REPLIES;
+        !self.is_shared() || self.window.has_room() || is_overflowing
+    }
+
+    fn seal(&mut self, envelope: Envelope, pdu: &[u8]) {
+        let length = self.outbox.seal(envelope, pdu);
+        if self.is_shared() {
+            self.window.count(length);
+        }
+    }
+
+    /// Seals the waiting frames that the line has room for, and asks for receipts.
+    fn take_turns(&mut self, now: Duration) {
+        loop {
+            if self.window.take_mark(now) {
+                self.tell(Channel::LINK, Tid::NONE, self.own_time(now), &Signal::Mark.encode());
+            }
+            let next = if self.has_room() { self.turns.pop() } else { None };
+            let Some(Unsealed { mut envelope, pdu }) = next else { return };
+            // The client sets all its deadlines by the last clock that it has seen, so that must not be an old one.
+            if self.sends == Direction::ToClient {
+                envelope.time = now;
+            }
+            self.seal(envelope, &pdu);
+        }
+    }
+
+    /// Returns the time that this side's control frames carry.
+    fn own_time(&self, now: Duration) -> Duration {
+        if self.sends == Direction::ToClient { now } else { Duration::ZERO }
+    }
+
+    /// Answers the peer's [`Signal::Mark`].
+    pub fn give_receipt(&mut self, now: Duration) {
+        self.tell(Channel::LINK, Tid::NONE, self.own_time(now), &Signal::Receipt.encode());
+    }
+
+    /// Takes the peer's [`Signal::Receipt`], which makes room on the line.
+    pub fn take_receipt(&mut self, now: Duration) {
+        self.window.confirm(now, self.turns.len() > 0);
     }
 
     /// Returns the headers of frames that were never sent, because the token did not sign.
     pub fn take_unsigned(&mut self) -> Vec<Header> {
         self.trial.take_dropped()
-    }
-
-    fn seal(&mut self, header: Header, time: Duration, pdu: &[u8], signed: bool) {
-        let signature_len = if signed { self.own_key().signature_len() } else { 0 };
-        match frame::seal(self.sending.next_key(), header, time, pdu, signature_len) {
-            Some(frame) if self.outbox.len() < MAX_UNSENT_FRAMES => {
-                self.outbox.push_back(Outgoing { frame, awaits_signature: signed });
-            }
-            _ => self.failure = Some(Ending::Overrun),
-        }
-    }
-
-    /// Queues a control frame about the request or the HMI in `tid`.
-    pub fn send_control(&mut self, tid: Tid, time: Duration, control: Control) {
-        self.send(Header { tid, pid: CONTROL_PID, ..Header::default() }, time, control.encode(), false);
-    }
-
-    /// Queues an advisory about the request or the HMI in `tid`.
-    pub fn send_advisory(&mut self, tid: Tid, time: Duration, advisory: Advisory) {
-        self.send(Header { tid, pid: CONTROL_PID, ..Header::default() }, time, &advisory.encode(), false);
     }
 
     /// Has the new frames signed, and writes those that are ready. If the peer takes batches, `signer` signs them.
@@ -261,87 +361,47 @@ impl Link {
         signer: &mut Signer,
         nothing_else_to_do: bool,
     ) -> Result<(), Ending> {
-        while self.takes_batches
-            && let Some(request) = self.next_to_sign()
-        {
-            signer.submit(&self.own_key, request);
+        self.take_turns(host.now());
+        if self.takes_batches {
+            self.outbox.sign_in_batches(signer);
         }
-        self.sign_singly(host, nothing_else_to_do);
-        self.write_ready(host)
+        self.sign_singly_and_write(host, nothing_else_to_do)
     }
 
-    /// Has each new frame signed by itself. An RSA signature would stall every other request, so it goes to a signing
-    /// thread unless the gateway has `nothing_else_to_do`.
-    pub(crate) fn sign_singly(&mut self, host: &mut dyn Host, nothing_else_to_do: bool) {
-        self.trial.start(host, self.connection, &self.own_key);
-        while let Some(SignRequest { position, message, .. }) = self.next_to_sign() {
-            let key = self.own_key.clone();
-            let sign = move || Signature { position, proof: key.sign(&message) };
-            if signer::is_quick(&self.own_key, nothing_else_to_do) {
-                self.attach(sign());
-            } else {
-                host.offload(Lane::Signing, self.connection, self.signatures.job(sign));
+    pub(crate) fn sign_singly_and_write(
+        &mut self,
+        host: &mut dyn Host,
+        nothing_else_to_do: bool,
+    ) -> Result<(), Ending> {
+        self.trial.start(host, self.connection, &self.outbox.key);
+        self.outbox.sign_singly(host, nothing_else_to_do);
+        match self.outbox.write_ready(host) {
+            Ok(true) => self.last_sent = host.now(),
+            Ok(false) => {}
+            Err(Failure::Overrun) => return Err(Ending::Overrun),
+            Err(Failure::Signing(error)) => {
+                return Err(Ending::Other(format!("a frame could not be signed: {error}")));
             }
-        }
-    }
-
-    /// Returns the next frame that needs a signature, and that no flush has seen.
-    fn next_to_sign(&mut self) -> Option<SignRequest> {
-        loop {
-            let position = self.flushed;
-            let outgoing = self.outbox.get((position - self.written) as usize)?;
-            self.flushed += 1;
-            if outgoing.awaits_signature {
-                let message = self.own_context.message(&outgoing.frame);
-                return Some(SignRequest {
-                    connection: self.connection,
-                    position,
-                    message,
-                    outlet: self.signatures.outlet(),
-                });
-            }
-        }
-    }
-
-    /// Writes the frames up to the first that still awaits its signature.
-    pub(crate) fn write_ready(&mut self, host: &mut dyn Host) -> Result<(), Ending> {
-        if let Some(ending) = self.failure.clone() {
-            return Err(ending);
-        }
-        let before = self.written;
-        while let Some(outgoing) = self.outbox.pop_front_if(|outgoing| !outgoing.awaits_signature) {
-            host.send(self.connection, &outgoing.frame);
-            self.written += 1;
-        }
-        if self.written != before {
-            host.flush(self.connection);
-            self.last_sent = host.now();
         }
         Ok(())
     }
 
     /// Takes the signatures that are ready. Call it when `Input::Done` has come for the link's connection.
     pub fn collect_signatures(&mut self) {
-        for Unsealed { header, time, pdu, signed } in self.trial.finish() {
-            self.seal(header, time, &pdu, signed);
+        for Unsealed { envelope, pdu } in self.trial.finish() {
+            self.line_up(envelope, &pdu);
         }
-        while let Some(signature) = self.signatures.take() {
-            self.attach(signature);
-        }
+        self.outbox.collect_signatures();
     }
 
-    fn attach(&mut self, signature: Signature) {
-        if let Some(index) = signature.position.checked_sub(self.written)
-            && let Some(outgoing) = self.outbox.get_mut(index as usize)
-            && let Err(error) = outgoing.complete(signature.proof)
-        {
-            self.failure = Some(Ending::Other(format!("a frame could not be signed: {error}")));
-        }
+    /// Returns how many of a channel's frames wait for room on the line.
+    pub fn waiting_on(&self, channel: Channel) -> usize {
+        self.turns.len_of(channel)
     }
 
     /// Returns how many frames are queued and not yet written.
     pub fn backlog(&self) -> usize {
-        self.outbox.len() + self.trial.len()
+        self.trial.len() + self.turns.len() + self.outbox.len()
     }
 
     /// Queues a keep-alive that carries `time` if one is due, and says when to call again.
@@ -356,7 +416,7 @@ impl Link {
             }));
         }
         if now >= self.last_sent + self.patience.keep_alive() {
-            self.send_control(Tid::NONE, time, Control::KeepAlive);
+            self.tell(Channel::LINK, Tid::NONE, time, Control::KeepAlive.encode());
             self.last_sent = now;
         }
         Ok((self.last_sent + self.patience.keep_alive()).min(self.last_heard + self.patience.silence()))
@@ -377,16 +437,6 @@ impl Link {
             _ if unread.windows(next.0.len()).any(|window| window == next.0) => Fault::Incomplete.into(),
             _ => Ending::CutOff(between_frames.to_string()),
         }
-    }
-}
-
-impl Outgoing {
-    fn complete(&mut self, proof: Result<Vec<u8>, KeyError>) -> Result<(), KeyError> {
-        self.frame.extend(proof?);
-        let length = self.frame.len();
-        frame::state_length(&mut self.frame, length);
-        self.awaits_signature = false;
-        Ok(())
     }
 }
 

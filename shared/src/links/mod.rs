@@ -1,6 +1,9 @@
 //! An established link: its frames in order, its signatures and its time limits.
 
 pub mod link;
+mod outbox;
 pub mod patience;
 pub mod signer;
 mod trial;
+mod turns;
+mod window;

@@ -84,6 +84,53 @@ pub struct Status {
     /// On a client, the requests that were refused, newest first.
     #[serde(default)]
     pub refusals: Vec<RefusalStatus>,
+    /// On a server, its `name`.
+    #[serde(default)]
+    pub name: Option<String>,
+    /// On a server, the client gateways that it dials.
+    #[serde(default)]
+    pub calls: Vec<CallStatus>,
+    /// On a client, the sites that its routes lead to.
+    #[serde(default)]
+    pub sites: Vec<SiteStatus>,
+}
+
+/// A client gateway that a server dials.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct CallStatus {
+    /// Its address in `connect_to`.
+    pub address: String,
+    /// Whether there is a link to it, by this address or by another.
+    pub up: bool,
+    /// Why the last attempt failed, while there is no link.
+    pub cause: Option<String>,
+}
+
+/// A site, as its client gateway sees it.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct SiteStatus {
+    /// Its name in `client.toml`, or else its first address. No peer has a say in it.
+    pub id: String,
+    /// What people call it: its name in `client.toml`, else the server's own `name`, else its first address.
+    pub name: String,
+    /// The server's address. It is empty for a site that has not dialled in.
+    pub peer: String,
+    /// Whether it is the site that dials.
+    pub dials_in: bool,
+    /// Whether there is a link to it.
+    pub up: bool,
+    /// How many further servers of the site have dialled in, and stand by.
+    pub standby: usize,
+    /// Why there is no link, if that is known.
+    pub cause: Option<String>,
+    /// The server's own `name`. This and the following are the server's word, and an older server tells none.
+    pub own_name: Option<String>,
+    /// The server's version.
+    pub version: Option<String>,
+    /// The SHA-256 hash of the server's policy, in hex.
+    pub policy: Option<String>,
+    /// How far the server's time of day is ahead of this gateway's, in seconds.
+    pub clock_ahead_seconds: Option<i64>,
 }
 
 /// A client of the server's policy.
@@ -140,6 +187,12 @@ pub struct RefusalStatus {
     pub time: String,
     /// The HMI's IP address.
     pub hmi: String,
+    /// The site that it was for, if that has a name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub site: Option<String>,
+    /// Why it was last refused, if the server has told.
+    #[serde(default)]
+    pub reason: Option<String>,
     /// The device that it was for.
     pub device: String,
     /// Its function and addresses, in words.
@@ -148,13 +201,16 @@ pub struct RefusalStatus {
     pub count: u64,
 }
 
-/// A link, as one of its ends sees it.
+/// The way to one device, as one of its ends sees it: a channel, or with an older gateway a whole link.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct LinkStatus {
     /// On a server the client's name, and on a client the route's address.
     pub name: String,
     /// The other gateway's address.
     pub peer: String,
+    /// On a client, the site that it leads to, if that has a name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub site: Option<String>,
     /// The device that it leads to.
     pub device: String,
     /// Whether it carries requests.
@@ -168,6 +224,9 @@ pub struct LinkStatus {
 pub struct DeviceStatus {
     /// Its name.
     pub name: String,
+    /// On a client, its site, if that has a name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub site: Option<String>,
     /// On a server the address in use, and on a client the server's.
     pub address: String,
     /// The protocol that it speaks.

@@ -41,6 +41,11 @@ pub trait Gateway: Default {
     /// Puts settings in force, or fails and changes nothing.
     fn configure(&mut self, host: &mut dyn Host, settings: Self::Settings) -> Result<(), FileError>;
 
+    /// Returns the name of the site that all the gateway's events are about, if it has one.
+    fn site(&self) -> Option<String> {
+        None
+    }
+
     /// Takes something that has happened to a connection, a listener or a job.
     fn handle(&mut self, host: &mut dyn Host, handle: Handle, input: Input<'_>);
 

@@ -142,6 +142,11 @@ pub trait Host {
         self.dial(endpoint)
     }
 
+    /// Returns the address of a TCP connection's other side, if that can be known.
+    fn peer_address(&mut self, _connection: Handle) -> Option<SocketAddr> {
+        None
+    }
+
     /// Says that the host need not look for a vanished peer any sooner than this.
     fn allow_silence(&mut self, _connection: Handle, _length: Duration) {}
 

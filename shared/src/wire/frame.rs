@@ -237,6 +237,11 @@ impl Synced {
         }
     }
 
+    /// Returns the header, which nothing vouches for yet.
+    pub(crate) fn header(&self) -> Header {
+        self.header
+    }
+
     /// Whether a batch's path follows the frame's signature.
     pub fn is_batched(&self) -> bool {
         self.is_batched

@@ -38,7 +38,7 @@ impl OwnConnection {
                 context.give_up(flight);
             }
             (None, _) if self.abandoned.contains(&reply.tag) => context.warn_of_late_reply(reply.unit),
-            (None, Some(owner)) => context.reports.push(Report::Unsolicited(owner.connection, reply.pdu)),
+            (None, Some(owner)) => context.reports.push(Report::Unsolicited(owner.channel, reply.pdu)),
             (None, None) => context.warn_of_stray_reply(),
         }
     }

@@ -186,7 +186,7 @@ impl Line {
         if self.device.protocol.dialect().is_stateful() {
             self.phase = Phase::StateLost;
             self.refuse_all(reports);
-            reports.push(Report::StateLost(owner.connection));
+            reports.push(Report::StateLost(owner.channel));
         } else if concerns_owner && self.device.protocol.transport() == Transport::Tcp {
             self.refuse_all(reports);
             reports.push(Report::Disconnected(owner));

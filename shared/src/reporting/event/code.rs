@@ -36,6 +36,8 @@ codes! {
     Backlog = "backlog",
     /// The broadcast address was to be read.
     Broadcast = "broadcast",
+    /// A server gateway's own connection to a client gateway has become a link, or has ended.
+    Call = "call",
     /// New settings give a queued request another meaning.
     Changed = "changed",
     /// A device has closed its connection during a request.
@@ -46,6 +48,8 @@ codes! {
     Control = "control",
     /// One unit is silent while others answer.
     DeadUnit = "dead_unit",
+    /// The server gateway has refused a request, and has told the client gateway why.
+    Denied = "denied",
     /// A link asks for a device that the server does not have.
     Device = "device",
     /// The limit on HMIs' own connections to a device is reached.
@@ -84,6 +88,8 @@ codes! {
     Misfit = "misfit",
     /// A client gateway is too old for its device's settings.
     OldClient = "old_client",
+    /// A server gateway is too old for a route's settings.
+    OldServer = "old_server",
     /// The limit on one HMI's requests is reached.
     Pipeline = "pipeline",
     /// A route's serial port has failed, or is open again.

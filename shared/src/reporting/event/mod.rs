@@ -58,6 +58,9 @@ pub struct Event {
     pub code: &'static str,
     /// What has happened, in words for the operator.
     pub reason: String,
+    /// The site that it concerns.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub site: Option<String>,
     /// The address of the other side.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub peer: Option<String>,
@@ -248,6 +251,7 @@ impl Event {
     fn details(&self) -> Vec<String> {
         let sub_function = self.sub_function.map(|sub| format!("/{sub}")).unwrap_or_default();
         let present = [
+            self.site.as_ref().map(|site| format!("site {site}")),
             self.client.as_ref().map(|client| format!("client {client}")),
             self.peer.as_ref().map(|peer| format!("peer {peer}")),
             self.hmi.as_ref().map(|hmi| format!("HMI {hmi}")),

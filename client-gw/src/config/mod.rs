@@ -1,25 +1,28 @@
 //! `client.toml`.
 
+mod site;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use files::{FileError, Interval, List, Name, Network, Number, Place, Scalar, Source, Spanned, Text};
-use keys::{PrivateKey, PublicKey};
-use protocols::{EchoSetting, Level, Protocol, Transport, UnitId};
+use keys::PrivateKey;
+use protocols::{EchoSetting, LevelChoice, Protocol, Transport, UnitId};
 use serde::Deserialize;
 use shared::config::{self, HostPort, Listen, ListenText, Outputs, OutputsText, Syslog, forbid};
 use shared::conversation::{OnFailure, Pipelining};
+use shared::event::Event;
 use shared::gateway::Loaded;
 use shared::host::{Endpoint, Parity, Tuning};
 use shared::listeners::Port;
-use shared::patience::Patience;
 use shared::serial::PortText;
+use shared::signal::Purpose;
 
-/// A route's default `timeout` is longer than a device's, so that the server's verdict comes first.
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+pub(crate) use self::site::Site;
+use self::site::{SiteList, SiteText};
 
 type ServersText = Spanned<List<Text<HostPort>>>;
 
@@ -34,6 +37,9 @@ struct ConfigText {
     console_token: Option<Spanned<String>>,
     server: Option<ServersText>,
     server_key: Option<Spanned<List<String>>>,
+    listen_for_sites: Option<ListenText>,
+    #[serde(default)]
+    site: BTreeMap<Name, SiteText>,
     route: Spanned<Vec<RouteText>>,
 }
 
@@ -42,6 +48,7 @@ struct ConfigText {
 #[serde(deny_unknown_fields, expecting = "a [[route]] table")]
 struct RouteText {
     listen: Spanned<String>,
+    site: Option<Spanned<Name>>,
     server: Option<ServersText>,
     server_key: Option<Spanned<List<String>>>,
     device: Name,
@@ -72,38 +79,13 @@ enum FailureText {
 
 files::any_case!(FailureText);
 
-/// Which of the client's roles a route acts in.
-#[derive(Clone, Copy, Default)]
-pub(crate) enum LevelChoice {
-    #[default]
-    Lowest,
-    Highest,
-    Fixed(Level),
-}
-
-impl LevelChoice {
-    /// Picks a Level from those that the client holds, which must be sorted.
-    pub(crate) fn among(self, held: &[Level]) -> Level {
-        match self {
-            Self::Lowest => held.first().copied().unwrap_or_default(),
-            Self::Highest => held.last().copied().unwrap_or_default(),
-            Self::Fixed(level) => level,
-        }
-    }
-}
-
-impl std::str::FromStr for LevelChoice {
-    type Err = &'static str;
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text.to_ascii_lowercase().as_str() {
-            "lowest" => Ok(Self::Lowest),
-            "highest" => Ok(Self::Highest),
-            number => files::parse_number(number)
-                .and_then(|level| u8::try_from(level).ok())
-                .map(|level| Self::Fixed(Level(level)))
-                .ok_or("expected a number from 0 to 255, \"lowest\" or \"highest\""),
-        }
-    }
+/// All that a client gateway runs with.
+pub struct Settings {
+    pub(crate) key: PrivateKey,
+    /// The port for sites that dial in, and where the file names it.
+    pub(crate) port_for_sites: Option<(SocketAddr, Place)>,
+    pub(crate) sites: Vec<Arc<Site>>,
+    pub(crate) routes: Vec<Arc<Route>>,
 }
 
 /// Where HMIs reach a route.
@@ -124,16 +106,13 @@ impl fmt::Display for Entrance {
 }
 
 /// A port for HMIs, and the device that their requests go to.
-pub struct Route {
+pub(crate) struct Route {
     pub(crate) listen: Entrance,
     pub(crate) serial_port: Option<(Endpoint, Tuning)>,
     pub(crate) place: Place,
-    pub(crate) key: PrivateKey,
-    pub(crate) servers: Vec<HostPort>,
-    pub(crate) server_keys: Vec<PublicKey>,
+    pub(crate) site: Arc<Site>,
     pub(crate) device: Name,
     pub(crate) level: LevelChoice,
-    pub(crate) bind: Option<IpAddr>,
     allow_from: Option<Vec<Network>>,
     pub(crate) timeout: Duration,
     pub(crate) protocol: Protocol,
@@ -147,13 +126,26 @@ pub struct Route {
 }
 
 impl Route {
-    pub(crate) fn patience(&self) -> Patience {
-        Patience::of(self.timeout)
+    /// Returns what the route's channel is for.
+    pub(crate) fn purpose(&self) -> Purpose {
+        Purpose {
+            device: self.device.clone(),
+            pid: self.protocol.dialect().pid(),
+            wants_units: self.serial_port.is_some(),
+        }
+    }
+
+    /// Adds to an event which site and device it is about.
+    pub(crate) fn about(&self, event: Event) -> Event {
+        self.site.about(event).device(&self.device)
     }
 
     /// Whether an HMI's connection can go on under `next`, which has the same entrance.
     pub(crate) fn is_continued_by(&self, next: &Self) -> bool {
-        self.device == next.device
+        let is_another_site =
+            self.site.name.as_ref().zip(next.site.name.as_ref()).is_some_and(|(old, new)| old != new);
+        !is_another_site
+            && self.device == next.device
             && self.protocol == next.protocol
             && self.serial_port == next.serial_port
             && self.echo == next.echo
@@ -168,7 +160,7 @@ impl Route {
         }
     }
 
-    fn new(source: &Source, key: &PrivateKey, text: RouteText) -> Result<Self, FileError> {
+    fn new(source: &Source, text: RouteText, site: Arc<Site>, timeout: Duration) -> Result<Self, FileError> {
         let protocol = text.protocol.as_ref().map(|Text(protocol)| *protocol).unwrap_or_default();
         text.check_combination(source, protocol)?;
         let RouteText { baud, parity, stop_bits, data_bits, .. } = &text;
@@ -178,37 +170,15 @@ impl Route {
             Some((endpoint, _)) => Entrance::Serial(endpoint.to_string()),
             None => Entrance::Socket(text.port(source, protocol)?),
         };
-        let missing = |key| {
-            source.error(&text.listen, format!("missing key `{key}`, in the route or above the first table"))
-        };
-        let server = text.server.ok_or_else(|| missing("server"))?;
-        let servers = server.get_ref().clone().into_values();
-        if servers.is_empty() {
-            return Err(source.error(&server, "the list names no server"));
-        }
-        let bind = text.bind.as_ref().map(|bind| bind.get_ref().0);
-        let is_mixed = |server: &HostPort| {
-            server.literal().zip(bind).is_some_and(|(far, near)| far.is_ipv4() != near.is_ipv4())
-        };
-        forbid(
-            source,
-            &text.bind,
-            servers.iter().any(is_mixed),
-            "`bind` and `server` must both be IPv4, or both IPv6",
-        )?;
         Ok(Self {
             listen,
             serial_port,
             place: source.place(&text.listen),
-            key: key.clone(),
-            servers,
-            server_keys: source
-                .follow_all(&text.server_key.ok_or_else(|| missing("server_key"))?, PublicKey::load)?,
+            site,
             device: text.device,
             level: text.level.map(|Text(choice)| choice).unwrap_or_default(),
-            bind,
             allow_from: text.allow_from.map(|networks| networks.into_inner().into_values()),
-            timeout: config::timeout(source, text.timeout, DEFAULT_TIMEOUT)?,
+            timeout,
             protocol,
             on_failure: match text.on_failure.as_ref().map(Spanned::get_ref) {
                 None | Some(FailureText::Exception) => OnFailure::Exception,
@@ -281,28 +251,49 @@ fn units(source: &Source, text: &Spanned<List<Scalar>>) -> Result<BTreeSet<UnitI
     if units.is_empty() { Err(source.error(text, "the list names no unit")) } else { Ok(units) }
 }
 
-pub(crate) fn load(source: &Source) -> Result<Loaded<Vec<Arc<Route>>>, FileError> {
-    let ConfigText { key, events, syslog, console, console_token, server, server_key, route } =
-        source.parse()?;
+pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
+    let ConfigText {
+        key,
+        events,
+        syslog,
+        console,
+        console_token,
+        server,
+        server_key,
+        listen_for_sites,
+        site,
+        route,
+    } = source.parse()?;
     if route.get_ref().is_empty() {
         return Err(source.error(&route, "there is no [[route]]"));
     }
     let key = PrivateKey::named(source, &key)?;
+    let mut sites = SiteList::new(source, &key, site, listen_for_sites.is_some())?;
+    let mut placed = Vec::new();
+    for mut text in route.into_inner() {
+        if text.site.is_none() {
+            text.server = text.server.or_else(|| server.clone());
+            text.server_key = text.server_key.or_else(|| server_key.clone());
+        }
+        placed.push((sites.take_route(&text)?, text));
+    }
+    let sites: Vec<Arc<Site>> = sites.finish().into_iter().map(Arc::new).collect();
+    let port_for_sites =
+        listen_for_sites.map(|listen| (config::listen_address(&listen), source.place(&listen)));
     let mut routes = Vec::new();
     let mut ports = BTreeSet::new();
-    let mut server_keys = BTreeMap::new();
-    for mut text in route.into_inner() {
-        text.server = text.server.or_else(|| server.clone());
-        text.server_key = text.server_key.or_else(|| server_key.clone());
-        let mut route = Route::new(source, &key, text)?;
-        // The routes share one copy of each key, so that a batch's signature is checked once for all its links.
-        for key in &mut route.server_keys {
-            *key = server_keys.entry(key.spki().to_vec()).or_insert(key.clone()).clone();
-        }
+    for ((index, timeout), text) in placed {
+        let Some(site) = sites.get(index) else { continue };
+        let route = Route::new(source, text, site.clone(), timeout)?;
         if !ports.insert(route.listen.clone()) {
             return Err(route.place.error(format!("another route listens on {} too", route.listen)));
         }
         routes.push(Arc::new(route));
+    }
+    if let Some((address, place)) = &port_for_sites
+        && ports.contains(&Entrance::Socket((*address, Transport::Tcp)))
+    {
+        return Err(place.error(format!("a route listens on {address} too")));
     }
     let listed: Vec<String> =
         routes.iter().take(8).map(|route| format!("{} to {}", route.listen, route.device)).collect();
@@ -315,7 +306,7 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Vec<Arc<Route>>>, FileError
             listed.join(", "),
             key.public().fingerprint()
         ),
-        settings: routes,
+        settings: Settings { key, port_for_sites, sites, routes },
         outputs: Outputs::new(source, OutputsText { events, syslog, console, console_token })?,
         warnings,
     })

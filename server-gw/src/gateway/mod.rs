@@ -1,35 +1,31 @@
-//! Leads each connection from the lobby to a session, and each input to its owner.
+//! Hands each input to its owner, and holds sessions and queues to the settings.
+
+mod admission;
+mod status;
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
 use files::{FileError, Name, Source};
 use protocols::Transport;
+use shared::config::HostPort;
 use shared::event::{Code, Event, Kind, Stage, rfc3339};
 use shared::gateway::{Gateway, Loaded};
 use shared::host::{Handle, Host, Input};
 use shared::link::Ending;
 use shared::listeners::{Census, Listeners};
+use shared::lobby::Lobby;
 use shared::signer::Signer;
-use shared::status::{ClientStatus, LinkStatus, Status};
+use shared::status::Status;
 use shared::timers::{Timers, earliest};
 
-use crate::checks;
+use crate::calls::Calls;
 use crate::config::{self, Settings};
 use crate::dispatch::Dispatch;
 use crate::grants::Grants;
-use crate::lobby::{Arrival, Lobby};
-use crate::request::Sender;
-use crate::session::{LinkSession, Session, TlsSession};
-
-const MAX_SESSIONS: usize = 4096;
-const MAX_FROM_ONE_SOURCE: usize = 2048;
-/// This many sessions may come from outside their client's `from` or `mac`, or have a certificate without a role.
-/// They can only be refused, so a stolen key gets few.
-const MAX_MISPLACED: usize = 64;
-/// Sessions must leave this many descriptors for logs, the resolver and the console.
-const SPARE_DESCRIPTORS: usize = 24;
+use crate::request::Door;
+use crate::session::Session;
 
 /// The state machine of `server-gw`.
 #[derive(Default)]
@@ -41,7 +37,10 @@ pub struct ServerGateway {
 /// A gateway that has settings.
 struct Running {
     dispatch: Dispatch,
-    lobby: Lobby,
+    /// The number by which clients tell this run from another server's. It is no secret.
+    instance: u64,
+    calls: Calls,
+    lobby: Lobby<Door>,
     signer: Signer,
     sessions: BTreeMap<Handle, Box<dyn Session>>,
     counts: Census,
@@ -58,6 +57,8 @@ impl Running {
     fn new(settings: Settings) -> Self {
         Self {
             dispatch: Dispatch::new(settings),
+            instance: RandomState::new().hash_one(()),
+            calls: Calls::default(),
             lobby: Lobby::default(),
             signer: Signer::default(),
             sessions: BTreeMap::new(),
@@ -68,71 +69,6 @@ impl Running {
             departures: BTreeMap::new(),
             last_poll: Duration::ZERO,
             is_stopping: false,
-        }
-    }
-
-    fn accept(&mut self, host: &mut dyn Host, connection: Handle, peer: SocketAddr, port: SocketAddr) {
-        let settings = &self.dispatch.settings;
-        let tls = settings.tls_ports.get(&port).map_or(&settings.link_tls, |port| &port.config);
-        self.lobby.admit(host, connection, peer, port, tls.clone());
-    }
-
-    fn open_session(&mut self, host: &mut dyn Host, mut arrival: Arrival) {
-        let Arrival { connection, peer, .. } = arrival;
-        let ended = arrival.ended.take();
-        let settings = &self.dispatch.settings;
-        let reserved = Lobby::capacity(host) + SPARE_DESCRIPTORS + self.dispatch.devices.connections();
-        let room = host.descriptor_limit().saturating_sub(reserved).clamp(1, MAX_SESSIONS);
-        let crowding = self
-            .counts
-            .refusal(peer.ip(), room, MAX_FROM_ONE_SOURCE)
-            .map(|reason| Event::new(Kind::Limit, Code::Links, reason));
-        let no_room = |new: &Sender| self.refuse_link(new, crowding);
-        let session: Result<Box<dyn Session>, _> = match arrival.agreed.tls.alpn_protocol() {
-            Some(_) => {
-                LinkSession::open(host, settings, arrival, no_room).map(|session| Box::new(session) as _)
-            }
-            None => TlsSession::open(host, settings, arrival, no_room).map(|session| Box::new(session) as _),
-        };
-        let session = match session {
-            Ok(session) => session,
-            Err(event) => {
-                host.emit(event.peer(peer));
-                return host.close(connection);
-            }
-        };
-        self.end_predecessors(host, session.sender());
-        host.emit(session.sender().about(Event::new(Kind::LinkUp, Code::None, &session.sender().credential)));
-        self.sessions.insert(connection, session);
-        self.counts.add(peer.ip());
-        // Requests may have come in one piece with the handshake's end.
-        self.handle(host, connection, Input::Data(&[]));
-        if let Some(error) = ended {
-            self.handle(host, connection, Input::Ended(&error.to_string()));
-        }
-    }
-
-    /// Returns why a new session is refused, if it is. `crowding` is the event for a limit that is reached.
-    fn refuse_link(&self, new: &Sender, crowding: Option<Event>) -> Option<Event> {
-        let senders = || self.sessions.values().map(|session| session.sender());
-        let refusal = match &new.misplaced {
-            Some(denial) if senders().filter(|old| old.misplaced.is_some()).count() >= MAX_MISPLACED => {
-                checks::alert(denial)
-            }
-            _ => crowding?,
-        };
-        // A link takes the place of the one that it replaces.
-        let takes_over =
-            |old: &Sender| new.replaces(old) && new.misplaced.is_some() == old.misplaced.is_some();
-        if senders().any(takes_over) { None } else { Some(refusal) }
-    }
-
-    /// Ends the links that a new one replaces. A write held back on one of them must not overtake the writes after
-    /// it.
-    fn end_predecessors(&mut self, host: &mut dyn Host, new: &Sender) {
-        let older = self.sessions.iter().filter(|(_, session)| new.replaces(session.sender()));
-        for old in older.map(|(old, _)| *old).collect::<Vec<_>>() {
-            self.end(host, old, &Ending::Other("the client has replaced the link".to_owned()));
         }
     }
 
@@ -153,29 +89,48 @@ impl Running {
             self.signer.handle(input);
         } else if handle == Handle::NONE {
             self.dispatch.audit.finish_write(host);
-        } else if let Some(arrival) =
-            self.lobby.handle(host, &self.dispatch.settings.whitelist, handle, input)
-        {
-            self.open_session(host, arrival);
+        } else if self.lobby.owns(handle) {
+            self.handle_guest(host, handle, input);
+        } else {
+            self.calls.handle(host, &mut self.lobby, &self.dispatch.settings, handle, &input);
         }
     }
 
     fn end(&mut self, host: &mut dyn Host, connection: Handle, ending: &Ending) {
         let Some(session) = self.sessions.remove(&connection) else { return };
-        let sender = session.sender();
-        for event in Event::link_ended(ending) {
-            host.emit(sender.about(event));
+        let identity = session.identity();
+        let cause = ending.to_string();
+        if let Some(alert) = ending.alert() {
+            host.emit(about(&*session, alert));
         }
+        for channel in session.channels() {
+            self.dispatch.close_channel(host, channel.id, &channel.sender, &cause);
+        }
+        if self.calls.owns(connection) {
+            host.emit(identity.about(Event::new(Kind::LinkDown, Code::Call, &cause)));
+        }
+        self.calls.lost(host, connection, &cause, None);
         host.close(connection);
-        self.counts.remove(sender.peer.ip());
-        if self.dispatch.settings.whitelist.policy.client(&sender.name).is_some() {
-            self.departures.insert(sender.name.clone(), rfc3339(host.time_of_day()));
+        self.counts.remove(identity.peer.ip());
+        if self.dispatch.settings.whitelist.policy.client(&identity.name).is_some() {
+            self.departures.insert(identity.name.clone(), rfc3339(host.time_of_day()));
         }
         self.timers.cancel(connection);
-        self.dispatch.devices.forget(&sender.device, connection);
+    }
+
+    /// Dials these client gateways from now on, and lets go of the others.
+    fn set_calls(&mut self, host: &mut dyn Host, addresses: &[HostPort]) {
+        for connection in self.calls.configure(host, addresses) {
+            self.lobby.close(host, connection);
+            if let Some(session) = self.sessions.get_mut(&connection) {
+                session.wind_down(host.now());
+                self.pending.push(connection);
+            }
+        }
     }
 
     fn apply_settings(&mut self, host: &mut dyn Host) {
+        self.set_calls(host, &self.dispatch.settings.connect_to.clone());
         self.signer.watch(&self.dispatch.settings.key);
         let Dispatch { settings, audit, .. } = &mut self.dispatch;
         audit.configure(settings.audit.take(), host.time_of_day());
@@ -207,8 +162,8 @@ impl Running {
         let mut revoked = Vec::new();
         for (connection, session) in &mut self.sessions {
             self.pending.push(*connection);
-            if let Err(reason) = session.review(host, &self.dispatch.settings) {
-                host.emit(session.sender().about(Event::alert(Stage::Handshake, Code::Revoked, &reason)));
+            if let Err(reason) = session.review(host, &mut self.dispatch) {
+                host.emit(about(&**session, Event::alert(Stage::Handshake, Code::Revoked, &reason)));
                 revoked.push((*connection, Ending::Other(reason)));
             }
         }
@@ -229,20 +184,23 @@ impl Running {
             }
             let before = (self.sessions.len(), self.dispatch.outstanding > 0 && self.is_stopping);
             let due = self.dispatch.poll(host);
-            for (connection, delivery) in self.dispatch.deliveries.drain(..) {
-                if let Some(session) = self.sessions.get_mut(&connection) {
-                    session.deliver(host, delivery);
-                    self.pending.push(connection);
+            for (channel, delivery) in self.dispatch.deliveries.drain(..) {
+                if let Some(session) = self.sessions.get_mut(&channel.connection) {
+                    session.deliver(host, channel, delivery);
+                    self.pending.push(channel.connection);
                 }
             }
             self.poll_and_sign(host);
             // A session's end makes work for its device, and the last request's end for the audit log.
             if before == (self.sessions.len(), self.dispatch.outstanding > 0 && self.is_stopping) {
+                self.expel_overdue(host);
+                let next_call = self.calls.poll(host);
                 return earliest([
                     due,
                     self.timers.next(),
                     self.grants.next_look(now),
-                    self.lobby.poll(host, &self.dispatch.settings.whitelist),
+                    self.lobby.next_deadline(),
+                    next_call,
                 ]);
             }
         }
@@ -267,7 +225,7 @@ impl Running {
         while let Some(connection) = self.pending.pop() {
             let nothing_else_to_do = self.dispatch.outstanding == 0 && self.pending.is_empty();
             match self.sessions.get_mut(&connection).map(|session| {
-                session.tell_device_state(host.now(), &self.dispatch.devices);
+                session.tell_news(host, &self.dispatch);
                 session.poll(host, &mut self.signer, nothing_else_to_do)
             }) {
                 Some(Ok(Some(next))) => self.timers.wake_by(connection, next),
@@ -275,6 +233,14 @@ impl Running {
                 Some(Ok(None)) | None => {}
             }
         }
+    }
+}
+
+/// Adds to an event which session it is about, and which device if the session leads to only one.
+fn about(session: &dyn Session, event: Event) -> Event {
+    match session.channels().as_slice() {
+        [only] => only.sender.about(event),
+        _ => session.identity().about(event),
     }
 }
 
@@ -294,14 +260,14 @@ impl Gateway for ServerGateway {
     fn configure(&mut self, host: &mut dyn Host, mut settings: Settings) -> Result<(), FileError> {
         let tls_ports = settings.tls_ports.values().map(|port| (port.listen, &port.place));
         let ports = tls_ports
-            .chain([(settings.listen, &settings.place)])
+            .chain(settings.listen.as_ref().map(|(address, place)| (*address, place)))
             .map(|(address, place)| ((address, Transport::Tcp), place));
         self.listeners.update(host, &ports.collect::<Vec<_>>())?;
         match &mut self.running {
             Some(running) => {
                 // A handshake that has begun is bound to the old key. All else is checked when it ends.
                 if running.dispatch.settings.key != settings.key {
-                    running.lobby.close_all(host);
+                    running.clear_lobby(host);
                     if let Some(audit) = &mut settings.audit {
                         audit.log.predecessor = Some(running.dispatch.settings.key.clone());
                     }
@@ -328,6 +294,10 @@ impl Gateway for ServerGateway {
         }
     }
 
+    fn site(&self) -> Option<String> {
+        self.running.as_ref()?.dispatch.settings.name.as_ref().map(ToString::to_string)
+    }
+
     fn settle(&mut self, host: &mut dyn Host) -> Option<Duration> {
         self.running.as_mut()?.poll(host)
     }
@@ -342,7 +312,8 @@ impl Gateway for ServerGateway {
         self.listeners.close_all(host);
         let Some(running) = &mut self.running else { return };
         running.is_stopping = true;
-        running.lobby.close_all(host);
+        running.clear_lobby(host);
+        running.set_calls(host, &[]);
         for (connection, session) in &mut running.sessions {
             session.wind_down(host.now());
             running.pending.push(*connection);
@@ -359,39 +330,6 @@ impl Gateway for ServerGateway {
     }
 
     fn status(&self) -> Status {
-        let Some(Running { dispatch, sessions, signer, grants, departures, last_poll, .. }) = &self.running
-        else {
-            return Status::default();
-        };
-        let links = sessions.values().map(|session| LinkStatus {
-            name: session.sender().name.to_string(),
-            peer: session.sender().peer.to_string(),
-            device: session.sender().device.to_string(),
-            up: true,
-            outstanding: session.outstanding(),
-        });
-        let mut counts = BTreeMap::<&Name, usize>::new();
-        for session in sessions.values() {
-            *counts.entry(&session.sender().name).or_default() += 1;
-        }
-        let clients = dispatch.settings.whitelist.policy.clients().map(|client| {
-            let links = counts.get(&client.name).copied().unwrap_or_default();
-            ClientStatus {
-                name: client.name.to_string(),
-                links,
-                gone_since: if links == 0 { departures.get(&client.name).cloned() } else { None },
-            }
-        });
-        Status {
-            clients: clients.collect(),
-            access: grants.status(*last_poll),
-            sign: Some(dispatch.settings.sign),
-            monitored_roles: dispatch.settings.monitored_roles(),
-            audit_ok: if dispatch.audit.is_on() { Some(dispatch.audit.is_healthy()) } else { None },
-            key_failure: signer.failure(),
-            links: links.collect(),
-            devices: dispatch.devices.status(),
-            ..dispatch.traffic.status()
-        }
+        self.running.as_ref().map(Running::status).unwrap_or_default()
     }
 }
