@@ -20,6 +20,8 @@ ECHO, STATION = "protocols/src/framing/echo.rs", "protocols/src/framing/rtu_stat
 CONVERSATION, PAIRING = "shared/src/hmi/conversation.rs", "shared/src/hmi/pairing.rs"
 LINE, SERVER_KEYS = DEVICE + "line/mod.rs", "audit/src/server_keys.rs"
 
+EXAMINE, TURNS, RULES = "policy/src/examine.rs", DEVICE + "turns.rs", "simulation:no_step_or_interlock"
+
 # The file, the guard, what stands in for it, and part of the test's name: after its program's, if that is not `plant`.
 GUARDS = [
     (FRAME, "Syn(*syn) != expected", "false", "a_replay_has_no_effect"),
@@ -37,8 +39,8 @@ GUARDS = [
     (DECIDE, "Err(denial) if self.monitored", "Err(denial) if true", "a_read_only_role"),
     (DECIDE, "end >= rest.last", "true", "area_rules_hold"),
     (DECIDE, "(_) if account.complete", "(_) if true", "area_rules_hold"),
-    (DECIDE, "self.check_limits(account)?;", "", "no_way_round"),
-    (DECIDE, "self.check_rate(account, rates, now)?;", "", "write_rate_is_capped"),
+    (DECIDE, "examination.check_limits(self.unit, account)", "Ok(())", "no_way_round"),
+    (DECIDE, "examination.check_role(self.unit, account)?;", "", "write_rate_is_capped"),
     ("policy/src/rule.rs", "self.nodes.contains(to.node)", "true", "as_a_relay"),
     ("policy/src/selector.rs", "!operation.is_opaque()", "true", "needs_its_own_grant"),
     ("protocols/src/modbus/request.rs", "fields.finish()?;", "", "hidden_inside_a_reads_length"),
@@ -46,7 +48,7 @@ GUARDS = [
     ("server-gw/src/device/job.rs", "record > cleared", "false", "that_meets_a_full_disk"),
     (
         "server-gw/src/dispatch.rs",
-        "job.approved.check_again(&mut checks)",
+        "job.approved.check_again(checks, state)",
         "Ok::<_, Box<Refused>>(())",
         "applies_to_queued",
     ),
@@ -60,7 +62,7 @@ GUARDS = [
         "a_revoked_client",
     ),
     ("client-gw/src/gateway.rs", "route.admits(peer.ip())", "true", "only_hmis_in_allow_from"),
-    (DECIDE, "account.complete || account.is_pure_read()", "true", "a_limit_holds_for_bytes"),
+    (EXAMINE, "account.complete", "true", "a_limit_holds_for_bytes"),
     ("protocols/src/region.rs", "Self::S7Instance(block) => Self::S7Block(block),", "", "a_limit_holds_for_bytes"),
     ("protocols/src/region.rs", "Self::FinsExtended(_) => Self::FinsCurrentBank,", "", "a_limit_holds_against"),
     ("policy/src/load.rs", "if is_revoked {", "if false {", "revoke_ends"),
@@ -145,6 +147,20 @@ GUARDS = [
     ("shared/src/connections/dialler.rs", "error.needs_new_settings()", "false", "simulation:a_refused_key"),
     ("protocols/src/level.rs", "Self::Any => held.collect()", "Self::Any => vec![stated]", "one_held_role_allows"),
     ("server-gw/src/dispatch.rs", "(Refusal::Denied) if is_secret", "(Refusal::Denied) if false", "are_dropped"),
+    ("policy/src/limit/mod.rs", "point.allowed.is_some() && ", "false && ", "three_commands_lead"),
+    (DECIDE, "examination.check_other_bits(self.unit, write, split, granted)?;", "", "points:a_rule_for_one_bit"),
+    (EXAMINE, "size <= step.raw;", "true;", RULES),
+    (EXAMINE, "size, per) > step.raw", "size, per) < 0.0", "a_step_whose_outcome_is_unknown"),
+    (EXAMINE, "if !allowed.contains(present)", "if false", "a_pump_does_not_start_dry"),
+    (EXAMINE, "&role.only_if, unit", "&[], unit", "a_role_with_a_key_switch"),
+    (EXAMINE, "self.check_point_rate(binding, rate),", "Ok(()),", "points:writing_picks"),
+    (CHECKS, "if self.needs().is_none()", "if true", "a_failed_read_refuses"),
+    (SENDING, "!job.is_kept_out(gate)", "true", RULES),
+    (TURNS, "!lines.any(Line::has_command_in_flight)", "true", RULES),
+    (TURNS, "now + entry.device.timeout", "now", RULES),
+    (TURNS, "turn.address_index != line.addresses.failover.address_index", "false", RULES),
+    (TURNS, "job.approved.is_stop() && ", "false && ", "only_a_stop_comes_between"),
+    ("client-gw/src/config/mod.rs", "self.site.is_same_plant(&next.site)", "true", "is_led_to_another_site"),
     ("src/site/reload.rs", "gateway.digests == *digests", "true", "has_loaded_other_bytes"),
 ]
 

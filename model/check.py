@@ -22,10 +22,14 @@ LINK: list[Sabotage] = [
         ["read", "sealed2"],
     ),
     ("the signature", {"_ = SIGNVERIF": "// _ = SIGNVERIF"}, ["sealed1"]),
-    ("new seeds for every link", {"generates a, b, c, d": "knows private a, b, c, d"}, ["sealed1", "sealed2", "reply"]),
+    (
+        "new seeds for every link",
+        {"generates a, b, c, d": "knows private a, b, c, d, channel", "next_read, channel": "next_read"},
+        ["sealed1", "sealed2", "reply"],
+    ),
     ("every frame steps the chain", {"HASH(v2, b)": "HASH(v1, b)", "HASH(w2, sb)": "HASH(w1, sb)"}, ["sealed3"]),
     ("a chain for each direction", {"HASH(sc, sd), sd": "w1, sb", "HASH(c, d), d": "v1, b"}, ["reply"]),
-    ("the seal covers the channel", {"k2), channel)": "k2), zero)", "l2), channel)": "l2), zero)"}, ["channel"]),
+    ("the seal covers the channel", {"), channel))": "), zero))"}, ["channel"]),
     ("secret seeds", {"generates command": "leaks c, d\n\tgenerates command"}, ["value"]),
 ]
 PROOF: list[Sabotage] = [

@@ -2,7 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::{audit, bench, demo, keygen, policy, sim, site, status, survey};
+use crate::{audit, bench, demo, keygen, points, policy, sim, site, status, survey};
 
 #[derive(Parser)]
 #[command(name = "modbus-s", version, about = "Sets up, tries and inspects Modbus-S gateways")]
@@ -27,6 +27,9 @@ pub(crate) enum Command {
     Grant(site::access::GrantArguments),
     /// Take a role from a client, or shut the client out, and put that in force
     Revoke(site::access::RevokeArguments),
+    /// Name a device's registers from its vendor's sheet, and read them
+    #[command(subcommand)]
+    Points(points::Command),
     /// Make a key pair
     Keygen(keygen::Arguments),
     /// Run a simulated PLC

@@ -16,6 +16,7 @@ mod demo;
 mod keygen;
 mod lab;
 mod manuals;
+mod points;
 mod policy;
 mod reading;
 mod sim;
@@ -56,6 +57,7 @@ fn main() -> ExitCode {
         Command::Add(command) => site::add::run(&command),
         Command::Grant(arguments) => site::access::grant(&arguments),
         Command::Revoke(arguments) => site::access::revoke(&arguments),
+        Command::Points(command) => points::run(&command),
         Command::Keygen(arguments) => keygen::run(&arguments),
         Command::Sim(arguments) => sim::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),

@@ -186,7 +186,7 @@ impl Chain {
     fn check_format_1(&mut self, record: &mut Record) -> Result<(), String> {
         match &record.body {
             _ if !record.covers.is_empty() => return Err("the record was edited".to_owned()),
-            Body::Policy { .. } | Body::ClientKey { .. } | Body::Access { .. } => {
+            Body::Policy { .. } | Body::Map { .. } | Body::ClientKey { .. } | Body::Access { .. } => {
                 return Err("format 1 has no such record".to_owned());
             }
             Body::Checkpoint { server_key, .. } if *server_key != self.keys.signer => {

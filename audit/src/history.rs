@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use files::Name;
-use protocols::{Region, Space};
+use protocols::{Access, Region, Space};
 use serde::Serialize;
 
 use crate::record::{Body, Open, Outcome, Record};
@@ -45,11 +45,14 @@ pub struct Row {
     /// The addresses that were written.
     #[serde(skip)]
     pub region: Option<Region>,
+    /// The write, as a request has it.
+    #[serde(skip)]
+    pub write: Option<Access>,
     /// The first bit that was written, if single bits were.
     pub first_bit: Option<u8>,
     /// The values that were written.
     pub values: Vec<u32>,
-    /// For each of `values`, what the log last wrote there, if that is known.
+    /// For each of `values`, what the gateway read there just before, or else what the log last wrote there.
     pub previous: Vec<Option<u32>>,
     /// What became of the command, if that was recorded.
     pub outcome: Option<Outcome>,
@@ -221,6 +224,7 @@ impl History {
         row.first_bit = write.first_bit;
         row.values = write.values.clone();
         let Some(region) = row.region else { return row };
+        row.write = Some(Access { region, written: Some(write.written(region)), also_granted_by: None });
         let start = self.first_cell(&command.request, region);
         let cells = (region.first..=region.last).map(|address| Cell { address, ..start });
 
@@ -232,6 +236,9 @@ impl History {
         row.previous = cells.clone().take(shown).map(|cell| self.cells.get(&cell).copied()).collect();
         if is_uncertain {
             row.previous.fill(None);
+        }
+        for (address, previous) in (region.first..).zip(&mut row.previous) {
+            *previous = command.request.read_before(write, address).or(*previous);
         }
         if matches!(row.outcome, Some(Outcome::NotSent | Outcome::Rejected)) && !row.partly {
             return row;
@@ -305,6 +312,7 @@ impl Waiting {
             function: format!("{}{sub_function}", command.function),
             action: None,
             region: None,
+            write: None,
             first_bit: None,
             values: Vec::new(),
             previous: Vec::new(),

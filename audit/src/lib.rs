@@ -22,4 +22,4 @@ pub use history::{History, Row};
 pub use record::{Body, Outcome, Record};
 pub use request::{Asked, RequestRecord, Signed};
 pub use verify::{Summary, Trust, Verifier};
-pub use writer::{Batch, Entry, Rules, Settings, Writer, Written};
+pub use writer::{Batch, Entry, InForce, Rules, Settings, Writer, Written};

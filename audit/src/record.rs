@@ -100,6 +100,17 @@ pub enum Body {
         /// This part of the text.
         text: String,
     },
+    /// One part of the text of a device's map. The maps follow the policy that names them.
+    Map {
+        /// The device.
+        device: Name,
+        /// This part's number, counted from 1.
+        part: usize,
+        /// How many parts there are.
+        parts: usize,
+        /// This part of the text.
+        text: String,
+    },
     /// A role that is held for a time was `granted`, has `expired`, or was `revoked`.
     Access {
         /// The change, as one of those three words.

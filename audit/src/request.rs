@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use files::Name;
-use protocols::{Access, Account, Space, UnitId, Values, Variant};
+use protocols::{Access, Account, Region, Space, UnitId, Values, Variant};
 use serde::{Deserialize, Serialize};
 use shared::event::FunctionField;
 use shared::frame::{Evidence, Header};
@@ -59,6 +59,9 @@ pub struct RequestRecord {
     pub(crate) device: Name,
     #[serde(flatten)]
     pub(crate) command: Command,
+    /// What the server read from the devices just before, because the command's rules need it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) state: Vec<StateRecord>,
     /// Monitor mode let it through.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) monitored: bool,
@@ -67,6 +70,17 @@ pub struct RequestRecord {
     pub(crate) certificate: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) proof: Option<Proof>,
+}
+
+/// One value that the server has read. It is the server's word.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct StateRecord {
+    pub(crate) device: Name,
+    pub(crate) unit: u8,
+    pub(crate) area: String,
+    pub(crate) address: u32,
+    /// The value's 16-bit words, or its one bit.
+    pub(crate) values: Vec<u16>,
 }
 
 /// A signed frame, with all that a reader needs to open and verify it.
@@ -135,6 +149,7 @@ impl From<Asked<'_>> for RequestRecord {
             role: None,
             device: asked.device.clone(),
             command: Command::new(asked.header.unit, asked.account),
+            state: Vec::new(),
             monitored: asked.is_monitored,
             client_signature: proof.is_some(),
             certificate: asked.certificate,
@@ -149,6 +164,32 @@ impl RequestRecord {
     pub fn allowed_by(self, role: &Name) -> Self {
         Self { role: Some(role.to_string()), ..self }
     }
+    /// Adds a value that was read for the command's rules.
+    pub fn add_state(&mut self, device: &Name, unit: UnitId, region: Region, values: &[u16]) {
+        let area = region.space.to_string();
+        self.state.push(StateRecord {
+            device: device.clone(),
+            unit: unit.0,
+            area,
+            address: region.first,
+            values: values.to_vec(),
+        });
+    }
+
+    /// Returns what was read at one address that the command writes.
+    pub(crate) fn read_before(&self, write: &AccessRecord, address: u32) -> Option<u32> {
+        let is_own = |read: &&StateRecord| {
+            read.device == self.device && read.unit == self.command.unit && read.area == write.area
+        };
+        self.state.iter().filter(is_own).find_map(|read| {
+            match (address.checked_sub(read.address)?, read.values.as_slice()) {
+                (0, [high, low]) if write.wide => Some(u32::from(*high) << 16 | u32::from(*low)),
+                _ if write.wide => None,
+                (offset, values) => values.get(offset as usize).copied().map(u32::from),
+            }
+        })
+    }
+
     /// Whether both may name some of the same memory.
     pub(crate) fn overlaps(&self, other: &Self) -> bool {
         let end = |access: &AccessRecord| u64::from(access.address).saturating_add(access.count as u64);
@@ -194,6 +235,20 @@ impl AccessRecord {
         match (self.area.parse::<Space>(), other.area.parse()) {
             (Ok(own), Ok(other)) => own.may_be(other),
             _ => self.area == other.area,
+        }
+    }
+
+    /// Returns the values of a write as a request has them.
+    pub(crate) fn written(&self, region: Region) -> Values {
+        let narrow = || self.values.iter().map(|value| *value as u16).collect();
+        match (self.action.as_str(), self.first_bit, self.values.as_slice()) {
+            (_, _, []) => Values::Unknown,
+            ("write", None, values) if self.wide => Values::Wide { values: values.to_vec(), bank: region },
+            ("write", None, _) => Values::Cells(narrow()),
+            ("write", Some(first_bit), _) => Values::Bits { first_bit, bits: narrow() },
+            ("mask", _, [and, or]) => Values::Mask { and: *and as u16, or: *or as u16 },
+            ("fill", _, [value]) => Values::Fill(*value as u16),
+            _ => Values::Unknown,
         }
     }
 

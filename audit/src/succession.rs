@@ -7,7 +7,7 @@ use crate::record::Handover;
 /// The evidence of how the key in force took over from the one before.
 #[derive(Default)]
 pub(crate) struct Succession {
-    /// The fingerprint of the key that the rest is about.
+    /// The fingerprint of the key that has taken over.
     key: String,
     handover: Option<Handover>,
     lost_key: Option<String>,
@@ -48,7 +48,7 @@ impl Succession {
         if self.key == key { self.handover.clone() } else { None }
     }
 
-    /// Returns the key before this one, if it could not hand over.
+    /// Returns the predecessor of `key`, if that predecessor could not sign a handover.
     pub(crate) fn lost_before(&self, key: &str) -> Option<String> {
         if self.key == key { self.lost_key.clone() } else { None }
     }

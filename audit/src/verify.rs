@@ -332,7 +332,7 @@ impl Verifier {
                 "a GAP before record {seq}: the log could not be written, and {count} request(s) went on unrecorded"
             )),
             Body::ClientKey { client, key } if self.believes_recorded_keys => self.learn_key(client, key)?,
-            Body::Open(_) | Body::Checkpoint { .. } | Body::Policy { .. } | Body::ClientKey { .. } | Body::Access { .. } => {}
+            Body::Open(_) | Body::Checkpoint { .. } | Body::Policy { .. } | Body::Map { .. } | Body::ClientKey { .. } | Body::Access { .. } => {}
         }
         self.summary.records += 1;
         self.last_passed = seq;

@@ -40,6 +40,15 @@ pub struct Rules {
     pub clients: Vec<(Name, PublicKey)>,
 }
 
+/// A policy together with its maps.
+#[derive(Clone, PartialEq)]
+pub struct InForce {
+    /// The policy and its clients' keys.
+    pub rules: Arc<Rules>,
+    /// The text of each device's map.
+    pub maps: Arc<[(Name, String)]>,
+}
+
 /// Something that is to be recorded. Each `String` is its time, and each `u64` of a request its number with the
 /// gateway.
 pub enum Entry {
@@ -47,12 +56,25 @@ pub enum Entry {
     Request(u64, String, Box<RequestRecord>),
     /// A command has ended, with the device's error code if there is one.
     Outcome(u64, String, Outcome, Option<u16>),
-    /// A policy has come into force.
+    /// A policy without maps has come into force.
     Rules(String, Arc<Rules>),
+    /// A policy has come into force, with its maps.
+    Policy(String, InForce),
     /// A client's timed role was `granted`, has `expired`, or was `revoked`.
     Access(String, &'static str, Name, Box<TimedRole>),
     /// Entries were lost here, and so many requests went on without a record.
     Gap(u64),
+}
+
+impl Entry {
+    /// Returns the policy that the entry puts in force, if it does, and its time.
+    fn policy(&self) -> Option<(&str, InForce)> {
+        match self {
+            Self::Rules(time, rules) => Some((time, InForce { rules: rules.clone(), maps: Arc::default() })),
+            Self::Policy(time, policy) => Some((time, policy.clone())),
+            Self::Request(..) | Self::Outcome(..) | Self::Access(..) | Self::Gap(_) => None,
+        }
+    }
 }
 
 /// All that one write takes to the disk.
@@ -90,7 +112,7 @@ pub struct Writer {
     unconfirmed: Vec<Head>,
     /// The `seq` of each request that has no outcome yet.
     open_requests: BTreeMap<u64, u64>,
-    in_force: Option<Arc<Rules>>,
+    in_force: Option<InForce>,
     /// Whether the rules in force are on the disk. A failed write may have held new ones.
     is_rules_on_disk: bool,
     succession: Succession,
@@ -131,9 +153,24 @@ impl Draft {
         seq
     }
 
-    fn add_rules(&mut self, time: &str, rules: &Rules) {
+    fn add_rules(&mut self, time: &str, InForce { rules, maps }: &InForce) {
         let sha256 = Hash::of(rules.text.as_bytes());
-        let mut rest = rules.text.as_str();
+        self.add_text(time, &rules.text, |part, parts, text| Body::Policy { sha256, part, parts, text });
+        for (device, text) in maps.iter() {
+            self.add_text(time, text, |part, parts, text| Body::Map {
+                device: device.clone(),
+                part,
+                parts,
+                text,
+            });
+        }
+        for (client, key) in &rules.clients {
+            self.add(time.to_owned(), Body::ClientKey { client: client.clone(), key: key.spki().to_vec() });
+        }
+    }
+
+    /// Adds a file's text in parts. `body` is given a part's number, the count of parts, and its text.
+    fn add_text(&mut self, time: &str, mut rest: &str, body: impl Fn(usize, usize, String) -> Body) {
         let mut texts = Vec::new();
         while !rest.is_empty() {
             let (text, after) = rest.split_at(rest.floor_char_boundary(POLICY_PART));
@@ -142,10 +179,7 @@ impl Draft {
         }
         let parts = texts.len();
         for (part, text) in (1..).zip(texts) {
-            self.add(time.to_owned(), Body::Policy { sha256, part, parts, text });
-        }
-        for (client, key) in &rules.clients {
-            self.add(time.to_owned(), Body::ClientKey { client: client.clone(), key: key.spki().to_vec() });
+            self.add(time.to_owned(), body(part, parts, text));
         }
     }
 
@@ -179,16 +213,13 @@ struct Prepared {
     log: LogFile,
     draft: Draft,
     /// The rules that the file holds, with the draft.
-    rules: Option<Arc<Rules>>,
+    rules: Option<InForce>,
 }
 
 impl Writer {
     /// Writes a batch. Afterwards all of it is on the disk, or none of it.
     pub fn write(&mut self, batch: Batch) -> Written {
-        let latest_rules = batch.entries.iter().rev().find_map(|entry| match entry {
-            Entry::Rules(_, rules) => Some(rules.clone()),
-            _ => None,
-        });
+        let latest_rules = batch.entries.iter().rev().find_map(Entry::policy).map(|(_, policy)| policy);
         let was_owed = self.owed.altered;
         let server_key = batch.settings.key.public().fingerprint();
         let key = batch.settings.key.clone();
@@ -214,7 +245,7 @@ impl Writer {
         self.look_for_alterations();
         let is_awaited = entries.iter().any(|entry| matches!(entry, Entry::Request(..)));
         // A log that was moved with its head is not being rotated. Until new settings name its place, it stays open.
-        let has_new_settings = entries.iter().any(|entry| matches!(entry, Entry::Rules(..)));
+        let has_new_settings = entries.iter().any(|entry| entry.policy().is_some());
         let is_on_the_move = !has_new_settings
             && reopen
             && self.log.as_ref().is_some_and(|log| log.path == settings.path && log.is_moved());
@@ -226,7 +257,7 @@ impl Writer {
                 let draft = Draft { after: self.head, records: Vec::new() };
                 Prepared { log, draft, rules: self.in_force.clone() }
             }
-            None => self.open(&settings, matches!(entries.first(), Some(Entry::Rules(..))))?,
+            None => self.open(&settings, entries.first().and_then(Entry::policy).is_some())?,
         };
         // The `open` record is written by itself, so that a crash can strand it or a command beyond the head, but
         // never both.
@@ -276,7 +307,7 @@ impl Writer {
         &mut self,
         draft: &mut Draft,
         entries: Vec<Entry>,
-        mut recorded_rules: Option<Arc<Rules>>,
+        mut recorded_rules: Option<InForce>,
     ) -> BTreeMap<u64, u64> {
         let mut requests = BTreeMap::new();
         for entry in entries {
@@ -298,10 +329,13 @@ impl Writer {
                 Entry::Gap(unrecorded_requests) => {
                     draft.add(wall_clock(), Body::Gap { unrecorded_requests });
                 }
-                Entry::Rules(_, rules) if recorded_rules.as_ref() == Some(&rules) => {}
-                Entry::Rules(time, rules) => {
-                    draft.add_rules(&time, &rules);
-                    recorded_rules = Some(rules);
+                Entry::Rules(..) | Entry::Policy(..) => {
+                    if let Some((time, policy)) = entry.policy()
+                        && recorded_rules.as_ref() != Some(&policy)
+                    {
+                        draft.add_rules(time, &policy);
+                        recorded_rules = Some(policy);
+                    }
                 }
             }
         }

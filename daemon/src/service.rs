@@ -257,7 +257,7 @@ impl<G: Gateway> Service<'_, G> {
         let configured = self.gateway.configure(&mut self.reactor, settings);
         if configured.is_ok() {
             self.logs = outputs.files.iter().map(|(path, _)| path.clone()).collect();
-            self.reactor.reporter.direct(outputs);
+            self.reactor.reporter.set_outputs(outputs);
             self.reactor.reporter.site = self.gateway.site();
         }
         self.reactor.reporter.release();

@@ -5,12 +5,14 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
+use crate::text::{open, read_bytes, table_text};
 use crate::{FileError, Place, Spanned, hints, read_text};
 
 /// The largest file that is read. It is ten times the size of a policy with 10,000 long rules.
 const MAX_BYTES: usize = 16 * 1024 * 1024;
 
 /// The path and text of a TOML file. It turns the position of a value into a line number.
+#[derive(Clone)]
 pub struct Source {
     path: PathBuf,
     text: String,
@@ -21,6 +23,16 @@ impl Source {
     /// Reads a file, in any encoding that [`read_text`] takes.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         Ok(Self::new(path, &read_text(path, MAX_BYTES)?))
+    }
+
+    /// Reads a table that a spreadsheet has saved. What is neither UTF-8 nor UTF-16 is taken for Windows-1252.
+    pub fn read_table(path: &Path) -> Result<Self, FileError> {
+        Self::table(path, &read_bytes(open(path)?, path, MAX_BYTES)?)
+    }
+
+    /// Decodes the bytes of a table, as [`Self::read_table`] does. Errors name `path`.
+    pub fn table(path: &Path, bytes: &[u8]) -> Result<Self, FileError> {
+        Ok(Self::new(path, &table_text(path, bytes)?))
     }
 
     /// Wraps text that is already in memory. Errors name `path`.
@@ -63,7 +75,8 @@ impl Source {
         self.line_at(value.span().start)
     }
 
-    fn line_at(&self, offset: usize) -> usize {
+    /// Returns the line that holds a byte of the text, counted from 1.
+    pub fn line_at(&self, offset: usize) -> usize {
         self.line_starts.partition_point(|&start| start <= offset) + 1
     }
 

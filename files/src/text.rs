@@ -12,12 +12,41 @@ use crate::FileError;
 ///
 /// The text is wiped on drop, because it may be a private key.
 pub fn read_text(path: &Path, limit: usize) -> Result<Zeroizing<String>, FileError> {
-    let file = File::open(path).map_err(|error| FileError::new(path, format!("cannot open: {error}")))?;
-    read_text_from(file, path, limit)
+    read_text_from(open(path)?, path, limit)
+}
+
+pub(crate) fn open(path: &Path) -> Result<File, FileError> {
+    File::open(path).map_err(|error| FileError::new(path, format!("cannot open: {error}")))
 }
 
 /// Reads an open file as [`read_text`] does. Errors name `path`.
 pub fn read_text_from(file: impl Read, path: &Path, limit: usize) -> Result<Zeroizing<String>, FileError> {
+    let text = decode(&read_bytes(file, path, limit)?)
+        .map_err(|line| FileError::at(path, line, "not UTF-8 or UTF-16 text; save the file as UTF-8"))?;
+    Ok(with_line_feeds(&text))
+}
+
+/// Decodes UTF-8 or UTF-16, or else Windows-1252, in which spreadsheets save CSV.
+pub(crate) fn table_text(path: &Path, bytes: &[u8]) -> Result<Zeroizing<String>, FileError> {
+    let text =
+        decode(bytes).unwrap_or_else(|_| Zeroizing::new(bytes.iter().copied().map(windows_1252).collect()));
+    match text.lines().position(|line| line.contains('\0')) {
+        Some(index) => Err(FileError::at(path, index + 1, "not text; save the table as CSV")),
+        None => Ok(with_line_feeds(&text)),
+    }
+}
+
+/// Decodes one byte of Windows-1252. That is Latin-1, but for the 32 characters from 0x80 on.
+fn windows_1252(byte: u8) -> char {
+    const FROM_0X80: &str = "€\u{81}‚ƒ„…†‡ˆ‰Š‹Œ\u{8d}Ž\u{8f}\u{90}‘’“”•–—˜™š›œ\u{9d}žŸ";
+    byte.checked_sub(0x80).and_then(|index| FROM_0X80.chars().nth(index.into())).unwrap_or(byte.into())
+}
+
+pub(crate) fn read_bytes(
+    file: impl Read,
+    path: &Path,
+    limit: usize,
+) -> Result<Zeroizing<Vec<u8>>, FileError> {
     // The buffer has room for any key file, so that growing it leaves no stray copy of a key.
     let mut bytes = Zeroizing::new(Vec::with_capacity(16 * 1024));
     file.take(limit as u64 + 1)
@@ -26,8 +55,11 @@ pub fn read_text_from(file: impl Read, path: &Path, limit: usize) -> Result<Zero
     if bytes.len() > limit {
         return Err(FileError::new(path, format!("larger than the limit of {} KiB", limit / 1024)));
     }
-    let text = decode(&bytes)
-        .map_err(|line| FileError::at(path, line, "not UTF-8 or UTF-16 text; save the file as UTF-8"))?;
+    Ok(bytes)
+}
+
+/// Drops a byte-order mark, and turns every kind of line end into a line feed.
+fn with_line_feeds(text: &str) -> Zeroizing<String> {
     let mut clean = Zeroizing::new(String::with_capacity(text.len()));
     let mut characters = text.trim_start_matches('\u{feff}').chars().peekable();
     let has_line_feeds = text.contains('\n');
@@ -38,7 +70,7 @@ pub fn read_text_from(file: impl Read, path: &Path, limit: usize) -> Result<Zero
             _ => clean.push(character),
         }
     }
-    Ok(clean)
+    clean
 }
 
 /// Decodes UTF-8 or UTF-16. The error is the line of the first byte that is not text.

@@ -1,17 +1,18 @@
 //! The coarse and the fine decision.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use files::Name;
-use protocols::{Access, Account, Embedded, Function, Level, Region, UnitId, Variant};
+use protocols::{Access, Account, Embedded, Function, Level, Region, UnitId, Values, Variant};
 
 use crate::coverage::Coverage;
-use crate::limit::Limit;
+use crate::examine::{Examination, Findings};
 use crate::rule::Target;
-use crate::selector::{ByteSet, named_writers};
-use crate::{Client, Denial, Mac, Policy, Role, WriteRates, limit};
+use crate::selector::{ByteSet, Reference};
+use crate::{Client, Denial, Mac, Need, Objection, Policy, Role, State, WriteRates};
 
 /// Where a request comes from.
 #[derive(Debug, Clone, Copy)]
@@ -23,11 +24,16 @@ pub struct Origin {
 }
 
 /// Proof that the sender holds the role.
-pub struct Acting<'a>(&'a Role);
+pub struct Acting<'a> {
+    role: &'a Role,
+    /// The client, or the role's own name for the holder of a certificate.
+    sender: &'a Name,
+}
 
 /// Proof that the role may reach the device and unit, or is only monitored.
 pub struct Coarse<'a> {
     role: &'a Role,
+    sender: &'a Name,
     device: &'a Name,
     unit: UnitId,
     variant: &'a Variant,
@@ -38,7 +44,25 @@ pub struct Coarse<'a> {
 pub struct Granted {
     role: Name,
     level: Level,
-    waived: Option<Denial>,
+    waived: Option<Objection>,
+    is_left_out: bool,
+}
+
+/// A command that can be judged only when some of the plant's state has been read.
+#[non_exhaustive]
+pub struct Pending {
+    /// The Level of a role that may allow it.
+    pub level: Level,
+    /// What must be read.
+    pub needs: BTreeSet<Need>,
+}
+
+/// What the fine check says of a request that it does not refuse.
+pub enum Verdict {
+    /// The request may go to the device.
+    Granted(Granted),
+    /// The request must be judged again, with the values that it needs.
+    Pending(Pending),
 }
 
 impl Granted {
@@ -52,8 +76,13 @@ impl Granted {
         self.level
     }
     /// Returns the refusal that monitor mode set aside, if any.
-    pub fn waived(&self) -> Option<&Denial> {
+    pub fn waived_objection(&self) -> Option<&Objection> {
         self.waived.as_ref()
+    }
+
+    /// Whether the request writes a value that a limit's `writing` leaves out, as a stop does.
+    pub fn is_left_out(&self) -> bool {
+        self.is_left_out
     }
 }
 
@@ -68,12 +97,12 @@ impl Policy {
         let client = self.client(client).ok_or(Denial::Client)?;
         let role = client.roles.get(&level).and_then(|role| self.role(role)).ok_or(Denial::Level(level))?;
         client.check_origin(origin)?;
-        Ok(Acting(role))
+        Ok(Acting { role, sender: &client.name })
     }
 
     /// Takes on a role for a sender who has proved it some other way, such as by a certificate.
     pub fn assume(&self, role: &Name) -> Result<Acting<'_>, Denial> {
-        self.role(role).map(Acting).ok_or(Denial::Client)
+        self.role(role).map(|role| Acting { role, sender: &role.name }).ok_or(Denial::Client)
     }
 }
 
@@ -100,13 +129,14 @@ impl Role {
         self.monitored || self.index.units(device).contains(unit.0)
     }
 
-    /// Whether the role's writes are capped.
+    /// Whether any of the role's writes are capped.
     pub fn has_write_rate(&self) -> bool {
-        self.write_rate.is_some()
+        let mut limits = self.common.limits.iter().chain(self.limits.iter());
+        self.write_rate.is_some() || limits.any(|limit| limit.write_rate.is_some())
     }
 
     /// Applies the role's mode to a verdict. In monitor mode a denial is returned as one that was waived.
-    fn enforce(&self, verdict: Result<(), Denial>) -> Result<Option<Denial>, Denial> {
+    fn enforce<E>(&self, verdict: Result<(), E>) -> Result<Option<E>, E> {
         match verdict {
             Ok(()) => Ok(None),
             Err(denial) if self.monitored => Ok(Some(denial)),
@@ -118,12 +148,12 @@ impl Role {
 impl<'a> Acting<'a> {
     /// Returns the role.
     pub fn role(&self) -> &'a Role {
-        self.0
+        self.role
     }
 
     /// Runs the coarse check: whether the role has any rule for this device and unit.
     pub fn coarse(self, device: &'a Name, unit: UnitId) -> Result<Coarse<'a>, Denial> {
-        let role = self.0;
+        let Self { role, sender } = self;
         let verdict = match role.index.units(device) {
             units if units.contains(unit.0) => Ok(()),
             units if units == ByteSet::default() => {
@@ -131,7 +161,7 @@ impl<'a> Acting<'a> {
             }
             _ => Err(Denial::Unit { role: role.name.clone(), unit }),
         };
-        Ok(Coarse { role, device, unit, variant: &STRICT, waived: role.enforce(verdict)? })
+        Ok(Coarse { role, sender, device, unit, variant: &STRICT, waived: role.enforce(verdict)? })
     }
 }
 
@@ -147,42 +177,105 @@ impl<'a> Coarse<'a> {
         Self { variant, ..self }
     }
 
-    /// Runs the fine check: the request's function, addresses and values, and the role's rate.
+    /// Runs the fine check: the request's function, addresses and values, the plant's state, and the caps.
     ///
     /// `embedded` are the requests that stand inside this one, and `known_as` gives the policy's name for each of
-    /// their units. `meter` counts a write towards the role's cap; pass `None` for a request that has been counted.
-    pub fn fine_with(
+    /// their units. `meter` counts a granted write towards the caps; pass `None` for a request that has been counted.
+    pub fn judge(
         self,
         account: &Account,
         embedded: &[Embedded],
         known_as: impl Fn(UnitId) -> Option<UnitId>,
+        state: &State,
         meter: Option<(&mut WriteRates, Duration)>,
-    ) -> Result<Granted, Denial> {
-        let waived = match self.waived {
-            Some(denial) => Some(denial),
-            None => self.role.enforce(self.check_all(account, embedded, known_as, meter))?,
+    ) -> Result<Verdict, Objection> {
+        let Self { role, sender, device, variant, .. } = self;
+        let counted = meter.as_ref().map(|(rates, now)| (&**rates, *now));
+        let mut examination =
+            Examination { role, sender, device, variant, state, counted, found: Findings::default() };
+        let checked = match &self.waived {
+            Some(denial) => Err(denial.clone().into()),
+            None => self.check_all(&mut examination, account, embedded, known_as),
         };
-        Ok(Granted { role: self.role.name.clone(), level: self.role.level, waived })
+        let waived = role.enforce(checked.map_err(|objection| self.in_plant_words(objection, account)))?;
+        let Findings { needs, charges, is_left_out, .. } = examination.found;
+        if waived.is_none() && !needs.is_empty() {
+            return Ok(Verdict::Pending(Pending { level: role.level, needs }));
+        }
+        if let (None, Some((rates, now))) = (&waived, meter) {
+            rates.count(charges, now);
+        }
+        Ok(Verdict::Granted(Granted { role: role.name.clone(), level: role.level, waived, is_left_out }))
     }
 
     fn check_all(
         &self,
+        examination: &mut Examination<'_>,
         account: &Account,
         embedded: &[Embedded],
         known_as: impl Fn(UnitId) -> Option<UnitId>,
-        meter: Option<(&mut WriteRates, Duration)>,
-    ) -> Result<(), Denial> {
-        self.check_rules(account)?;
-        self.check_limits(account)?;
+    ) -> Result<(), Objection> {
+        self.check_one(examination, account)?;
         for inner in embedded {
-            self.check_embedded(account, inner, &known_as)?;
+            self.check_embedded(examination, account, inner, &known_as)?;
         }
-        let Some((rates, now)) = meter else { return Ok(()) };
-        self.check_rate(account, rates, now)?;
+        examination.check_role(self.unit, account)?;
         for inner in embedded.iter().filter(|inner| inner.is_whole) {
-            self.check_rate(&inner.account, rates, now)?;
+            examination.check_role(known_as(inner.unit).unwrap_or(self.unit), &inner.account)?;
         }
         Ok(())
+    }
+
+    fn check_one(&self, examination: &mut Examination<'_>, account: &Account) -> Result<(), Objection> {
+        self.check_rules(account)?;
+        for write in account.accesses.iter().filter(|access| access.written.is_some()) {
+            self.check_parts(examination, account, write)?;
+        }
+        examination.check_limits(self.unit, account)
+    }
+
+    /// Checks a write to addresses of which the rules' points grant only a part.
+    fn check_parts(
+        &self,
+        examination: &mut Examination<'_>,
+        account: &Account,
+        write: &Access,
+    ) -> Result<(), Objection> {
+        let rules = || {
+            let target = self.target(account.function, account);
+            self.role.rules.iter().filter(move |rule| rule.applies_to(&target))
+        };
+        let cell = |address: u32| Region { first: address, last: address, ..write.region };
+        for &split in self.role.split_cells.range(cell(write.region.first)..=cell(write.region.last)) {
+            let granted = rules().fold(0, |bits, rule| bits | rule.bits_of(split));
+            examination.check_other_bits(self.unit, write, split, granted)?;
+        }
+        if matches!(write.written, Some(Values::Wide { .. }))
+            && self.role.common.maps.of(self.device).is_some()
+        {
+            let mut cells = (write.region.first..=write.region.last).map(cell);
+            if let Some(region) = cells.find(|cell| !rules().any(|rule| rule.names_wide(*cell))) {
+                return Err(Denial::Address { role: self.role.name.clone(), region, write: true }.into());
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds the points' names, or else the manual's reference, to an objection that has only addresses.
+    fn in_plant_words(&self, objection: Objection, account: &Account) -> Objection {
+        if objection.has_words() {
+            return objection;
+        }
+        let mut words = objection.to_string();
+        if let Denial::Address { region, .. } = objection.denial()
+            && let Some(reference) = Reference::text(*region)
+        {
+            words = format!("{words} ({reference})");
+        }
+        if let Some(deed) = self.role.common.maps.tell(self.device, self.unit, account) {
+            words = format!("{} tried to {deed}; {words}", self.sender);
+        }
+        objection.worded(words)
     }
 
     /// Judges a request that stands inside another.
@@ -191,6 +284,7 @@ impl<'a> Coarse<'a> {
     /// since what that brings reaches nobody. What is not whole is left to die on a silent line.
     fn check_embedded(
         &self,
+        examination: &mut Examination<'_>,
         outer: &Account,
         inner: &Embedded,
         known_as: impl Fn(UnitId) -> Option<UnitId>,
@@ -202,9 +296,7 @@ impl<'a> Coarse<'a> {
             None => Err("the unit is not in the device's `unit_map`".to_owned()),
             Some(unit) => {
                 let coarse = Coarse { unit, waived: None, ..*self };
-                let verdict =
-                    coarse.check_rules(&inner.account).and_then(|()| coarse.check_limits(&inner.account));
-                verdict.map_err(|denial| denial.to_string())
+                coarse.check_one(examination, &inner.account).map_err(|objection| objection.to_string())
             }
         };
         let function = inner.account.function;
@@ -269,37 +361,6 @@ impl<'a> Coarse<'a> {
             return Denial::Destination { role, to };
         }
         Denial::Function { role, function }
-    }
-
-    fn check_limits(&self, account: &Account) -> Result<(), Denial> {
-        for write in account.accesses.iter().filter(|access| access.written.is_some()) {
-            for limit in limit::touched(&self.role.limits, write.region) {
-                if limit.applies_to(self.device, self.unit) && !limit.ends_before(write.region, self.variant)
-                {
-                    limit.check(write)?;
-                }
-            }
-        }
-        if account.complete || account.is_pure_read() {
-            return Ok(());
-        }
-        // A write to an address that is not understood may reach any.
-        let is_exposed = |limit: &&Limit| {
-            named_writers(limit.region.space).any(|writer| writer == account.function)
-                && limit.applies_to(self.device, self.unit)
-        };
-        match self.role.limits.iter().find(is_exposed) {
-            Some(limit) => Err(Denial::UncheckableValue { region: limit.region, line: limit.line }),
-            None => Ok(()),
-        }
-    }
-
-    fn check_rate(&self, account: &Account, rates: &mut WriteRates, now: Duration) -> Result<(), Denial> {
-        let Some(rate) = self.role.write_rate else { return Ok(()) };
-        if account.is_pure_read() || rates.admit(&self.role.name, rate, now) {
-            return Ok(());
-        }
-        Err(Denial::Rate { role: self.role.name.clone(), rate: rate.to_string() })
     }
 }
 

@@ -5,11 +5,23 @@ use std::fmt::Display;
 
 use protocols::{Function, Region, Space};
 
-use crate::limit::{Kind, Limit};
+use crate::limit::{Condition, Limit};
+use crate::points::Point;
 use crate::rule::{Rule, Scope};
-use crate::selector::{ByteSet, Functions, Reference, table_of};
+use crate::selector::{ByteSet, FunctionGroup, Functions, Reference, table_of};
 use crate::shadow::sample_functions;
-use crate::{Client, Role};
+use crate::{Client, Policy, Role};
+
+/// A list of points names this many, and counts the others.
+const MAX_NAMED: usize = 4;
+
+/// Lists the first few items, and counts the others.
+pub(crate) fn short_list(items: impl ExactSizeIterator<Item = impl Display>) -> String {
+    match items.len() {
+        0..=MAX_NAMED => list(items),
+        count => format!("{} and {} more", list(items.take(MAX_NAMED)), count - MAX_NAMED),
+    }
+}
 
 pub(crate) fn list(items: impl IntoIterator<Item = impl Display>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
@@ -42,10 +54,13 @@ pub(crate) fn function(function: Function) -> String {
     format!("{} ({function})", function.describe())
 }
 
-/// Spells a limited value, such as `holding:10 (40011) as u16`.
-pub(crate) fn limited_value(region: Region, kind: Kind, low_word_first: bool) -> String {
-    let order = if low_word_first { ", low word first" } else { "" };
-    format!("{} as {}{order}", place(region), format!("{kind:?}").to_lowercase())
+/// Spells a limited value, such as `tank/dose (40201)` or `holding:10 (40011) as u16`.
+pub(crate) fn limited_value(point: &Point) -> String {
+    if !point.name.is_empty() {
+        return point.title();
+    }
+    let order = if point.layout.low_word_first { ", low word first" } else { "" };
+    format!("{} as {}{order}", point.title(), point.layout.kind)
 }
 
 impl Functions {
@@ -88,6 +103,9 @@ impl Rule {
         };
         let places = match &self.regions {
             None => "at any address".to_owned(),
+            Some(_) if !self.points.is_empty() => {
+                format!("only at {}", list(self.points.iter().map(|point| point.title())))
+            }
             Some(regions) => match list(regions.iter().filter(is_touched).copied().map(place)).as_str() {
                 "" => "at no address".to_owned(),
                 places => format!("only at {places}"),
@@ -99,20 +117,72 @@ impl Rule {
                 format!("; for FINS, {} and {}", numbered("network", networks), numbered("node", nodes))
             }
         };
-        format!(
-            "on {}: may {}, {places}{relay}",
-            self.scope.words(),
-            list(self.functions.iter().map(Functions::words))
-        )
+        format!("on {}: may {}, {places}{relay}", self.scope.words(), self.function_words())
+    }
+
+    fn function_words(&self) -> String {
+        let FunctionGroup(writes) = FunctionGroup::writes();
+        if !writes.iter().all(|write| self.functions.contains(write)) {
+            return list(self.functions.iter().map(Functions::words));
+        }
+        let others = self.functions.iter().filter(|functions| !writes.contains(functions));
+        list(others.map(Functions::words).chain(["write".to_owned()]))
+    }
+}
+
+impl Condition {
+    /// Spells the condition, such as `tank/level is at least 20 %`.
+    pub(crate) fn words(&self) -> String {
+        format!("{} is {}", self.point.name, self.allowed.words_with_unit(&self.point))
     }
 }
 
 impl Limit {
-    fn words(&self) -> String {
-        let value = limited_value(self.region, self.kind, self.low_word_first);
-        let min = self.kind.show(self.min);
-        let max = self.kind.show(self.max);
-        format!("on {}: {value} must be from {min} to {max}", self.scope.words())
+    /// Returns one statement for each thing that the limit asks besides its bounds.
+    pub(crate) fn process_rules(&self) -> Vec<String> {
+        let point = &self.point;
+        let to = self
+            .writing
+            .as_ref()
+            .map(|writing| format!(" to {}", writing.words_with_unit(point)))
+            .unwrap_or_default();
+        let mut rules = Vec::new();
+        if let Some(step) = &self.max_step {
+            let span =
+                step.per.map_or("one step".to_owned(), |per| humantime::format_duration(per).to_string());
+            rules.push(format!("may move{to} by at most {} in {span}", step.words));
+        }
+        if let Some(rate) = self.write_rate {
+            rules.push(format!(
+                "may be set{to} at most {} times in {}",
+                rate.count,
+                humantime::format_duration(rate.period)
+            ));
+        }
+        rules.extend(
+            self.only_if.iter().map(|condition| format!("may be set{to} only if {}", condition.words())),
+        );
+        rules.into_iter().map(|rule| format!("{} {rule}", limited_value(point))).collect()
+    }
+
+    fn words(&self) -> impl Iterator<Item = String> {
+        let bounds = self.allowed.as_ref().map(|allowed| {
+            let values = allowed.words_with_unit(&self.point);
+            let from = if values.contains(" to ") && !values.contains(" or ") { "from " } else { "" };
+            format!("{} must be {from}{values}", limited_value(&self.point))
+        });
+        let scope = match (self.point.unit, self.scope.devices.as_deref()) {
+            (Some(unit), Some([device])) => format!("{device}, unit {unit}"),
+            _ => self.scope.words(),
+        };
+        bounds.into_iter().chain(self.process_rules()).map(move |rule| format!("on {scope}: {rule}"))
+    }
+}
+
+impl Policy {
+    /// Returns one line for each bound and limit that holds for every role.
+    pub fn common_limits_in_words(&self) -> Vec<String> {
+        self.common.limits.iter().flat_map(Limit::words).collect()
     }
 }
 
@@ -127,7 +197,10 @@ impl Role {
             lines.push("it has no rule, so all is denied".to_owned());
         }
         lines.extend(self.rules.iter().map(Rule::words));
-        lines.extend(self.limits.iter().map(Limit::words));
+        lines.extend(self.limits.iter().flat_map(Limit::words));
+        lines.extend(
+            self.only_if.iter().map(|condition| format!("its commands pass only if {}", condition.words())),
+        );
         if let Some(rate) = self.write_rate {
             lines.push(format!("all its clients together may write at most {rate}"));
         }

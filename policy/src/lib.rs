@@ -1,7 +1,7 @@
 //! The whitelist: who may act in which role, and what each role may do. All else is denied.
 //!
 //! A decision is three steps, each of which needs the result of the one before:
-//! [`Policy::identify`], [`Acting::coarse`], [`Coarse::fine_with`]. [`Policy::admit`] and [`Admitted::fine`] take
+//! [`Policy::identify`], [`Acting::coarse`], [`Coarse::judge`]. [`Policy::admit`] and [`Admitted::fine`] take
 //! those steps for several roles at once.
 
 mod compat;
@@ -10,20 +10,27 @@ mod decide;
 mod denial;
 mod describe;
 mod diff;
+mod examine;
 mod limit;
 mod lint;
 mod load;
 mod model;
+mod objection;
+mod points;
 mod rate;
 mod roles;
 mod rule;
 mod selector;
 mod shadow;
+mod state;
 
-pub use decide::{Acting, Coarse, Granted, Origin};
+pub use decide::{Acting, Coarse, Granted, Origin, Pending, Verdict};
 pub use denial::Denial;
 pub use diff::Change;
 pub use model::{Client, Grant, Mac, Policy, Role};
+pub use objection::Objection;
+pub use points::{CellError, DecimalMark, MAP_COLUMNS, Map, Maps, Point};
 pub use rate::WriteRates;
 pub use roles::{Admitted, Denied};
 pub use selector::{Area, Functions, Reference};
+pub use state::{Need, State};

@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use files::{FileError, Name};
-use protocols::{Function, Operation, Region, Space, modbus};
+use protocols::{Function, Operation, Region, Space, UnitId, modbus};
 
 use crate::coverage::Coverage;
-use crate::limit::Limit;
+use crate::limit::{Condition, Limit};
 use crate::rule::{Rule, Scope};
 use crate::selector::{ByteSet, table_of};
 use crate::shadow::{Shadows, sample_functions};
@@ -60,11 +60,12 @@ impl Policy {
             }
             dead_rules(role, &mut found);
             weak_limits(role, &mut found);
+            weak_conditions(role, &mut found);
             found.extend(
                 role.rules.iter().flat_map(|rule| rule.doubts.iter().map(|doubt| (rule.line, doubt.clone()))),
             );
-            found.extend(role.limits.iter().filter_map(|limit| Some((limit.line, limit.doubt.clone()?))));
         }
+        found.extend(self.limits().filter_map(|limit| Some((limit.line, limit.doubt.clone()?))));
         for client in self.clients() {
             if client.roles.is_empty() || client.from == Some(Vec::new()) || client.macs == Some(Vec::new()) {
                 found.push((
@@ -73,21 +74,53 @@ impl Policy {
                 ));
             }
         }
-        self.located(found)
+        let mut warnings = self.located(found);
+        warnings.extend(self.maps().iter().flat_map(|(_, map)| map.warnings()));
+        warnings
     }
 
-    /// Returns every device that a rule or a limit names, each with a line that does.
+    /// Returns the limits that stand in the policy's own file.
+    fn limits(&self) -> impl Iterator<Item = &Limit> {
+        let common = self.common.limits.iter().filter(|limit| !limit.is_from_map);
+        common.chain(self.roles().flat_map(|role| role.limits.iter()))
+    }
+
+    /// Returns every device that a rule, a limit or a map names, each with a line that does.
     pub fn devices(&self) -> BTreeMap<&Name, usize> {
+        let rules = self.roles().flat_map(|role| &role.rules).map(|rule| (rule.line, &rule.scope));
         let mut found = BTreeMap::new();
-        for role in self.roles() {
-            let rules = role.rules.iter().map(|rule| (rule.line, &rule.scope));
-            for (line, scope) in rules.chain(role.limits.iter().map(|limit| (limit.line, &limit.scope))) {
-                for device in scope.devices.iter().flatten() {
-                    found.entry(device).or_insert(line);
-                }
+        for (line, scope) in rules.chain(self.limits().map(|limit| (limit.line, &limit.scope))) {
+            for device in scope.devices.iter().flatten() {
+                found.entry(device).or_insert(line);
             }
         }
+        found.extend(self.common.map_lines.iter().map(|(device, line)| (device, *line)));
         found
+    }
+
+    /// Fails if the gateway cannot read a point that a condition needs. `exists` says whether it has a device, and
+    /// `hindrance` why it cannot read a device, in the unit that the map names.
+    pub fn check_conditions(
+        &self,
+        exists: impl Fn(&Name) -> bool,
+        hindrance: impl Fn(&Name, Option<UnitId>) -> Option<String>,
+    ) -> Result<(), FileError> {
+        // A limit for another gateway's devices is no concern of this one.
+        let is_here =
+            |limit: &&Limit| limit.scope.devices.as_ref().is_none_or(|devices| devices.iter().any(&exists));
+        let of_limits = self.limits().filter(is_here).flat_map(|limit| &limit.only_if);
+        for Condition { line, device, point, .. } in
+            of_limits.chain(self.roles().flat_map(|role| &role.only_if))
+        {
+            if let Some(cause) = hindrance(device, point.unit) {
+                return Err(FileError::at(
+                    &self.path,
+                    *line,
+                    format!("the gateway cannot read {}: {cause}", point.name),
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// Returns a warning for each named device that does not exist. A misspelt device makes a rule useless and,
@@ -108,7 +141,19 @@ impl Policy {
     ) -> Result<(), FileError> {
         let letters =
             |name: &Name| name.to_lowercase().replace(|character: char| !character.is_alphanumeric(), "");
-        for limit in self.roles().flat_map(|role| &role.limits) {
+        for (device, line) in &self.common.map_lines {
+            let is_unmapped_twin =
+                |other: &&Name| letters(other) == letters(device) && self.maps().of(other).is_none();
+            if known.clone().all(|other| other != device)
+                && let Some(likely) = known.clone().find(is_unmapped_twin)
+            {
+                let cause = format!(
+                    "this map is for device `{device}`, and so bounds nothing; the gateway's device is `{likely}`"
+                );
+                return Err(FileError::at(&self.path, *line, cause));
+            }
+        }
+        for limit in self.limits() {
             let named = limit.scope.devices.iter().flatten();
             for device in named.filter(|device| known.clone().all(|other| other != *device)) {
                 let is_unbounded_twin =
@@ -204,23 +249,70 @@ impl<'a> Writers<'a> {
         }
     }
 
-    fn may_write(&self, limit: &Limit) -> bool {
+    fn may_write(&self, scope: &Scope, region: Region) -> bool {
         if self.rules.len() > MAX_COMPARED {
-            return self.together.meets(limit.region);
+            return self.together.meets(region);
         }
-        self.rules.iter().any(|(scope, coverage)| meet(scope, &limit.scope) && coverage.meets(limit.region))
+        self.rules.iter().any(|(own, coverage)| meet(own, scope) && coverage.meets(region))
+    }
+}
+
+/// Finds the conditions that the role which they guard can meet by writing their points.
+fn weak_conditions(role: &Role, found: &mut Findings) {
+    let mut by_space = BTreeMap::new();
+    let mut may_write = |scope: &Scope, region: Region| {
+        by_space
+            .entry(region.space)
+            .or_insert_with(|| Writers::new(role, region.space))
+            .may_write(scope, region)
+    };
+    let mut conditions: Vec<&Condition> = role.only_if.iter().collect();
+    for limit in role.common.limits.iter().chain(role.limits.iter()) {
+        if !limit.only_if.is_empty() && may_write(&limit.scope, limit.region()) {
+            conditions
+                .extend(limit.only_if.iter().filter(|condition| condition.point.name != limit.point.name));
+        }
+    }
+    for Condition { line, device, point, .. } in conditions {
+        let units = point.unit.map_or(ByteSet::ALL, |unit| ByteSet::of([unit.0]));
+        let scope = Scope { devices: Some(vec![device.clone()]), units };
+        let names_its_bit = |rule: &Rule| {
+            rule.writes(point.region().space)
+                && meet(&rule.scope, &scope)
+                && point.layout.bit.is_none_or(|bit| rule.bits_of(point.region()) >> bit & 1 == 1)
+        };
+        if point.layout.is_writable()
+            && may_write(&scope, point.region())
+            && role.rules.iter().any(names_its_bit)
+        {
+            found.push((
+                *line,
+                format!("role {} can write {}, on which its own commands depend", role.name, point.name),
+            ));
+        }
     }
 }
 
 fn weak_limits(role: &Role, found: &mut Findings) {
     let mut by_protocol = BTreeMap::new();
-    for limit in &role.limits {
-        let space = limit.region.space;
-        let writers = by_protocol.entry(space.named_functions()).or_insert_with(|| Writers::new(role, space));
-        if !writers.may_write(limit) {
+    for limit in role.common.limits.iter() {
+        let space = limit.region().space;
+        let writers = by_protocol.entry(space).or_insert_with(|| Writers::new(role, space));
+        if let Some((rule, what)) = writers.bypasses.iter().find(|(rule, _)| meet(&rule.scope, &limit.scope))
+        {
+            found.push((
+                rule.line,
+                format!("this rule grants {what}, whose values the limits for every role cannot see"),
+            ));
+        }
+    }
+    for limit in role.limits.iter() {
+        let space = limit.region().space;
+        let writers = by_protocol.entry(space).or_insert_with(|| Writers::new(role, space));
+        if !writers.may_write(&limit.scope, limit.region()) {
             found.push((
                 limit.line,
-                format!("dead limit: no rule lets role {} write {}", role.name, limit.region),
+                format!("dead limit: no rule lets role {} write {}", role.name, limit.region()),
             ));
         }
         if let Some((rule, what)) = writers.bypasses.iter().find(|(rule, _)| meet(&rule.scope, &limit.scope))
@@ -231,16 +323,23 @@ fn weak_limits(role: &Role, found: &mut Findings) {
             ));
         }
         let contradicts = |other: &&Limit| {
-            other.region == limit.region && other.max < limit.min && meet(&other.scope, &limit.scope)
+            let shared = limit
+                .allowed
+                .as_ref()
+                .zip(other.allowed.as_ref())
+                .map(|(one, other)| one.intersection(other));
+            other.point.layout == limit.point.layout
+                && shared.is_some_and(|shared| shared.is_empty())
+                && meet(&other.scope, &limit.scope)
         };
-        let from = role.limits.partition_point(|other| other.place() < limit.place());
-        if let Some(other) =
-            role.limits.get(from..).unwrap_or_default().iter().take(MAX_COMPARED).find(contradicts)
-        {
-            found.push((
-                limit.line,
-                format!("no value meets both this limit and the one on line {}", other.line),
-            ));
+        let device = limit.scope.devices.iter().flatten().next();
+        let earlier =
+            role.limits.touched(device, limit.region()).take_while(|other| !std::ptr::eq(*other, limit));
+        let others = role.common.limits.touched(device, limit.region()).chain(earlier);
+        if let Some(other) = others.take(MAX_COMPARED).find(contradicts) {
+            let place =
+                if other.is_from_map { "in the map".to_owned() } else { format!("on line {}", other.line) };
+            found.push((limit.line, format!("no value meets both this limit and the one {place}")));
         }
     }
 }

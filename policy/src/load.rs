@@ -1,6 +1,8 @@
 //! From the text of a policy to its model.
 
 use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
 
 use files::{FileError, List, Moment, Name, Network, Number, RoleName, Source, Spanned, Text};
 use protocols::Level;
@@ -9,7 +11,9 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, IntoDeserializer};
 
 use crate::coverage::Index;
-use crate::limit::{Limit, LimitText};
+use crate::limit::{ConditionText, Limit, LimitText, Limits};
+use crate::model::Common;
+use crate::points::{Map, Maps};
 use crate::rate::Rate;
 use crate::rule::{Rule, RuleText};
 use crate::{Client, Grant, Mac, Policy, Role};
@@ -19,6 +23,10 @@ use crate::{Client, Grant, Mac, Policy, Role};
 #[serde(deny_unknown_fields)]
 struct PolicyText {
     mode: Option<Mode>,
+    #[serde(default)]
+    points: BTreeMap<Name, Spanned<String>>,
+    #[serde(default)]
+    limit: Vec<Spanned<LimitText>>,
     #[serde(default)]
     role: BTreeMap<RoleName, Spanned<RoleText>>,
     #[serde(default)]
@@ -46,6 +54,8 @@ struct RoleText {
     #[serde(default)]
     limit: Vec<Spanned<LimitText>>,
     write_rate: Option<Text<Rate>>,
+    #[serde(default)]
+    only_if: Vec<Spanned<ConditionText>>,
 }
 
 /// A `[client.NAME]` table.
@@ -100,10 +110,29 @@ impl<'de> Deserialize<'de> for HeldText {
 }
 
 impl Policy {
-    /// Parses and checks a policy. It reads no key file.
+    /// Parses and checks a policy, with the maps that it names. It reads no key file.
     pub fn parse(source: &Source) -> Result<Self, FileError> {
+        Self::parse_with(source, |_, path| Source::read_table(path))
+    }
+
+    /// Parses and checks a policy. `read_map` returns the map of a device, which the policy has at that path.
+    pub fn parse_with(
+        source: &Source,
+        read_map: impl Fn(&Name, &Path) -> Result<Source, FileError>,
+    ) -> Result<Self, FileError> {
         let text: PolicyText = source.parse()?;
+        let mut maps = Maps::default();
+        for (device, file) in &text.points {
+            let map = source.follow(file, |path| read_map(device, path))?;
+            maps.0.insert(device.clone(), Map::parse(device, map)?);
+        }
+        let mut limits: Vec<Limit> =
+            maps.iter().flat_map(|(device, map)| Limit::all_in(device, map)).collect();
+        limits.extend(LimitText::load_all(source, &maps, text.limit)?);
+        let map_lines =
+            text.points.iter().map(|(device, file)| (device.clone(), source.line(file))).collect();
         let mut policy = Self {
+            common: Arc::new(Common { maps, map_lines, limits: Limits::new(limits) }),
             path: source.path().to_owned(),
             roles: BTreeMap::new(),
             clients: BTreeMap::new(),
@@ -111,7 +140,7 @@ impl Policy {
             grants: Vec::new(),
         };
         for (RoleName(name), role) in text.role {
-            policy.roles.insert(name.clone(), Role::new(source, name, role, text.mode)?);
+            policy.roles.insert(name.clone(), Role::new(source, &policy.common, name, role, text.mode)?);
         }
         for (name, client) in text.client {
             let is_revoked = client.get_ref().revoked;
@@ -182,24 +211,28 @@ impl Policy {
 impl Role {
     fn new(
         source: &Source,
+        common: &Arc<Common>,
         name: Name,
         text: Spanned<RoleText>,
         mode: Option<Mode>,
     ) -> Result<Self, FileError> {
         let line = source.line(&text);
         let text = text.into_inner();
-        let rules: Vec<Rule> = text.allow.into_iter().map(|rule| Rule::new(source, rule)).collect();
-        let mut limits =
-            text.limit.into_iter().map(|limit| Limit::new(source, limit)).collect::<Result<Vec<_>, _>>()?;
-        limits.sort_by_key(Limit::place);
+        let mut rules = Vec::new();
+        for rule in text.allow {
+            rules.extend(Rule::load(source, &common.maps, rule)?);
+        }
         Ok(Self {
             name,
             level: Level(text.level.0 as u8),
             monitored: text.mode.or(mode) == Some(Mode::Monitor),
             line,
             index: Index::new(&rules),
+            split_cells: rules.iter().flat_map(|rule| rule.bits.keys().copied()).collect(),
             rules,
-            limits,
+            limits: Limits::new(LimitText::load_all(source, &common.maps, text.limit)?),
+            common: common.clone(),
+            only_if: ConditionText::load_all(source, &common.maps, &text.only_if)?,
             write_rate: text.write_rate.map(|Text(rate)| rate),
         })
     }

@@ -1,16 +1,18 @@
 //! Roles and clients, as loaded.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use files::{List, Moment, Name, Network, Spanned};
-use protocols::Level;
+use protocols::{Level, Region};
 
 use crate::coverage::Index;
-use crate::limit::Limit;
+use crate::limit::{Condition, Limits};
+use crate::points::Maps;
 use crate::rate::Rate;
 use crate::rule::Rule;
 
@@ -21,6 +23,16 @@ pub struct Policy {
     pub(crate) clients: BTreeMap<Name, Client>,
     pub(crate) revoked: BTreeMap<Name, Client>,
     pub(crate) grants: Vec<Grant>,
+    pub(crate) common: Arc<Common>,
+}
+
+/// What holds for every role.
+pub(crate) struct Common {
+    pub(crate) maps: Maps,
+    /// The line of the policy that names each map.
+    pub(crate) map_lines: BTreeMap<Name, usize>,
+    /// The maps' bounds, and the limits at the top of the policy.
+    pub(crate) limits: Limits,
 }
 
 /// A role that a client holds for a time.
@@ -50,8 +62,12 @@ pub struct Role {
     /// The line of its table in the policy.
     pub line: usize,
     pub(crate) rules: Vec<Rule>,
-    /// The limits, sorted by `Limit::place`.
-    pub(crate) limits: Vec<Limit>,
+    /// The registers and bytes of which some rule grants only single bits.
+    pub(crate) split_cells: BTreeSet<Region>,
+    pub(crate) limits: Limits,
+    pub(crate) common: Arc<Common>,
+    /// The conditions for all its commands.
+    pub(crate) only_if: Vec<Condition>,
     pub(crate) write_rate: Option<Rate>,
     pub(crate) index: Index,
 }
@@ -76,6 +92,11 @@ impl Policy {
     /// Returns the path of the policy's file.
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Returns the devices' maps.
+    pub fn maps(&self) -> &Maps {
+        &self.common.maps
     }
 
     /// Returns all roles, by name.
@@ -132,6 +153,15 @@ impl Policy {
     pub fn at(mut self, now: SystemTime) -> Self {
         self.withdraw(|grant| grant.until.left_at(now).is_zero());
         self
+    }
+}
+
+impl Role {
+    /// Returns each rule that names addresses: its line, the first device that it names, and the addresses.
+    pub fn addressed_rules(&self) -> impl Iterator<Item = (usize, Option<&Name>, &[Region])> {
+        self.rules.iter().filter_map(|rule| {
+            Some((rule.line, rule.scope.devices.iter().flatten().next(), rule.regions.as_deref()?))
+        })
     }
 }
 

@@ -3,7 +3,7 @@
 use files::Name;
 use protocols::{Level, LevelChoice, UnitId};
 
-use crate::{Coarse, Denial, Granted, Origin, Policy};
+use crate::{Coarse, Denial, Objection, Origin, Pending, Policy, Verdict};
 
 /// Proof that at least one of the sender's roles has passed the coarse check.
 pub struct Admitted<'a>(Vec<Coarse<'a>>);
@@ -14,7 +14,7 @@ pub struct Denied {
     /// The role's Level.
     pub level: Level,
     /// Why the role does not allow the request.
-    pub denial: Denial,
+    pub objection: Objection,
 }
 
 impl Policy {
@@ -36,11 +36,11 @@ impl Policy {
         unit: UnitId,
     ) -> Result<Admitted<'a>, Denied> {
         let mut passed = Vec::new();
-        let mut nearest = Denied::NO_ROLE;
+        let mut nearest = Denied::no_role();
         for &level in levels {
             match self.identify(client, level, origin).and_then(|acting| acting.coarse(device, unit)) {
                 Ok(coarse) => passed.push(coarse),
-                Err(denial) => nearest.take_if_nearer(level, denial),
+                Err(denial) => nearest.take_if_nearer(level, denial.into()),
             }
         }
         if passed.is_empty() { Err(nearest) } else { Ok(Admitted(passed)) }
@@ -54,39 +54,50 @@ impl<'a> From<Coarse<'a>> for Admitted<'a> {
 }
 
 impl<'a> Admitted<'a> {
-    /// Runs `fine` for each role, lowest Level first, until one allows the request. Monitor mode lets it through only
-    /// if none does.
+    /// Runs `fine` for each role, lowest Level first, until one allows the request. The plant's state is asked for only
+    /// if none does without it, and monitor mode lets the request through only if none does with it.
     pub fn fine(
         self,
-        mut fine: impl FnMut(Coarse<'a>) -> Result<Granted, Denial>,
-    ) -> Result<Granted, Denied> {
+        mut fine: impl FnMut(Coarse<'a>) -> Result<Verdict, Objection>,
+    ) -> Result<Verdict, Denied> {
         let mut waived = None;
-        let mut nearest = Denied::NO_ROLE;
+        let mut pending: Option<Pending> = None;
+        let mut nearest = Denied::no_role();
         for coarse in self.0 {
             let level = coarse.role().level;
             match fine(coarse) {
-                Ok(granted) if granted.waived().is_none() => return Ok(granted),
-                Ok(granted) => waived = Some(granted),
-                Err(denial) => nearest.take_if_nearer(level, denial),
+                Ok(Verdict::Granted(granted)) if granted.waived_objection().is_some() => {
+                    waived = Some(granted)
+                }
+                Ok(granted @ Verdict::Granted(_)) => return Ok(granted),
+                Ok(Verdict::Pending(more)) => match &mut pending {
+                    Some(pending) => pending.needs.extend(more.needs),
+                    None => pending = Some(more),
+                },
+                Err(objection) => nearest.take_if_nearer(level, objection),
             }
         }
-        waived.ok_or(nearest)
+        pending.map(Verdict::Pending).or(waived.map(Verdict::Granted)).ok_or(nearest)
     }
 }
 
 impl Denied {
-    const NO_ROLE: Self = Self { level: Level(0), denial: Denial::Client };
+    fn no_role() -> Self {
+        Self { level: Level(0), objection: Denial::Client.into() }
+    }
 
-    fn take_if_nearer(&mut self, level: Level, denial: Denial) {
-        if checks_passed(&denial) >= checks_passed(&self.denial) {
-            *self = Self { level, denial };
+    fn take_if_nearer(&mut self, level: Level, objection: Objection) {
+        if checks_passed(&objection) >= checks_passed(&self.objection) {
+            *self = Self { level, objection };
         }
     }
 }
 
 /// Returns how many checks a request has passed before the one that refuses it.
-fn checks_passed(denial: &Denial) -> u8 {
-    match denial {
+fn checks_passed(objection: &Objection) -> u8 {
+    match objection.denial() {
+        _ if objection.is_unreadable() => 11,
+        _ if objection.process_rule().is_some() => 10,
         Denial::Client | Denial::NoRole | Denial::Level(_) => 0,
         Denial::Source(_) | Denial::Mac(_) => 1,
         Denial::Device { .. } => 2,

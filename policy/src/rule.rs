@@ -1,13 +1,18 @@
 //! One `allow` rule.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::str::FromStr;
+use std::sync::Arc;
 
-use files::{List, Name, Source, Spanned, Text};
+use files::{FileError, List, Name, Source, Spanned, Text};
 use protocols::{Destination, Function, Region, Space, UnitId};
 use serde::Deserialize;
 
-use crate::selector::{Area, ByteSet, Functions, Numbers, Reference, misread_reference, named_writers};
+use crate::coverage::reach;
+use crate::points::{Maps, Point};
+use crate::selector::{
+    Area, ByteSet, FunctionGroup, Functions, Numbers, Reference, misread_reference, named_writers,
+};
 
 /// The value of `units`, `networks` or `nodes`, if the key is there.
 pub(crate) type ByteRanges = Option<List<Text<Numbers<255>>>>;
@@ -16,7 +21,8 @@ pub(crate) type ByteRanges = Option<List<Text<Numbers<255>>>>;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a rule such as { functions = \"read\" }")]
 pub(crate) struct RuleText {
-    functions: List<Text<Functions>>,
+    functions: List<Text<FunctionGroup>>,
+    points: Option<List<String>>,
     devices: Option<List<Name>>,
     units: ByteRanges,
     networks: ByteRanges,
@@ -43,6 +49,7 @@ impl FromStr for SpeltArea {
 }
 
 /// The devices and units that a rule or a limit speaks of.
+#[derive(Clone)]
 pub(crate) struct Scope {
     /// The devices, sorted, or `None` for all.
     pub(crate) devices: Option<Vec<Name>>,
@@ -50,6 +57,7 @@ pub(crate) struct Scope {
 }
 
 /// Something that a role is allowed.
+#[derive(Clone)]
 pub(crate) struct Rule {
     pub(crate) line: usize,
     pub(crate) scope: Scope,
@@ -58,6 +66,10 @@ pub(crate) struct Rule {
     pub(crate) nodes: ByteSet,
     /// The addresses, merged, or `None` if the rule names none.
     pub(crate) regions: Option<Vec<Region>>,
+    /// The points that the regions come from, if the rule names points.
+    pub(crate) points: Vec<Arc<Point>>,
+    /// The registers and bytes of which it grants only some bits, each with those bits.
+    pub(crate) bits: BTreeMap<Region, u16>,
     /// Why its addresses may not be the ones that were meant.
     pub(crate) doubts: Vec<String>,
 }
@@ -90,9 +102,88 @@ impl Scope {
 }
 
 impl Rule {
-    pub(crate) fn new(source: &Source, text: Spanned<RuleText>) -> Self {
+    /// Returns the rules that one entry of `allow` stands for: one for its addresses, and one for each device and unit
+    /// that its points lie in.
+    pub(crate) fn load(
+        source: &Source,
+        maps: &Maps,
+        text: Spanned<RuleText>,
+    ) -> Result<Vec<Self>, FileError> {
         let line = source.line(&text);
-        let text = text.into_inner();
+        let mut text = text.into_inner();
+        let patterns = text.points.take();
+        let rule = Self::new(line, text);
+        let Some(List(patterns)) = patterns else { return Ok(vec![rule]) };
+        let error = |cause: String| FileError::at(source.path(), line, cause);
+        if patterns.is_empty() {
+            return Err(error("`points` names no point".into()));
+        }
+        let mut groups = BTreeMap::<(&Name, Option<UnitId>), Vec<Arc<Point>>>::new();
+        for pattern in &patterns {
+            let mut found = maps.find(pattern).map_err(error)?;
+            found.retain(|(device, point)| {
+                rule.scope.has_device(device)
+                    && point.unit.is_none_or(|unit| rule.scope.units.contains(unit.0))
+            });
+            if found.is_empty() {
+                return Err(error(format!(
+                    "`{pattern}` matches no point within the rule's `devices` and `units`"
+                )));
+            }
+            for (device, point) in found {
+                groups.entry((device, point.unit)).or_default().push(point.clone());
+            }
+        }
+        let mut rules: Vec<Self> = groups
+            .into_iter()
+            .map(|((device, unit), points)| rule.for_points(device, unit, points))
+            .collect();
+        if rule.regions.is_some() {
+            rules.push(rule);
+        }
+        Ok(rules)
+    }
+
+    fn for_points(&self, device: &Name, unit: Option<UnitId>, mut points: Vec<Arc<Point>>) -> Self {
+        points.sort_by_key(|point| (point.layout, point.line));
+        points.dedup_by_key(|point| point.line);
+        let whole = points.iter().filter(|point| point.layout.bit.is_none());
+        let whole = Region::merge(whole.map(|point| point.layout.region).collect());
+        let mut bits = BTreeMap::<Region, u16>::new();
+        for point in points.iter().filter(|point| reach(&whole, point.layout.region).is_none()) {
+            *bits.entry(point.layout.region).or_default() |= point.layout.bit.map_or(0, |bit| 1 << bit);
+        }
+        let units = unit.map_or(self.scope.units, |unit| ByteSet::of([unit.0]));
+        Self {
+            line: self.line,
+            scope: Scope { devices: Some(vec![device.clone()]), units },
+            functions: self.functions.clone(),
+            networks: self.networks,
+            nodes: self.nodes,
+            regions: Some(Region::merge(points.iter().map(|point| point.layout.region).collect())),
+            points,
+            bits,
+            doubts: Vec::new(),
+        }
+    }
+
+    /// Returns the bits of one address that the rule names.
+    pub(crate) fn bits_of(&self, cell: Region) -> u16 {
+        let is_named = self.regions.as_ref().is_none_or(|regions| reach(regions, cell).is_some());
+        if is_named { self.bits.get(&cell).copied().unwrap_or(u16::MAX) } else { 0 }
+    }
+
+    /// Whether the rule names a register that holds 32 bits. Such a register is a whole point, so the second address of
+    /// a point is another value there.
+    pub(crate) fn names_wide(&self, cell: Region) -> bool {
+        let begins_here = || {
+            let index = self.points.partition_point(|point| point.layout.region < cell);
+            self.points.get(index).is_some_and(|point| point.layout.place() == (cell.space, cell.first))
+        };
+        self.bits_of(cell) == u16::MAX && (self.points.is_empty() || begins_here())
+    }
+
+    fn new(line: usize, text: RuleText) -> Self {
         let names_addresses = text.addresses.is_some() || text.references.is_some() || text.areas.is_some();
         let addresses = text.addresses.unwrap_or_default().into_values();
         let mut doubts: Vec<_> = addresses
@@ -117,7 +208,9 @@ impl Rule {
             line,
             doubts,
             scope: Scope::new(text.devices, text.units),
-            functions: text.functions.into_values(),
+            functions: text.functions.into_values().into_iter().flat_map(|group| group.0).collect(),
+            points: Vec::new(),
+            bits: BTreeMap::new(),
             // Network 0 is the device's own. Any other makes it a relay, which must be asked for.
             networks: byte_set(text.networks, ByteSet::ONLY_ZERO),
             nodes: byte_set(text.nodes, ByteSet::ALL),
@@ -133,6 +226,9 @@ impl Rule {
     pub(crate) fn writes(&self, space: Space) -> bool {
         match space.named_functions() {
             Some(_) => named_writers(space).any(|writer| self.has_function(writer)),
+            None if space == Space::Coil => {
+                [5, 15].into_iter().any(|code| self.has_function(Function::modbus(code)))
+            }
             None => [6, 16, 22, 23].into_iter().any(|code| self.has_function(Function::modbus(code))),
         }
     }

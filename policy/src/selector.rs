@@ -69,7 +69,7 @@ impl FromStr for Functions {
                 Operation::named(name).map(Self::Named).ok_or_else(|| {
                     let names: String =
                         Operation::all().map(|operation| format!(", {}", operation.name)).collect();
-                    format!("expected function codes, or one of all, read{names}")
+                    format!("expected function codes, or one of all, read, write{names}")
                 })
             }
             _ => {
@@ -80,6 +80,25 @@ impl FromStr for Functions {
                 }
             }
         }
+    }
+}
+
+/// One entry of a rule's `functions`. `"write"` stands for several.
+pub(crate) struct FunctionGroup(pub(crate) Vec<Functions>);
+
+impl FunctionGroup {
+    /// Returns the plain writes of each protocol.
+    pub(crate) fn writes() -> Self {
+        let modbus = [5, 6, 15, 16, 22, 23].map(|code| Functions::Codes(code..=code));
+        let named = ["s7.write", "fins.write"].into_iter().filter_map(Operation::named).map(Functions::Named);
+        Self(modbus.into_iter().chain(named).collect())
+    }
+}
+
+impl FromStr for FunctionGroup {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.eq_ignore_ascii_case("write") { Ok(Self::writes()) } else { Ok(Self(vec![text.parse()?])) }
     }
 }
 
@@ -156,6 +175,12 @@ impl ByteSet {
 
     pub(crate) fn members(self) -> impl Iterator<Item = u8> {
         (0..=u8::MAX).filter(move |member| self.contains(*member))
+    }
+
+    /// Returns the one member, unless there are none or several.
+    pub(crate) fn only(self) -> Option<u8> {
+        let first = self.members().next()?;
+        if self == Self::of([first]) { Some(first) } else { None }
     }
 
     pub(crate) fn union(self, other: Self) -> Self {

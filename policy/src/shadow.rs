@@ -11,7 +11,7 @@ use protocols::{Function, Operation, Region};
 
 use crate::coverage::reach;
 use crate::rule::Rule;
-use crate::selector::{ByteSet, Functions};
+use crate::selector::Functions;
 
 /// A rule is compared with this many of each of the three sorts.
 const CANDIDATES: usize = 64;
@@ -35,18 +35,13 @@ pub(crate) struct Shadows<'a> {
     buckets: BTreeMap<(Option<&'a Name>, Option<u8>), Bucket>,
 }
 
-fn only_unit(rule: &Rule) -> Option<u8> {
-    let first = rule.scope.units.members().next()?;
-    if rule.scope.units == ByteSet::of([first]) { Some(first) } else { None }
-}
-
 impl<'a> Shadows<'a> {
     pub(crate) fn new(rules: &'a [Rule]) -> Self {
         let mut buckets = BTreeMap::<_, Bucket>::new();
         for (number, rule) in rules.iter().enumerate() {
             let few = rule.scope.devices.as_ref().filter(|devices| devices.len() <= MAX_FILED_DEVICES);
             for device in few.map_or(vec![None], |devices| devices.iter().map(Some).collect()) {
-                let bucket = buckets.entry((device, only_unit(rule))).or_default();
+                let bucket = buckets.entry((device, rule.scope.units.only())).or_default();
                 match &rule.regions {
                     None => bucket.open.push(number),
                     Some(regions) => bucket.spans.extend(regions.iter().map(|region| (*region, number))),
@@ -68,7 +63,7 @@ impl<'a> Shadows<'a> {
     /// only the later counts as covered.
     pub(crate) fn over(&self, number: usize, rule: &'a Rule, functions: &[Function]) -> Option<&'a Rule> {
         let device = rule.scope.devices.iter().flatten().next();
-        let unit = only_unit(rule);
+        let unit = rule.scope.units.only();
         let mut keys = vec![(device, unit), (device, None), (None, unit), (None, None)];
         keys.sort_unstable();
         keys.dedup();
@@ -118,7 +113,8 @@ fn includes(wide: &Rule, narrow: &Rule, mut functions: impl Iterator<Item = Func
         Some(devices) => devices.iter().all(|device| wide.scope.has_device(device)),
         None => wide.scope.devices.is_none(),
     };
-    wide.scope.units.includes(narrow.scope.units)
+    wide.bits.is_empty()
+        && wide.scope.units.includes(narrow.scope.units)
         && wide.regions.as_ref().is_none_or(has_regions)
         && has_devices()
         && wide.networks.includes(narrow.networks)

@@ -1,4 +1,5 @@
 //! The ways round a rule that must not work, and the engine against a naive model.
+#![allow(deprecated)]
 #![allow(clippy::unwrap_used, clippy::indexing_slicing)]
 
 use std::path::Path;

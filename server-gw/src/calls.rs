@@ -157,9 +157,12 @@ impl Calls {
             State::Down(cause) => {
                 CallStatus { address: address.to_string(), up: false, cause: cause.clone() }
             }
-            State::Linked | State::StandingBy(_) => {
-                CallStatus { address: address.to_string(), up: true, cause: None }
-            }
+            State::Linked => CallStatus { address: address.to_string(), up: true, cause: None },
+            State::StandingBy(_) => CallStatus {
+                address: address.to_string(),
+                up: true,
+                cause: Some(handshake::LINKED_ALREADY.to_owned()),
+            },
         };
         self.calls.iter().map(status).collect()
     }

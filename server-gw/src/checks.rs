@@ -1,15 +1,18 @@
 //! Every check between the wire and a device, in order.
 //!
 //! Each check returns a value that the next one needs, and a device takes only an [`Approved`],
-//! which nothing outside this file can make.
+//! which nothing outside this file can make. It is sent only with a [`Sendable`], which a command
+//! that needs the plant's state gets from the last check.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use files::Name;
-use policy::{Admitted, Coarse, Denial, Denied, Granted, Origin, Policy, WriteRates};
-use protocols::{Account, Embedded, Level, LevelChoice, Malformed, Refusal, Variant};
+use policy::{Admitted, Coarse, Denial, Denied, Need, Objection, Origin, Policy, State, Verdict, WriteRates};
+use protocols::{
+    Access, Account, Embedded, Function, Level, LevelChoice, Malformed, Protocol, Refusal, Variant,
+};
 use shared::channel::Channel;
 use shared::event::{Code, Event, Kind, Stage};
 use shared::frame::{CONTROL_PID, Evidence, Fault, Header, Tid};
@@ -17,7 +20,8 @@ use shared::link::Link;
 use shared::provenance::Provenance;
 
 use crate::config::Device;
-use crate::request::{ChannelId, Credential, Sender, Ticket};
+use crate::device::Block;
+use crate::request::{ChannelId, Credential, HmiId, Sender, Ticket};
 
 /// All that the checks go by.
 pub(crate) struct Checks<'a> {
@@ -56,13 +60,19 @@ pub(crate) struct Request {
     pub(crate) pdu: Vec<u8>,
 }
 
-/// A request that has passed every check.
+/// A request that has passed every check, but maybe for the last one.
 pub(crate) struct Approved {
     request: Request,
     account: Account,
     embedded: Vec<Embedded>,
-    granted: Granted,
+    /// The whitelist's verdict. The gateway's own reads need none.
+    verdict: Option<Verdict>,
+    /// What was read for the last check, if the verdict rests on that.
+    state: Option<State>,
 }
+
+/// Proof that a request needs no further check.
+pub(crate) struct Sendable(());
 
 /// A request that has failed a check.
 pub(crate) struct Refused {
@@ -159,10 +169,10 @@ impl Checks<'_> {
             );
             request.refused(Refusal::Malformed, alert, None)
         })?;
-        let (granted, embedded) = self
-            .fine(coarse, &request, &account, None)
+        let (verdict, embedded) = self
+            .fine(coarse, &request, &account, &State::default(), None)
             .map_err(|denied| request.denied(&denied, Some(&account)))?;
-        Ok(Box::new(Approved { request, account, embedded, granted }))
+        Ok(Box::new(Approved { request, account, embedded, verdict: Some(verdict), state: None }))
     }
 
     /// Judges a request, and all that a station could find inside the frame that the device is sent.
@@ -173,26 +183,27 @@ impl Checks<'_> {
         admitted: Admitted<'_>,
         request: &Request,
         account: &Account,
+        state: &State,
         counted_in: Option<&Name>,
-    ) -> Result<(Granted, Vec<Embedded>), Denied> {
+    ) -> Result<(Verdict, Vec<Embedded>), Denied> {
         let device = self.devices.get(&request.sender.device);
         let unit = request.ticket.header.unit;
         let embedded = device.map(|device| device.embedded(unit, &request.pdu, account.is_pure_read()));
         let embedded = embedded.unwrap_or_default();
-        let granted = admitted.fine(|coarse: Coarse<'_>| {
+        let verdict = admitted.fine(|coarse: Coarse<'_>| {
             let is_counted = counted_in == Some(&coarse.role().name);
             let meter = if is_counted { None } else { Some((&mut *self.rates, self.now)) };
             let coarse = match device {
                 Some(device) => coarse.on_variant(device.variant()),
                 None => coarse,
             };
-            coarse.fine_with(account, &embedded, |unit| device?.policy_unit(unit), meter)
+            coarse.judge(account, &embedded, |unit| device?.policy_unit(unit), state, meter)
         })?;
-        Ok((granted, embedded))
+        Ok((verdict, embedded))
     }
 }
 
-/// Checks whether the whitelist would let a request through again, its rate apart.
+/// Checks whether the whitelist would let a read through again.
 pub(crate) fn would_allow(
     policy: &Policy,
     sender: &Sender,
@@ -202,7 +213,7 @@ pub(crate) fn would_allow(
     account: &Account,
 ) -> Result<(), Denied> {
     coarse(policy, sender, choice, origin, header)?
-        .fine(|coarse| coarse.fine_with(account, &[], Some, None))
+        .fine(|coarse| coarse.judge(account, &[], Some, &State::default(), None))
         .map(drop)
 }
 
@@ -222,15 +233,81 @@ fn coarse<'a>(
         Credential::Certificate { role, .. } => {
             let acting = role.as_ref().ok_or(Denial::NoRole).and_then(|role| policy.assume(role));
             let coarse = acting.and_then(|acting| acting.coarse(device, header.unit));
-            coarse.map(Admitted::from).map_err(|denial| Denied { level: header.level, denial })
+            coarse
+                .map(Admitted::from)
+                .map_err(|denial| Denied { level: header.level, objection: denial.into() })
         }
     }
 }
 
 impl Approved {
-    /// Returns the role that allows the request.
-    pub(crate) fn role(&self) -> &Name {
-        self.granted.role()
+    fn granted(&self) -> Option<&policy::Granted> {
+        match &self.verdict {
+            Some(Verdict::Granted(granted)) => Some(granted),
+            Some(Verdict::Pending(_)) | None => None,
+        }
+    }
+
+    /// Returns the role that allows the request, once one does.
+    pub(crate) fn role(&self) -> Option<&Name> {
+        self.granted().map(policy::Granted::role)
+    }
+
+    /// Returns what must be read for the last check, if that is still to come.
+    pub(crate) fn needs(&self) -> Option<&BTreeSet<Need>> {
+        match &self.verdict {
+            Some(Verdict::Pending(pending)) => Some(&pending.needs),
+            Some(Verdict::Granted(_)) | None => None,
+        }
+    }
+
+    /// Returns the proof that sending needs, unless the last check is still to come.
+    pub(crate) fn sendable(&self) -> Option<Sendable> {
+        if self.needs().is_none() { Some(Sendable(())) } else { None }
+    }
+
+    /// Returns what was read for the last check.
+    pub(crate) fn state(&self) -> Option<&State> {
+        self.state.as_ref()
+    }
+
+    pub(crate) fn has_state(&self) -> bool {
+        self.state.is_some()
+    }
+
+    /// Whether a limit's `writing` leaves the command out, as it does a stop.
+    pub(crate) fn is_stop(&self) -> bool {
+        self.granted().is_some_and(policy::Granted::is_left_out)
+    }
+
+    /// Makes the gateway's own read of a block that this command needs.
+    pub(crate) fn state_read(&self, block: &Block, now: Duration) -> Box<Self> {
+        let Request { ticket, sender, choice, origin, deadline, .. } = &self.request;
+        let header = Header { unit: block.unit, tid: Tid::NONE, ..ticket.header };
+        let ticket = Ticket { channel: HmiId::GATEWAY.channel, header, arrived: now, ..*ticket };
+        let sender = Sender {
+            identity: sender.identity.clone(),
+            device: block.device.clone(),
+            protocol: Protocol::Modbus,
+        };
+        let pdu = block.pdu();
+        let function = Function::modbus(pdu.first().copied().unwrap_or_default());
+        let account = Account {
+            function,
+            accesses: vec![Access::read(block.region)],
+            complete: true,
+            destination: None,
+        };
+        let request = Request {
+            ticket,
+            sender: Arc::new(sender),
+            choice: *choice,
+            origin: *origin,
+            provenance: None,
+            deadline: *deadline,
+            pdu,
+        };
+        Box::new(Self { request, account, embedded: Vec::new(), verdict: None, state: None })
     }
     pub(crate) fn request(&self) -> &Request {
         &self.request
@@ -246,35 +323,53 @@ impl Approved {
 
     /// Returns the alert for a refusal that monitor mode set aside, if it did.
     pub(crate) fn waiver(&self) -> Option<Event> {
-        self.granted.waived().map(|denial| Event { forwarded: true, ..self.about(alert(denial)) })
+        let objection = self.granted()?.waived_objection()?;
+        Some(Event { forwarded: true, ..self.about(alert(objection)) })
     }
 
     pub(crate) fn is_waived(&self) -> bool {
-        self.granted.waived().is_some()
+        self.granted().is_some_and(|granted| granted.waived_objection().is_some())
     }
 
-    /// Judges a queued request by a new policy.
-    pub(crate) fn check_again(&mut self, checks: &mut Checks<'_>) -> Result<(), Box<Refused>> {
+    /// Judges a queued request again: by a new policy, or as the last check, with the `state` that it needs.
+    pub(crate) fn check_again(
+        &mut self,
+        checks: &mut Checks<'_>,
+        state: Option<State>,
+    ) -> Result<(), Box<Refused>> {
+        if self.verdict.is_none() {
+            return Ok(());
+        }
+        let state = state.or(self.state.take());
         // What monitor mode let through has not been counted towards the cap on writes.
-        let counted_in = if self.is_waived() { None } else { Some(self.granted.role()) };
+        let counted_in = if self.is_waived() { None } else { self.role() };
         let Request { sender, choice, origin, ticket, .. } = &self.request;
         if checks.parse(sender, ticket.header, &self.request.pdu).as_ref() != Ok(&self.account) {
             let event =
                 Event::new(Kind::Device, Code::Changed, "new settings give a queued request another meaning");
             return Err(self.request.refused(Refusal::Unreachable, event, Some(&self.account)));
         }
+        let nothing = State::default();
+        let known = state.as_ref().unwrap_or(&nothing);
         let judged = coarse(checks.policy, sender, *choice, *origin, ticket.header)
-            .and_then(|coarse| checks.fine(coarse, &self.request, &self.account, counted_in));
-        let (granted, embedded) =
+            .and_then(|coarse| checks.fine(coarse, &self.request, &self.account, known, counted_in));
+        let (verdict, embedded) =
             judged.map_err(|denied| self.request.denied(&denied, Some(&self.account)))?;
-        self.granted = granted;
+        // Where more is needed, all of it is read anew.
+        self.state = if matches!(verdict, Verdict::Granted(_)) { state } else { None };
+        self.verdict = Some(verdict);
         self.embedded = embedded;
         Ok(())
     }
 
     /// Adds to an event which request it is about.
     pub(crate) fn about(&self, event: Event) -> Event {
-        self.request.about(event, self.granted.level(), Some(&self.account))
+        let level = match &self.verdict {
+            Some(Verdict::Granted(granted)) => granted.level(),
+            Some(Verdict::Pending(pending)) => pending.level,
+            None => self.request.ticket.header.level,
+        };
+        self.request.about(event, level, Some(&self.account))
     }
 }
 
@@ -298,12 +393,14 @@ impl Request {
         })
     }
 
-    fn denied(&self, Denied { level, denial }: &Denied, account: Option<&Account>) -> Box<Refused> {
-        let alert = self.about(alert(denial), *level, account);
-        Box::new(Refused { ticket: self.ticket, why: Refusal::Denied, alert })
+    fn denied(&self, Denied { level, objection }: &Denied, account: Option<&Account>) -> Box<Refused> {
+        let alert = self.about(alert(objection), *level, account);
+        let why = if objection.is_unreadable() { Refusal::Unreachable } else { Refusal::Denied };
+        Box::new(Refused { ticket: self.ticket, why, alert })
     }
 }
 
-pub(crate) fn alert(denial: &Denial) -> Event {
-    Event::alert(if denial.is_coarse() { Stage::Coarse } else { Stage::Fine }, denial.code(), denial)
+pub(crate) fn alert(objection: &Objection) -> Event {
+    let stage = if objection.denial().is_coarse() { Stage::Coarse } else { Stage::Fine };
+    Event::alert(stage, objection.code(), objection)
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use files::Name;
-use policy::WriteRates;
+use policy::{State, WriteRates};
 use protocols::Refusal;
 use shared::conversation::Answer;
 use shared::event::{Code, Event, Kind, Stage};
@@ -46,6 +46,8 @@ pub(crate) struct Dispatch {
     /// key cannot use up the owner's.
     channels: BTreeMap<(Name, bool), usize>,
     rates: WriteRates,
+    /// An empty list, which takes the place of the devices' reports while those are handled.
+    spare_reports: Vec<Report>,
     /// Requests that are queued or at a device.
     pub(crate) outstanding: usize,
 }
@@ -60,6 +62,7 @@ impl Dispatch {
             deliveries: Vec::new(),
             channels: BTreeMap::new(),
             rates: WriteRates::default(),
+            spare_reports: Vec::new(),
             outstanding: 0,
         }
     }
@@ -99,23 +102,16 @@ impl Dispatch {
         let Self { devices, settings, audit, rates, .. } = self;
         let mut checks =
             Checks { policy: &settings.whitelist.policy, devices: &settings.devices, rates, now: host.now() };
-        devices.sweep(|job| {
-            let was_waived = job.approved.is_waived();
-            if let Err(refused) = job.approved.check_again(&mut checks) {
-                let Refused { alert, why, .. } = *refused;
-                let stage = alert.stage;
-                job.denial = Some(alert.reason.clone());
-                host.emit(alert);
-                return Some(Dropped { why, stage });
-            }
-            if !was_waived && let Some(alert) = job.approved.waiver() {
-                host.emit(alert);
-            }
-            if job.record.is_none() && audit.is_on() {
-                job.record = audit.record(&job.approved, job.evidence.take(), host.time_of_day());
-            }
-            None
-        });
+        devices.sweep(|job| judge_again(host, &mut checks, audit, job, None));
+    }
+
+    /// Runs the last check on the commands whose state has been read.
+    fn advance_turns(&mut self, host: &mut dyn Host) {
+        let Self { devices, settings, audit, rates, .. } = self;
+        let mut checks =
+            Checks { policy: &settings.whitelist.policy, devices: &settings.devices, rates, now: host.now() };
+        devices
+            .advance_turns(host, |host, job, state| judge_again(host, &mut checks, audit, job, Some(state)));
     }
 
     /// Queues an approved request, or answers a refused one. `is_full` says that the sender has too many
@@ -145,7 +141,7 @@ impl Dispatch {
         };
         self.outstanding += 1;
         let evidence = if approved.account().is_pure_read() { None } else { evidence };
-        let job = Job { approved, evidence, record: None, transaction_id, hmi_waited: None, denial: None };
+        let job = Job::new(approved, evidence, transaction_id);
         if is_full {
             let reason = format!("the link has {MAX_OUTSTANDING} requests outstanding");
             host.emit(job.approved.request().sender.about(Event::new(Kind::Limit, Code::Link, reason)));
@@ -155,9 +151,7 @@ impl Dispatch {
             if let Some(alert) = job.approved.waiver() {
                 host.emit(alert);
             }
-            if self.audit.is_on() {
-                job.record = self.audit.record(&job.approved, job.evidence.take(), host.time_of_day());
-            }
+            record(host, &mut self.audit, job);
         });
     }
 
@@ -192,13 +186,23 @@ impl Dispatch {
             }
             self.devices.clear_records(up_to);
         }
-        let due = self.devices.poll(host);
-        let mut reports = std::mem::take(&mut self.devices.reports);
-        for report in reports.drain(..) {
-            self.conclude(host, report);
+        loop {
+            let due = self.devices.poll(host);
+            let spare = std::mem::take(&mut self.spare_reports);
+            let mut reports = std::mem::replace(&mut self.devices.reports, spare);
+            for report in reports.drain(..) {
+                if let Some(report) = self.devices.note_report(report, host.now()) {
+                    self.conclude(host, report);
+                }
+            }
+            self.spare_reports = reports;
+            if !self.devices.has_work() {
+                self.advance_turns(host);
+            }
+            if !self.devices.has_work() {
+                return earliest([due, self.devices.next_turn_wakeup(host.now()), self.audit.poll(host)]);
+            }
         }
-        self.devices.reports = reports;
-        earliest([due, self.audit.poll(host)])
     }
 
     /// Records and counts what a device has reported, and passes it to its session.
@@ -228,6 +232,36 @@ impl Dispatch {
             verdict => verdict,
         };
         self.answer(request.ticket, answer, verdict, stage, job.denial);
+    }
+}
+
+/// Judges a queued job again, and records it if it has passed only now. Returns why it is dropped, if it is.
+fn judge_again(
+    host: &mut dyn Host,
+    checks: &mut Checks<'_>,
+    audit: &mut Recorder,
+    job: &mut Job,
+    state: Option<State>,
+) -> Option<Dropped> {
+    let was_waived = job.approved.is_waived();
+    if let Err(refused) = job.approved.check_again(checks, state) {
+        let Refused { alert, why, .. } = *refused;
+        let stage = alert.stage;
+        job.denial = Some(alert.reason.clone());
+        host.emit(alert);
+        return Some(Dropped { why, stage });
+    }
+    if !was_waived && let Some(alert) = job.approved.waiver() {
+        host.emit(alert);
+    }
+    record(host, audit, job);
+    None
+}
+
+/// Gives a command its audit record, unless it has one or still awaits the last check.
+fn record(host: &dyn Host, audit: &mut Recorder, job: &mut Job) {
+    if job.record.is_none() && audit.is_on() && job.approved.needs().is_none() {
+        job.record = audit.record(&job.approved, job.evidence.take(), host.time_of_day());
     }
 }
 

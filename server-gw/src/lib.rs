@@ -17,7 +17,7 @@ mod whitelist;
 
 #[allow(deprecated)]
 pub use compat::audit;
-pub use config::{Device, load_devices};
+pub use config::{Device, check_against_devices, load_devices};
 pub use gateway::ServerGateway;
 pub use session::certificate::Holder;
 pub use whitelist::Whitelist;

@@ -3,7 +3,8 @@
 
 use std::time::{Duration, SystemTime};
 
-use audit::{Asked, Batch, Entry, Outcome, RequestRecord, Settings, Signed, Writer, Written};
+use audit::{Asked, Batch, Entry, InForce, Outcome, RequestRecord, Settings, Signed, Writer, Written};
+use policy::State;
 use protocols::Protocol;
 use shared::conversation::Answer;
 use shared::event::{Checkpoint, Code, Event, Kind, Stage, rfc3339};
@@ -123,13 +124,13 @@ impl Recorder {
     /// Puts settings in force. `None` closes the log.
     pub(crate) fn configure(&mut self, settings: Option<AuditSettings>, time: SystemTime) {
         self.mode = match (settings, std::mem::take(&mut self.mode)) {
-            (Some(AuditSettings { mut log, rules, on_failure }), old) => {
+            (Some(AuditSettings { mut log, rules, maps, on_failure }), old) => {
                 if let Mode::On(old) | Mode::Closing(old) = old {
                     log.predecessor = log.predecessor.or(old.predecessor);
                 }
                 // Rules under which nothing was asked need no record.
-                self.due.entries.pop_if(|last| matches!(last, Entry::Rules(..)));
-                self.due.entries.push(Entry::Rules(rfc3339(time), rules));
+                self.due.entries.pop_if(|last| matches!(last, Entry::Policy(..)));
+                self.due.entries.push(Entry::Policy(rfc3339(time), InForce { rules, maps }));
                 self.on_failure = on_failure;
                 self.due.reopen = true;
                 if let (Disk::Busy(pending), OnAuditFailure::Continue) = (&mut self.disk, on_failure) {
@@ -168,12 +169,12 @@ impl Recorder {
         if !self.is_on() || approved.account().is_pure_read() {
             return None;
         }
+        let mut record = RequestRecord::from(asked(approved, evidence)).allowed_by(approved.role()?);
+        for (need, cells) in approved.state().into_iter().flat_map(State::contents) {
+            record.add_state(&need.device, need.unit, need.region, cells);
+        }
         self.progress.last += 1;
-        self.push(Entry::Request(
-            self.progress.last,
-            rfc3339(time),
-            Box::new(RequestRecord::from(asked(approved, evidence)).allowed_by(approved.role())),
-        ));
+        self.push(Entry::Request(self.progress.last, rfc3339(time), Box::new(record)));
         Some(self.progress.last)
     }
 
@@ -363,7 +364,7 @@ fn gap_for(entries: &[Entry], last_unstoppable: u64) -> Option<u64> {
         Entry::Request(number, ..) => Some(u64::from(*number <= last_unstoppable)),
         Entry::Outcome(..) | Entry::Access(..) => Some(0),
         Entry::Gap(count) => Some(*count),
-        Entry::Rules(..) => None,
+        Entry::Rules(..) | Entry::Policy(..) => None,
     };
     entries.iter().map(unrecorded).fold(None, sum)
 }

@@ -92,7 +92,7 @@ pub(crate) struct ChannelId {
 
 impl ChannelId {
     /// Returns the id of a session without channels.
-    pub(crate) fn whole(connection: Handle) -> Self {
+    pub(crate) const fn whole(connection: Handle) -> Self {
         Self { connection, number: Channel::LINK, serial: 0 }
     }
 }
@@ -102,6 +102,11 @@ impl ChannelId {
 pub(crate) struct HmiId {
     pub(crate) channel: ChannelId,
     pub(crate) hmi: u16,
+}
+
+impl HmiId {
+    /// The gateway itself, which reads the plant's state for its last check.
+    pub(crate) const GATEWAY: Self = Self { channel: ChannelId::whole(Handle::NONE), hmi: 0 };
 }
 
 /// All that is needed to answer a request.

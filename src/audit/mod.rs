@@ -1,12 +1,13 @@
 //! `modbus-s audit`.
 
 mod output;
+mod points;
 mod show;
 
 use std::path::PathBuf;
 
-use anyhow::ensure;
-use audit::{Body, Record, Summary, Trust, Verifier};
+use anyhow::{Context, ensure};
+use audit::{Record, Summary, Trust, Verifier};
 use files::{Name, Source};
 use keys::PublicKey;
 use server_gw::Whitelist;
@@ -51,6 +52,9 @@ pub(crate) struct PolicyArguments {
     /// The record's `seq` [default: the last]
     #[arg(long, value_name = "SEQ")]
     record: Option<u64>,
+    /// Print this device's map, and not the policy
+    #[arg(long, value_name = "DEVICE")]
+    map: Option<Name>,
 }
 
 fn old_key(text: &str) -> Result<(Name, PathBuf), &'static str> {
@@ -175,21 +179,14 @@ pub(crate) fn verify(VerifyArguments { log }: &VerifyArguments) -> crate::Verdic
     Ok(verdict.is_verified())
 }
 
-pub(crate) fn policy(PolicyArguments { log, record: wanted }: &PolicyArguments) -> crate::Verdict {
-    let mut in_force = None;
-    let mut parts_so_far = String::new();
+pub(crate) fn policy(PolicyArguments { log, record: wanted, map }: &PolicyArguments) -> crate::Verdict {
+    let mut policies = points::Policies::default();
     let mut last = 0;
     let verdict = log.read(log.verifier()?, |record| {
         let Some(record) = record else { return Ok(()) };
         last = record.seq;
-        if let Body::Policy { part, parts, text, .. } = record.body
-            && wanted.is_none_or(|wanted| record.seq <= wanted)
-        {
-            if part == 1 {
-                parts_so_far.clear();
-            }
-            parts_so_far += &text;
-            in_force = if part == parts { Some(std::mem::take(&mut parts_so_far)) } else { None };
+        if wanted.is_none_or(|wanted| record.seq <= wanted) {
+            policies.take(&record);
         }
         Ok(())
     })?;
@@ -198,8 +195,16 @@ pub(crate) fn policy(PolicyArguments { log, record: wanted }: &PolicyArguments) 
         return Ok(false);
     }
     ensure!(wanted.is_none_or(|wanted| wanted <= last), "the log ends at record {last}");
-    let text = in_force
-        .ok_or_else(|| anyhow::anyhow!("the log holds no policy for that record; format 1 has none"))?;
+    let text = match map {
+        Some(device) => policies
+            .latest()
+            .and_then(|latest| latest.maps.get(device))
+            .context("the log holds no such map for that record")?,
+        None => policies
+            .latest()
+            .and_then(|latest| latest.policy.as_ref())
+            .context("the log holds no policy for that record; format 1 has none")?,
+    };
     // TOML allows no other control character, so only a forged log loses any here.
     let tame: String = text
         .chars()

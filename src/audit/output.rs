@@ -8,6 +8,7 @@ use protocols::Region;
 use serde::Serialize;
 
 use super::Verdict;
+use super::points::PointWrite;
 
 /// The table's columns, each with its width. A longer cell pushes the rest of its row along.
 const COLUMNS: [(&str, usize); 12] = [
@@ -39,6 +40,8 @@ pub(super) struct Output {
     form: Form,
     /// Whether keys were given.
     is_verifying: bool,
+    /// Whether CSV has a column for points.
+    pub(super) has_points: bool,
     out: BufWriter<Stdout>,
     rows: u64,
     unverified_rows: u64,
@@ -51,6 +54,7 @@ struct JsonRow<'a> {
     row: &'a Row,
     address: Option<String>,
     reference: Option<String>,
+    points: &'a [PointWrite],
 }
 
 fn outcome(row: &Row) -> String {
@@ -87,6 +91,22 @@ fn values(row: &Row, part: Option<Region>) -> [String; 2] {
     [previous, written]
 }
 
+/// Returns what was there and what was written, as the values of points.
+fn point_values(points: &[PointWrite]) -> [String; 2] {
+    let previous = points.iter().map(|point| point.previous.as_deref().unwrap_or("?"));
+    let written = points
+        .iter()
+        .map(|write| format!("{} = {}", write.point, write.value.as_deref().unwrap_or("a part")));
+    [previous.collect::<Vec<_>>().join("; "), written.collect::<Vec<_>>().join("; ")]
+}
+
+/// Whether the points' values tell all that was written to a region.
+fn tell_all(points: &[PointWrite], part: Option<Region>) -> bool {
+    let told = Region::merge(points.iter().map(|point| point.region).collect());
+    let covers = |part: Region| told.iter().any(|told| told.first <= part.first && part.last <= told.last);
+    part.is_some_and(covers) && points.iter().all(|point| point.value.is_some() && !point.is_bit)
+}
+
 /// Quotes a cell so that a spreadsheet takes it for text. It would take a cell that starts with `=` for a formula,
 /// and `00017` or `8/1` for a number or a date.
 fn csv_cell(text: &str) -> String {
@@ -105,19 +125,26 @@ fn table_line<'a>(cells: impl Iterator<Item = &'a str>) -> String {
 
 impl Output {
     pub(super) fn new(form: Form, is_verifying: bool) -> Self {
-        Self { form, is_verifying, out: BufWriter::new(io::stdout()), rows: 0, unverified_rows: 0 }
+        Self {
+            form,
+            is_verifying,
+            has_points: false,
+            out: BufWriter::new(io::stdout()),
+            rows: 0,
+            unverified_rows: 0,
+        }
     }
 
     fn begin(&mut self) -> io::Result<()> {
         match self.form {
             Form::Table => writeln!(self.out, "{}", table_line(COLUMNS.iter().map(|(name, _)| *name))),
-            Form::Csv => writeln!(self.out, "{CSV_HEADING}"),
+            Form::Csv => writeln!(self.out, "{CSV_HEADING}{}", if self.has_points { ",points" } else { "" }),
             Form::Json => write!(self.out, "{{\"commands\":["),
         }
     }
 
     /// Prints the `part` of a row that is asked for. JSON always has the whole write.
-    pub(super) fn row(&mut self, row: &Row, part: Option<Region>) -> io::Result<()> {
+    pub(super) fn row(&mut self, row: &Row, part: Option<Region>, points: &[PointWrite]) -> io::Result<()> {
         self.rows += 1;
         self.unverified_rows += u64::from(!row.verified);
         if self.rows == 1 {
@@ -126,10 +153,19 @@ impl Output {
         if self.form == Form::Json {
             let address = row.region.map(|region| format!("{region:#}"));
             let reference = row.region.and_then(Reference::text);
-            let text = serde_json::to_string(&JsonRow { row, address, reference })?;
+            let text = serde_json::to_string(&JsonRow { row, address, reference, points })?;
             return write!(self.out, "{}\n{text}", if self.rows == 1 { "" } else { "," });
         }
-        let [previous, written] = values(row, part);
+        let [mut previous, mut written] = values(row, part);
+        let [points_before, points_after] = point_values(points);
+        if self.form == Form::Table && !points.is_empty() {
+            previous = points_before;
+            written = if tell_all(points, part) {
+                points_after.clone()
+            } else {
+                format!("{points_after} (raw: {written})")
+            };
+        }
         let cells = [
             row.seq.to_string(),
             row.time.clone(),
@@ -148,12 +184,15 @@ impl Output {
             let mark = if self.is_verifying && !row.verified { "  NOT VERIFIED" } else { "" };
             return writeln!(self.out, "{}{mark}", table_line(cells.iter().map(String::as_str)));
         }
-        let more = [
+        let mut more = vec![
             row.client_time.clone().unwrap_or_default(),
             row.level.to_string(),
             row.monitored.to_string(),
             row.verified.to_string(),
         ];
+        if self.has_points {
+            more.push(points_after);
+        }
         writeln!(
             self.out,
             "{}",

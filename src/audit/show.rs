@@ -9,6 +9,7 @@ use protocols::Region;
 
 use super::Log;
 use super::output::{Form, Output};
+use super::points::{Policies, holds_a_map};
 
 /// This many of the latest timed roles are listed.
 const GRANTS_SHOWN: usize = 1000;
@@ -20,12 +21,15 @@ const GRANTS_SHOWN: usize = 1000;
 pub(crate) struct ShowArguments {
     #[command(flatten)]
     log: Log,
-    /// Only this client's commands; may be repeated, as may the next three
+    /// Only this client's commands; may be repeated, as may the next four
     #[arg(long)]
     client: Vec<Name>,
     /// Only commands to this device
     #[arg(long)]
     device: Vec<Name>,
+    /// Only writes to this point, by the map of their time: tank/dose, or 'tank/pump*'
+    #[arg(long)]
+    point: Vec<String>,
     /// Only writes to these registers or coils, numbered as in manuals: 40011, or 40011-40020
     #[arg(long, value_parser = reference)]
     reference: Vec<Region>,
@@ -142,17 +146,30 @@ pub(crate) fn show(arguments: &ShowArguments) -> crate::Verdict {
     };
     let verifier = arguments.log.verifier()?;
     let mut output = Output::new(form, !arguments.log.server_key.is_empty());
+    output.has_points = form == Form::Csv
+        && (!arguments.point.is_empty() || arguments.log.files.iter().any(|path| holds_a_map(path)));
     let mut history = History::default();
     let mut opaque = 0u64;
-    let mut print_settled = |history: &mut History| -> anyhow::Result<()> {
+    let mut policies = Policies::default();
+    let mut unknown_points = arguments.point.clone();
+    let mut print_settled = |history: &mut History, policies: &Policies| -> anyhow::Result<()> {
         for row in std::iter::from_fn(|| history.next_rows()).flatten().filter(|row| arguments.concerns(row))
         {
-            match row.region.map(|written| arguments.part_of(written)) {
-                _ if !arguments.names_memory() => output.row(&row, row.region)?,
-                Some(Some(part)) => output.row(&row, Some(part))?,
-                Some(None) => {}
-                None => opaque += 1,
-            }
+            let mut points = policies.writes(&row, &arguments.point);
+            let part = match row.region {
+                None if arguments.names_memory() || !arguments.point.is_empty() => {
+                    opaque += 1;
+                    continue;
+                }
+                _ if !arguments.point.is_empty() && points.is_empty() => continue,
+                Some(written) if arguments.names_memory() => {
+                    let Some(part) = arguments.part_of(written) else { continue };
+                    points.retain(|point| point.region.first <= part.last && part.first <= point.region.last);
+                    Some(part)
+                }
+                whole => whole,
+            };
+            output.row(&row, part, &points)?;
         }
         Ok(())
     };
@@ -161,13 +178,19 @@ pub(crate) fn show(arguments: &ShowArguments) -> crate::Verdict {
         grants.extend(record.as_ref().and_then(|record| arguments.grant_in(record)));
         grants.drain(..grants.len().saturating_sub(GRANTS_SHOWN));
         match record {
-            Some(record) => history.take(record),
+            Some(record) => {
+                if let Body::Policy { part: 1, .. } = record.body {
+                    unknown_points.retain(|pattern| !policies.knows(pattern));
+                }
+                policies.take(&record);
+                history.take(record);
+            }
             None => history.distrust(),
         }
-        print_settled(&mut history)
+        print_settled(&mut history, &policies)
     })?;
     history.end();
-    print_settled(&mut history)?;
+    print_settled(&mut history, &policies)?;
     verdict.lines.extend(grants);
     if opaque > 0 {
         verdict.lines.push(format!(
@@ -175,5 +198,10 @@ pub(crate) fn show(arguments: &ShowArguments) -> crate::Verdict {
         ));
     }
     output.finish(&verdict)?;
+    if let Some(pattern) = unknown_points.iter().find(|pattern| !policies.knows(pattern))
+        && verdict.finding.is_none()
+    {
+        anyhow::bail!("`{pattern}` matches no point in any map that the log holds");
+    }
     Ok(verdict.finding.is_none())
 }

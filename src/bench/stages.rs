@@ -62,8 +62,9 @@ impl Laps {
             let opened = timed(decrypt, || verified.open())?;
             let account = || Protocol::Modbus.dialect().parse(&Variant::STRICT, probe.unit, opened.pdu());
             ensure!(
-                timed(fine, || account()
-                    .is_ok_and(|account| admitted.fine_with(&account, &[], Some, None).is_ok())),
+                timed(fine, || account().is_ok_and(|account| admitted
+                    .judge(&account, &[], Some, &policy::State::default(), None)
+                    .is_ok())),
                 "the read was denied"
             );
         }

@@ -2,6 +2,7 @@
 
 mod experiment;
 mod intruder;
+mod setpoint;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -39,15 +40,17 @@ pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
     let mut lab = Lab::new()?;
     let (plant, is_right) = match &arguments.plc {
         Some(plc) => {
-            let plant = build(&mut lab, plc.as_str())?;
+            let plant = build(&mut lab, plc.as_str(), "")?;
             say!("The gateways stand in front of {plc}, and send it nothing of their own.");
             (plant, true)
         }
         None => {
             let (plc, address) = Plc::start(Duration::ZERO)?;
-            let plant = build(&mut lab, &address.to_string())?;
-            let is_right = experiment::play(&lab, &plant, &plc)?;
-            (plant, is_right)
+            lab.write("plc.csv", setpoint::MAP)?;
+            let plant = build(&mut lab, &address.to_string(), setpoint::POINTS)?;
+            let is_table_right = experiment::play(&lab, &plant, &plc)?;
+            let is_setpoint_right = setpoint::play(&lab, &plant, &plc)?;
+            (plant, is_table_right && is_setpoint_right)
         }
     };
     if !arguments.once {
@@ -56,14 +59,15 @@ pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
     Ok(is_right)
 }
 
-fn build(lab: &mut Lab, plc: &str) -> anyhow::Result<Plant> {
+/// Starts the gateways. `more_policy` is added to the paper's policy.
+fn build(lab: &mut Lab, plc: &str, more_policy: &str) -> anyhow::Result<Plant> {
     say!("Making throw-away RSA-2048 keys and starting the gateways ...\n");
     for name in ["plant", "root", "admin", "monitor"] {
         lab.make_key(name, KeyType::Rsa2048)?;
     }
     lab.write(
         "policy.toml",
-        &include_str!("../../policy/examples/paper.toml").replace("192.168.1.", "127.0.0."),
+        &(include_str!("../../policy/examples/paper.toml").replace("192.168.1.", "127.0.0.") + more_policy),
     )?;
     let server = lab.free_port()?;
     let console = lab.free_port()?;

@@ -143,6 +143,8 @@ impl Lab {
 pub(crate) struct LoggedEvent {
     pub event: String,
     pub stage: Option<String>,
+    #[serde(default)]
+    pub reason: String,
     count: Option<u64>,
 }
 

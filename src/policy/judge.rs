@@ -4,7 +4,9 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use files::{Name, Network};
-use policy::{Client, Coarse, Denial, Denied, Mac, Origin, Policy, WriteRates};
+use policy::{
+    Client, Coarse, Denial, Denied, Mac, Objection, Origin, Pending, Policy, State, Verdict, WriteRates,
+};
 use protocols::{Account, Embedded, Level, LevelChoice, Protocol, UnitId, Variant};
 use server_gw::Device;
 
@@ -21,6 +23,8 @@ pub(super) struct Question<'a> {
     pub(super) protocol: Protocol,
     /// The request's bytes. They are empty where they are not known.
     pub(super) pdu: &'a [u8],
+    /// What the plant is taken to hold.
+    pub(super) state: &'a State,
 }
 
 /// What the gateway would do with a request.
@@ -28,14 +32,16 @@ pub(super) struct Question<'a> {
 pub(super) enum Ruling {
     Allowed,
     /// Only monitor mode lets it through.
-    Waived(Denial),
-    Denied(Denial),
+    Waived(Objection),
+    Denied(Objection),
+    /// It depends on the present values of these points.
+    Depends(Vec<String>),
 }
 
 impl Ruling {
-    pub(super) fn denial(&self) -> Option<&Denial> {
+    pub(super) fn objection(&self) -> Option<&Objection> {
         match self {
-            Self::Allowed => None,
+            Self::Allowed | Self::Depends(_) => None,
             Self::Waived(denial) | Self::Denied(denial) => Some(denial),
         }
     }
@@ -79,22 +85,38 @@ impl Question<'_> {
         let embedded = self.embedded();
         let fine = |coarse: Coarse<'_>| {
             let meter = meter.as_mut().map(|(rates, now)| (&mut **rates, *now));
-            match self.settings {
-                Some(settings) => {
-                    coarse.on_variant(settings.variant()).fine_with(self.account, &embedded, known_as, meter)
-                }
-                None => coarse.fine_with(self.account, &embedded, known_as, meter),
-            }
+            let coarse = match self.settings {
+                Some(settings) => coarse.on_variant(settings.variant()),
+                None => coarse,
+            };
+            coarse.judge(self.account, &embedded, known_as, self.state, meter)
         };
         match policy
             .admit(&client.name, &levels, self.origin, self.device, self.unit)
             .and_then(|roles| roles.fine(fine))
         {
-            Ok(granted) => {
-                (granted.level(), granted.waived().cloned().map_or(Ruling::Allowed, Ruling::Waived))
+            Ok(Verdict::Granted(granted)) => {
+                (granted.level(), granted.waived_objection().cloned().map_or(Ruling::Allowed, Ruling::Waived))
             }
-            Err(Denied { level, denial }) => (level, Ruling::Denied(denial)),
+            Ok(Verdict::Pending(pending)) => (pending.level, Ruling::Depends(self.names_of(&pending))),
+            Err(Denied { level, objection }) => (level, Ruling::Denied(objection)),
         }
+    }
+
+    /// Names what a command needs: by its points, or else by its address.
+    fn names_of(&self, pending: &Pending) -> Vec<String> {
+        let mut names = Vec::new();
+        for need in &pending.needs {
+            let points = self
+                .policy
+                .maps()
+                .of(&need.device)
+                .into_iter()
+                .flat_map(|map| map.touched(need.unit, need.region));
+            let named: Vec<String> = points.map(|point| point.name().to_owned()).collect();
+            names.extend(if named.is_empty() { vec![need.region.to_string()] } else { named });
+        }
+        names
     }
 
     pub(super) fn roles_that_allow(&self) -> impl Iterator<Item = (&Level, &Name)> {
@@ -103,15 +125,15 @@ impl Question<'_> {
     }
 
     /// Returns the lines of the policy that decide the request, each with what stands there.
-    pub(super) fn lines(&self, level: Level, denial: Option<&Denial>) -> Vec<(usize, &'static str)> {
+    pub(super) fn lines(&self, level: Level, objection: Option<&Objection>) -> Vec<(usize, &'static str)> {
         let Ok(acting) = self.policy.identify(&self.client.name, level, self.origin) else {
             return vec![(self.client.line, "the client")];
         };
         let rules = self.coarse(level).map(|coarse| coarse.rule_lines(self.account)).unwrap_or_default();
-        let Some(denial) = denial else {
+        let Some(objection) = objection else {
             return rules.into_iter().map(|line| (line, "the rule that allows it")).collect();
         };
-        if let Some(limit) = denial.limit_line() {
+        if let Some(limit) = objection.line() {
             return vec![(limit, "the limit")];
         }
         let mut lines = vec![(acting.role().line, "the role")];

@@ -10,9 +10,9 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::anyhow;
+use anyhow::{Context, anyhow, bail};
 use files::{Name, Source};
-use policy::{Denial, Mac, Policy};
+use policy::{Mac, Objection, Policy, State};
 use protocols::{LevelChoice, Protocol, UnitId};
 use server_gw::{Device, Whitelist};
 
@@ -24,7 +24,7 @@ use crate::clients::{Routes, client_in};
 
 const ANY_DEVICE: &str = "any";
 
-type Devices = BTreeMap<Name, Arc<Device>>;
+pub(crate) type Devices = BTreeMap<Name, Arc<Device>>;
 
 /// Loads a policy as it is in force now, with no need of its keys.
 fn load(path: &Path) -> anyhow::Result<Policy> {
@@ -32,7 +32,7 @@ fn load(path: &Path) -> anyhow::Result<Policy> {
 }
 
 /// Returns the devices of `config`, or of a server.toml beside the policy that names it.
-fn devices_for(policy: &Path, config: Option<&Path>) -> anyhow::Result<Devices> {
+pub(crate) fn devices_for(policy: &Path, config: Option<&Path>) -> anyhow::Result<Devices> {
     let load = |path: &Path| server_gw::load_devices(&Source::read(path)?);
     let Some(config) = config else {
         let is_this = |named: &Path| named.canonicalize().ok() == policy.canonicalize().ok();
@@ -77,6 +77,9 @@ pub(crate) struct ExplainArguments {
     /// The link's source MAC address [default: one that the policy allows]
     #[arg(long)]
     mac: Option<Mac>,
+    /// A value that the plant has now, such as tank/level=15 or holding:10=500; may be repeated
+    #[arg(long, value_name = "POINT=VALUE")]
+    state: Vec<String>,
     /// The protocol of a PDU in hex
     #[arg(long, default_value = "modbus")]
     protocol: Protocol,
@@ -87,7 +90,11 @@ pub(crate) struct ExplainArguments {
 
 pub(crate) fn check(arguments: &CheckArguments) -> crate::Verdict {
     let Whitelist { policy, warnings, .. } = Whitelist::load(&Source::read(&arguments.file)?)?;
-    policy.check_limited_devices(devices_for(&arguments.file, None)?.keys())?;
+    let mut warnings: Vec<String> = warnings.iter().map(ToString::to_string).collect();
+    let devices = devices_for(&arguments.file, None)?;
+    if !devices.is_empty() {
+        warnings.extend(server_gw::check_against_devices(&policy, &devices)?);
+    }
     for warning in &warnings {
         crate::warn(warning);
     }
@@ -104,17 +111,33 @@ pub(crate) fn check(arguments: &CheckArguments) -> crate::Verdict {
 pub(crate) fn explain(arguments: &ExplainArguments) -> crate::Verdict {
     let policy = load(&arguments.file)?;
     let client = client_in(&policy, &arguments.client)?;
-    let device = match &arguments.device {
-        Some(device) => device.clone(),
-        None => only_device(&policy)?,
+    let point = match arguments.request.as_slice() {
+        [_, name, ..] if name.contains('/') => {
+            Some(policy.maps().find_one(name).map_err(anyhow::Error::msg)?)
+        }
+        _ => None,
+    };
+    let device = match (point, &arguments.device) {
+        (Some((own, point)), Some(device)) if own != device => {
+            bail!("{} is no point of device {device}", point.name())
+        }
+        (Some((device, _)), _) | (None, Some(device)) => device.clone(),
+        (None, None) => only_device(&policy)?,
     };
     let is_named = &*device != ANY_DEVICE;
     let known = Routes::beside(&arguments.file).levels(client, if is_named { Some(&device) } else { None });
     let choice = arguments.level.or(known.first().copied()).unwrap_or_default();
     let settings = device_settings(arguments, &device)?;
     let variant = settings.as_ref().map(|settings| settings.variant().clone()).unwrap_or_default();
-    let words::Parsed { unit, account, pdu } =
-        words::parse(&arguments.request.join(" "), arguments.protocol, &variant, arguments.unit.map(UnitId))?;
+    let unit = arguments.unit.map(UnitId);
+    let words::Parsed { unit, account, pdu } = match (point, arguments.request.as_slice()) {
+        (None, request) => words::parse(&request.join(" "), arguments.protocol, &variant, unit)?,
+        (Some((_, point)), [verb, _]) if verb == "read" => words::for_point(point, None, &variant, unit)?,
+        (Some((_, point)), [verb, _, value]) if verb == "write" => {
+            words::for_point(point, Some(value), &variant, unit)?
+        }
+        (Some(_), _) => bail!("with a point, the request is `read POINT` or `write POINT VALUE`"),
+    };
     let dialect = arguments.protocol.dialect();
     let level = match choice {
         LevelChoice::Any => "any of its roles".to_owned(),
@@ -132,6 +155,9 @@ pub(crate) fn explain(arguments: &ExplainArguments) -> crate::Verdict {
         }
     };
     say!("Request: {account}");
+    if let Some(deed) = policy.maps().tell(&device, unit, &account) {
+        say!("That is: {deed}");
+    }
     let question = Question {
         policy: &policy,
         client,
@@ -142,9 +168,10 @@ pub(crate) fn explain(arguments: &ExplainArguments) -> crate::Verdict {
         account: &account,
         protocol: arguments.protocol,
         pdu: &pdu,
+        state: &assumed_state(&policy, &device, &arguments.state)?,
     };
     let (level, ruling) = question.ask(choice, None);
-    let stage = |denial: &Denial| if denial.is_coarse() { "coarse" } else { "fine" };
+    let stage = |objection: &Objection| if objection.denial().is_coarse() { "coarse" } else { "fine" };
     match &ruling {
         Ruling::Allowed
             if choice == LevelChoice::Any
@@ -157,9 +184,14 @@ pub(crate) fn explain(arguments: &ExplainArguments) -> crate::Verdict {
             say!("FORWARDED by monitor mode, with an alert at stage {}: {denial}", stage(denial))
         }
         Ruling::Denied(denial) => say!("DENIED at stage {}: {denial}", stage(denial)),
+        Ruling::Depends(points) => {
+            say!("DEPENDS on the present value of {}; give each as --state POINT=VALUE", points.join(", "));
+            return Ok(false);
+        }
     }
-    for (line, what) in question.lines(level, ruling.denial()) {
-        say!("  {}:{line}: {what}", arguments.file.display());
+    let file = ruling.objection().and_then(Objection::map).unwrap_or(&arguments.file);
+    for (line, what) in question.lines(level, ruling.objection()) {
+        say!("  {}:{line}: {what}", file.display());
     }
     if ruling != Ruling::Allowed {
         for (level, role) in question.roles_that_allow() {
@@ -174,6 +206,23 @@ pub(crate) fn explain(arguments: &ExplainArguments) -> crate::Verdict {
         }
     }
     Ok(!matches!(ruling, Ruling::Denied(_)))
+}
+
+/// Reads the values of `--state`. One that names an address is for the request's own device.
+fn assumed_state(policy: &Policy, device: &Name, values: &[String]) -> anyhow::Result<State> {
+    let mut state = State::default();
+    for text in values {
+        let (name, value) =
+            text.rsplit_once('=').context("--state takes POINT=VALUE, such as tank/level=15")?;
+        if name.contains('/') {
+            let (device, point) = policy.maps().find_one(name).map_err(anyhow::Error::msg)?;
+            state.assume(device, point, value).map_err(anyhow::Error::msg)?;
+        } else {
+            let (region, contents) = words::cell(name, value)?;
+            state.assume_cell(device, region.space, region.first, contents);
+        }
+    }
+    Ok(state)
 }
 
 fn device_settings(arguments: &ExplainArguments, name: &Name) -> anyhow::Result<Option<Arc<Device>>> {

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 use files::{FileError, Name};
-use policy::{Client, Denial, Policy, WriteRates};
+use policy::{Client, Denial, Policy, State, WriteRates};
 use protocols::{Account, Level, LevelChoice, Protocol};
 use server_gw::Device;
 use survey::{Request, learned_name};
@@ -208,7 +208,10 @@ impl<'a> Trial<'a> {
         let what = account.map_or(String::new(), |account| {
             let areas: String =
                 account.accesses.iter().map(|access| format!(" {:#}", access.region)).collect();
-            format!(", function {}{areas}", account.function)
+            let regions: Vec<_> = account.accesses.iter().map(|access| access.region).collect();
+            let names = self.policy.maps().names_in(&device, &regions);
+            let names = if names.is_empty() { names } else { format!(" [{names}]") };
+            format!(", function {}{areas}{names}", account.function)
         });
         let who = who.or(request.source.map(|source| source.to_string())).unwrap_or_default();
         let key = Listed {
@@ -251,6 +254,7 @@ impl<'a> Trial<'a> {
             account,
             protocol: request.server.map(|(_, protocol)| protocol).unwrap_or_default(),
             pdu: &request.pdu,
+            state: &State::default(),
         };
         let (level, ruling) = question.ask(choice, request.time.map(|time| (&mut self.rates, time)));
         let (denial, is_waived) = match ruling {
@@ -263,6 +267,10 @@ impl<'a> Trial<'a> {
                     if known.is_some() { BTreeSet::new() } else { others },
                 );
             }
+            Ruling::Depends(points) => {
+                let why = format!("it depends on the value that {} had then", points.join(", "));
+                return Some(Finding { fate: Fate::Unknown, code: "state", why });
+            }
             Ruling::Waived(denial) => (denial, true),
             Ruling::Denied(denial) => (denial, false),
         };
@@ -270,7 +278,7 @@ impl<'a> Trial<'a> {
         let hint = other
             .map(|(level, role)| format!("; role {role} would allow it, with --level {level}"))
             .unwrap_or_default();
-        let (fate, why) = match &denial {
+        let (fate, why) = match denial.denial() {
             _ if is_waived && !self.arguments.enforce => (Fate::Monitored, format!("{denial}{hint}")),
             Denial::UncheckableValue { region, .. } if request.server.is_none() => {
                 (Fate::Unknown, format!("{region:#} has a limit, and an event holds no values"))

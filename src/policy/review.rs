@@ -59,6 +59,10 @@ pub(crate) fn show(ShowArguments { file, client: wanted }: &ShowArguments) -> cr
             say!("Client {} is revoked.\n", client.name);
         }
     }
+    let common = policy.common_limits_in_words();
+    if !common.is_empty() {
+        say!("For every role\n    {}\n", common.join("\n    "));
+    }
     say!("All else is denied.");
     Ok(true)
 }

@@ -1,18 +1,19 @@
 //! A request as an engineer types it.
 
 use anyhow::{Context, anyhow, bail, ensure};
-use policy::{Area, Functions, Reference};
+use policy::{Area, Functions, Point, Reference};
 use protocols::{Access, Account, Function, Malformed, Protocol, Region, Space, UnitId, Values, Variant};
 
 pub(super) const HELP: &str = "Requests:
   read holding:10-19        read 40011-40020          read db1:0-3        read dm:100
   write holding:10 8000     write 40011 1 2 3         write coil:0 1      write db1:4 255
+  write tank/dose 2.5       write tank/mode auto      read tank/level
   s7.control                fins.force                06 000A 1F40 (hex)
 
 One value is written with Modbus function 5 or 6, several or a range with 15 or 16.
 For S7 a value is a byte, and for FINS a word.
 A register that the device has as `wide` takes a 32-bit number, or a float such as 80.0.
-Exit status: 0 if the request would be forwarded, 1 if not.";
+Exit status: 0 if the request would be forwarded, 1 if not, or if that depends on a --state that is not given.";
 
 /// A request that was typed. One that the gateway would refuse as malformed is no mistake in the command.
 pub(super) struct Parsed {
@@ -66,6 +67,44 @@ pub(super) fn parse(
             Ok(from_pdu(protocol, variant, &pdu, unit))
         }
     }
+}
+
+/// Makes a read of a point, or a write of an engineering value to it.
+pub(super) fn for_point(
+    point: &Point,
+    value: Option<&str>,
+    variant: &Variant,
+    unit: Option<UnitId>,
+) -> anyhow::Result<Parsed> {
+    let unit = unit.or(point.unit());
+    let mut region = point.region();
+    let is_wide =
+        matches!(region.space, Space::Holding | Space::Input) && variant.wide_bank(region.first).is_some();
+    if is_wide {
+        region.last = region.first;
+    }
+    let Some(value) = value else { return memory(variant, region, None, unit, false) };
+    let write = point.write(value).map_err(anyhow::Error::msg)?;
+    match (write.written.clone(), region.space.named_functions()) {
+        (Some(Values::Cells(cells)), _) if is_wide => memory(variant, region, Some(vec![cells]), unit, false),
+        (Some(Values::Cells(cells)), _) => {
+            memory(variant, region, Some(cells.chunks(1).map(<[u16]>::to_vec).collect()), unit, false)
+        }
+        (_, Some((_, function))) => Ok(Parsed::without_pdu(
+            unit,
+            Account { accesses: vec![write], complete: true, ..function.bare_account() },
+        )),
+        (Some(Values::Mask { and, or }), None) if region.space == Space::Holding => {
+            let fields = [region.first as u16, and, or].into_iter().flat_map(u16::to_be_bytes);
+            Ok(from_pdu(Protocol::Modbus, variant, &[22].into_iter().chain(fields).collect::<Vec<_>>(), unit))
+        }
+        _ => bail!("Modbus cannot write {}", region.space),
+    }
+}
+
+/// Reads the `ADDRESS=VALUE` of `--state`.
+pub(super) fn cell(address: &str, contents: &str) -> anyhow::Result<(Region, u16)> {
+    Ok((region(&address.to_ascii_lowercase())?, value(contents)?))
 }
 
 fn from_pdu(protocol: Protocol, variant: &Variant, pdu: &[u8], unit: Option<UnitId>) -> Parsed {

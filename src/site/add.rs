@@ -81,9 +81,12 @@ pub(crate) struct ClientArguments {
 #[derive(clap::Args)]
 pub(crate) struct RoleArguments {
     name: RoleName,
-    /// What it may do besides reading, such as 6,16 or s7.write or all
-    #[arg(long, value_delimiter = ',', value_parser = checked::<Functions>)]
+    /// What it may do besides reading, such as write, or 6,16, or all [default with --points: write]
+    #[arg(long, value_delimiter = ',', value_parser = function)]
     functions: Vec<String>,
+    /// Only at these points of a map, such as tank/dose or 'tank/pump*'; may be repeated
+    #[arg(long, visible_alias = "point", value_name = "POINT", conflicts_with_all = ["area", "reference"])]
+    points: Vec<String>,
     /// Only at these addresses on the wire, such as holding:10-19 or db1:0-3
     #[arg(long, value_delimiter = ',', value_parser = checked::<Area>, requires = "functions")]
     area: Vec<String>,
@@ -102,6 +105,10 @@ pub(crate) struct RoleArguments {
 
 fn checked<T: std::str::FromStr<Err: ToString>>(text: &str) -> Result<String, String> {
     text.parse::<T>().map(|_| text.to_owned()).map_err(|cause| cause.to_string())
+}
+
+fn function(text: &str) -> Result<String, String> {
+    if text == "write" { Ok(text.to_owned()) } else { checked::<Functions>(text) }
 }
 
 pub(crate) fn run(command: &Command) -> crate::Verdict {
@@ -318,8 +325,10 @@ fn question_area(text: &str) {
 }
 
 fn role(
-    RoleArguments { name: RoleName(name), functions, area, reference, device, level, location }: &RoleArguments,
+    RoleArguments { name: RoleName(name), functions, points, area, reference, device, level, location }: &RoleArguments,
 ) -> crate::Verdict {
+    let functions =
+        if functions.is_empty() && !points.is_empty() { &["write".to_owned()] } else { functions.as_slice() };
     let site = Site::open(location)?;
     let mut draft = site.policy()?;
     let policy = Policy::parse(&draft.source())?;
@@ -329,13 +338,14 @@ fn role(
     ensure!(policy.roles().all(|role| role.level.0 != level), "another role has Level {level}");
     let selector = |key, list: String| if list == "[]" { String::new() } else { format!(", {key} = {list}") };
     let rule = format!(
-        "  {{ functions = {}{}{}{} }},\n",
+        "  {{ functions = {}{}{}{}{} }},\n",
         quoted_list(functions),
+        selector("points", quoted_list(points)),
         selector("devices", quoted_list(device)),
         selector("areas", quoted_list(area)),
         selector("references", quoted_list(reference))
     );
-    let is_narrowed = !area.is_empty() || !reference.is_empty() || !device.is_empty();
+    let is_narrowed = !points.is_empty() || !area.is_empty() || !reference.is_empty() || !device.is_empty();
     let includes_reads = functions.iter().any(|text| text == "all") && !is_narrowed;
     let reads = if includes_reads { "" } else { "  { functions = \"read\" },\n" };
     draft.append(&format!(

@@ -6,13 +6,13 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use files::Source;
+use files::{Name, Source};
 use policy::Policy;
 
 use super::draft::{Draft, quoted};
 use super::edit::Site;
 use super::reload::{self, Outcome};
-use super::transaction::Transaction;
+use super::transaction::{Transaction, write_like};
 use super::{Config, Side};
 
 /// After Ctrl-C, gateways have this long to confirm that they have the old files again.
@@ -24,6 +24,8 @@ pub(super) struct Change<'a> {
     transaction: Transaction,
     drafts: Vec<Draft>,
     created: Vec<PathBuf>,
+    /// The devices' new maps.
+    maps: Vec<(Name, Source)>,
     /// The gateways that must load it.
     gateways: Vec<Config>,
 }
@@ -63,6 +65,7 @@ impl<'a> Change<'a> {
             transaction: Transaction::default(),
             drafts: Vec::new(),
             created: Vec::new(),
+            maps: Vec::new(),
             gateways: Vec::new(),
         }
     }
@@ -86,7 +89,7 @@ impl<'a> Change<'a> {
         if config.side == Side::Server {
             let (policy, devices) = server_gw::load_devices(&draft.source())?;
             if let Ok(policy) = Source::read(&policy).and_then(|source| Policy::parse(&source)) {
-                policy.check_limited_devices(devices.keys())?;
+                server_gw::check_against_devices(&policy, &devices)?;
             }
         }
         self.concerns(config);
@@ -110,11 +113,39 @@ impl<'a> Change<'a> {
         }
     }
 
-    /// Adds a new text for the policy.
-    pub(super) fn edit_policy(&mut self, draft: Draft) -> anyhow::Result<()> {
-        Policy::parse(&draft.source())?;
-        self.concerns(self.site.server()?);
-        self.edit(draft)
+    /// Adds a device's map. A new file gets the owner and the mode of `model`. The policy's text must follow.
+    pub(super) fn write_map(
+        &mut self,
+        device: &Name,
+        path: &Path,
+        text: &str,
+        model: &Path,
+    ) -> anyhow::Result<()> {
+        self.maps.push((device.clone(), Source::new(path, text)));
+        if !path.exists() {
+            return self.create(path, |staged| Ok(write_like(model, staged, text.as_bytes())?));
+        }
+        let original = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+        self.edit(Draft { path: path.to_owned(), text: text.to_owned(), original })
+    }
+
+    /// Adds a new text for the policy. Returns the policy as it will be.
+    pub(super) fn edit_policy(&mut self, draft: Draft) -> anyhow::Result<Policy> {
+        let read_map = |device: &Name, path: &Path| match self.maps.iter().find(|(own, _)| own == device) {
+            Some((_, map)) => Ok(map.clone()),
+            None => Source::read_table(path),
+        };
+        let policy = Policy::parse_with(&draft.source(), read_map)?;
+        let server = self.site.server()?;
+        if !self.maps.is_empty() {
+            server_gw::check_against_devices(
+                &policy,
+                &server_gw::load_devices(&Source::read(&server.path)?)?.1,
+            )?;
+        }
+        self.concerns(server);
+        self.edit(draft)?;
+        Ok(policy)
     }
 
     fn edit(&mut self, draft: Draft) -> anyhow::Result<()> {

@@ -9,6 +9,7 @@ mod device;
 mod draft;
 mod edit;
 pub(crate) mod init;
+pub(crate) mod maps;
 pub(crate) mod reload;
 mod routes;
 mod transaction;

@@ -144,11 +144,19 @@ impl Config {
         Ok(others.into_iter().map(|path| Self { path, side: Side::Server }).collect())
     }
 
-    /// Returns the digests of the configuration and its policy, as they are on the disk now.
+    /// Returns the digests of the configuration, its policy and the maps, as they are on the disk now.
     fn digests(&self) -> BTreeSet<String> {
-        let paths = self.policy_path().into_iter().chain([self.path.clone()]);
-        paths
-            .map(|path| Source::read(&path).map(|source| control::digest(&source)).unwrap_or_default())
+        let policy = self.policy_path().map(|path| Source::read(&path));
+        let maps = policy
+            .iter()
+            .flatten()
+            .flat_map(super::maps::paths_in)
+            .map(|(_, path)| Source::read_table(&path));
+        let sources: Vec<_> = maps.chain([Source::read(&self.path)]).collect();
+        sources
+            .into_iter()
+            .chain(policy)
+            .map(|source| source.map(|source| control::digest(&source)).unwrap_or_default())
             .collect()
     }
 

@@ -66,6 +66,11 @@ impl ClientFile {
         let mut routes: Vec<_> = self.routes().collect();
         if let Some(server) = server {
             routes.retain(|route| self.servers_of(route).contains(server));
+            let path = self.draft.path.display();
+            ensure!(
+                key.is_some() || !routes.is_empty(),
+                "{path} has no route to a site or server `{server}`"
+            );
         }
         if let Some(key) = key {
             // A key file that is not on this host tells nothing.

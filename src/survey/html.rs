@@ -10,7 +10,7 @@ const MAX_CHARTS: usize = 48;
 const HEIGHT: f64 = 60.0;
 const WIDTH: f64 = 1000.0;
 
-pub(super) fn page(name: &str, report: &Report) -> String {
+pub(super) fn page(name: &str, report: &Report, points: &[super::points::Seen]) -> String {
     let name = escape_markup(name);
     let style = include_str!("report.css");
     let notes: String = report.notes.iter().map(|note| format!("<li>{}</li>", escape_markup(note))).collect();
@@ -21,7 +21,7 @@ pub(super) fn page(name: &str, report: &Report) -> String {
         .take(MAX_CHARTS)
         .collect();
     let charts = if charts.is_empty() { "<p>No value changed.</p>".to_owned() } else { charts };
-    let tables: String = tables::all(report, MAX_ROWS).iter().map(table).collect();
+    let tables: String = tables::all(report, points, MAX_ROWS).iter().map(table).collect();
     format!(
         "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\">\n\
          <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\

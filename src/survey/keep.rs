@@ -43,7 +43,7 @@ pub(super) fn merge(kept: &Source, learned: &str) -> anyhow::Result<String> {
         }
     }
     let text = format!("{document}{tail}");
-    Policy::parse(&Source::new(Path::new("the new policy"), &text))?;
+    Policy::parse(&Source::new(&kept.resolve("the new policy"), &text))?;
     Ok(text)
 }
 

@@ -2,6 +2,7 @@
 
 mod html;
 mod keep;
+mod points;
 mod tables;
 
 use std::io::BufRead;
@@ -34,6 +35,9 @@ pub(crate) struct SurveyArguments {
     /// Also write a report with charts, as one file
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
+    /// A policy whose maps name the points, and give their values in units
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
     /// Do not shorten long tables
     #[arg(long)]
     all: bool,
@@ -49,8 +53,20 @@ pub(crate) struct LearnArguments {
     /// Add to this policy, and take nothing away from it
     #[arg(long, value_name = "POLICY")]
     keep: Option<PathBuf>,
+    /// A policy whose maps name the points in each rule [default: the one of --keep]
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
     #[command(flatten)]
     ports: Ports,
+}
+
+/// A survey as JSON has it.
+#[derive(serde::Serialize)]
+struct WithPoints<'a> {
+    #[serde(flatten)]
+    report: &'a survey::Report,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    points: &'a [points::Seen],
 }
 
 pub(crate) fn survey(arguments: &SurveyArguments) -> crate::Verdict {
@@ -59,6 +75,8 @@ pub(crate) fn survey(arguments: &SurveyArguments) -> crate::Verdict {
         survey.read(reading::open(path)?).map_err(|cause| FileError::new(path, cause))?;
     }
     let report = survey.finish();
+    let site = arguments.policy.as_deref().map(points::Site::load).transpose()?;
+    let points = site.map(|site| site.points_in(&report)).unwrap_or_default();
     if let Some(page) = &arguments.html {
         let is_page = |path: &PathBuf| page.exists() && page.canonicalize().ok() == path.canonicalize().ok();
         anyhow::ensure!(!arguments.captures.iter().any(is_page), "--html would overwrite the capture");
@@ -68,15 +86,15 @@ pub(crate) fn survey(arguments: &SurveyArguments) -> crate::Verdict {
             .map(|path| path.file_name().unwrap_or_default().to_string_lossy())
             .collect();
         let name = names.join(", ");
-        std::fs::write(page, html::page(&name, &report))
+        std::fs::write(page, html::page(&name, &report, &points))
             .with_context(|| format!("cannot write {}", page.display()))?;
     }
     if arguments.json {
-        say!("{}", serde_json::to_string_pretty(&report)?);
+        say!("{}", serde_json::to_string_pretty(&WithPoints { report: &report, points: &points })?);
         return Ok(true);
     }
     say!("{}", tables::headline(&report));
-    for table in tables::all(&report, if arguments.all { usize::MAX } else { SHORT }) {
+    for table in tables::all(&report, &points, if arguments.all { usize::MAX } else { SHORT }) {
         say!("\n{}\n{}", table.title, table::render(&table.rows));
         if table.left_out > 0 {
             say!("... and {} more; see --all", table.left_out);
@@ -90,6 +108,9 @@ pub(crate) fn survey(arguments: &SurveyArguments) -> crate::Verdict {
 
 pub(crate) fn learn(arguments: &LearnArguments) -> crate::Verdict {
     let mut policy = study(&arguments.files, &arguments.ports)?.policy().map_err(anyhow::Error::msg)?;
+    if let Some(named) = arguments.policy.as_ref().or(arguments.keep.as_ref()) {
+        policy = points::Site::load(named)?.annotate(&policy)?;
+    }
     if let Some(kept) = &arguments.keep {
         policy = keep::merge(&files::Source::read(kept)?, &policy)?;
     }

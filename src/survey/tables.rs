@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 
 use survey::{Cell, Exchange, Report};
 
+use super::points::Seen;
 use crate::table::row;
 
 /// One table of a survey.
@@ -63,7 +64,7 @@ pub(super) fn cell_name(cell: &Cell<u32>) -> String {
     format!("{}:{}", cell.area, cell.address)
 }
 
-pub(super) fn all(report: &Report, most: usize) -> Vec<Table> {
+pub(super) fn all(report: &Report, points: &[Seen], most: usize) -> Vec<Table> {
     let table = |title, heading: Vec<String>, rows: &mut dyn ExactSizeIterator<Item = Vec<String>>| Table {
         title,
         left_out: rows.len().saturating_sub(most),
@@ -128,5 +129,17 @@ pub(super) fn all(report: &Report, most: usize) -> Vec<Table> {
             row![server, unit, cell_name(cell), min, max, last, changes, reads, writes]
         }),
     );
-    parties.into_iter().chain(exchanges).chain([values]).filter(|table| table.rows.len() > 1).collect()
+    let points = table(
+        "Points, most writes first",
+        row!["Server", "Unit", "Point", "Address", "Last", "Reads", "Writes"],
+        &mut points.iter().map(|Seen { server, unit, point, address, last, reads, writes }| {
+            row![server, unit, point, address, last.as_deref().unwrap_or("?"), reads, writes]
+        }),
+    );
+    parties
+        .into_iter()
+        .chain(exchanges)
+        .chain([points, values])
+        .filter(|table| table.rows.len() > 1)
+        .collect()
 }

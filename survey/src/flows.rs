@@ -217,7 +217,7 @@ impl Flow {
         }
         self.drain(tally, !to_server, tcp.acknowledged, false);
         if let Some(acknowledged) = tcp.acknowledged {
-            self.side(!to_server).stream.start_at(acknowledged);
+            self.side(!to_server).stream.start_if_unknown(acknowledged);
         }
         let sequence = tcp.sequence.wrapping_add(tcp.is_syn.into());
         let segment = Segment { sequence, time, bytes: packet.payload.to_vec() };

@@ -32,11 +32,11 @@ fn distance(from: u32, to: u32) -> i32 {
 }
 
 impl Stream {
-    pub(crate) fn start_at(&mut self, sequence: u32) {
+    pub(crate) fn start_if_unknown(&mut self, sequence: u32) {
         self.next.get_or_insert(sequence);
     }
 
-    /// Adds a segment. Returns whether it brings anything new.
+    /// Adds a segment. Returns whether it reaches beyond the bytes that have been handed out.
     pub(crate) fn push(&mut self, segment: Segment) -> bool {
         let ahead = distance(*self.next.get_or_insert(segment.sequence), segment.sequence);
         if ahead < -MAX_REWIND {

@@ -114,7 +114,7 @@ fn the_client_learns_why_a_request_was_refused_unless_refusals_are_dropped() {
         .expect(json!({"code": "denied", "reason": "outside the limit of 0 to 4", "writes": ["holding:10"]}));
     assert_eq!(
         pair.status("client")["refusals"][0]["reason"],
-        "5 for holding:10 is outside the limit of 0 to 4"
+        "5 for holding:10 (40011) is outside the limit of 0 to 4"
     );
     pair.site.edit("server.toml", "listen", "on_deny = \"drop\"\nlisten");
     pair.server.reload();

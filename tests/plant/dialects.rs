@@ -75,7 +75,7 @@ fn rules_limits_the_audit_log_and_explain_go_by_whole_wide_registers() {
         explain(request).expect(0, "ALLOWED");
     }
     assert_eq!(pair.plc.pdus(), allowed.map(bytes));
-    explain("write holding:7001 100.5").expect(1, "100.5 for holding:7001 is outside");
+    explain("write holding:7001 100.5").expect(1, "100.5 for holding:7001 (47002) is outside");
     explain("write holding:7001 99.5 -1").expect(0, "holding:7001-7002");
 
     pair.server.stop();

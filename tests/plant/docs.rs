@@ -16,6 +16,7 @@ fn every_configuration_and_policy_in_the_docs_loads() {
     let site = Site::new();
     site.shell(crate::tls::CERTIFICATES).ok();
     ["plant", "spare", "control-room", "hmi"].into_iter().for_each(|name| site.key(name));
+    std::fs::copy(repository("policy/examples/dosing.csv"), site.path("dosing.csv")).unwrap();
     let pages = std::fs::read_dir(repository("docs"))
         .unwrap()
         .flat_map(|entry| std::fs::read_to_string(entry.unwrap().path()));
@@ -44,9 +45,33 @@ fn every_configuration_and_policy_in_the_docs_loads() {
 
 #[test]
 fn explain_prints_what_the_docs_show() {
-    let (site, text) = (Site::new(), page("docs/policy.md"));
+    let site = Site::new();
     std::os::unix::fs::symlink(repository("policy"), site.path("policy")).unwrap();
-    let (command, printed) =
-        blocks(&text, "console")[0].strip_prefix("$ modbus-s").unwrap().split_once('\n').unwrap();
-    assert_eq!(site.run(MODBUS_S, command).out, printed);
+    for name in ["docs/policy.md", "docs/process-rules.md"] {
+        replay(&site, blocks(&page(name), "console")[0]);
+    }
+}
+
+/// Runs a transcript's command, and expects its output.
+fn replay(site: &Site, transcript: &str) {
+    let (command, printed) = transcript.strip_prefix("$ modbus-s").unwrap().split_once('\n').unwrap();
+    let ran = site.run(MODBUS_S, command);
+    assert_eq!(ran.out + &ran.err, printed);
+}
+
+#[test]
+fn the_guide_from_a_sheet_to_a_limit_prints_what_it_shows() {
+    let site = Site::new();
+    let text = page("docs/points.md");
+    site.run(
+        MODBUS_S,
+        &format!("init . --plc tank={} --client control-room --listen {}", site.port(), site.port()),
+    )
+    .ok();
+    site.write("sheet.csv", blocks(&text, "csv")[0]);
+    replay(&site, blocks(&text, "console")[0]);
+    for command in blocks(&text, "sh")[0].lines() {
+        site.run(MODBUS_S, command.strip_prefix("modbus-s").unwrap()).ok();
+    }
+    replay(&site, blocks(&text, "console")[1]);
 }

@@ -180,14 +180,27 @@ fn two_ways_to_one_client_gateway_do_not_fight() {
         Speed { round_trip: std::time::Duration::ZERO, bits_per_second: 100_000_000 },
     );
     plant.site.edit("north.toml", "connect_to = [", &format!("connect_to = [\"{}\", ", detour.address));
-    plant.servers[0].reload();
-    plant.servers[0].expect(json!({"event": "link_down", "reason": "replaced"}));
     let mut hmi = Hmi::connect(plant.routes[0]);
     hmi.await_service();
-    for number in 0..200 {
-        assert_eq!(hmi.ask(&write(1, number)), write(1, number));
-    }
-    assert_eq!(plant.servers[0].count(json!({"event": "link_up", "code": "call"})), 2);
+    plant.servers[0].reload();
+    wait_until("the second address to stand by", || {
+        assert_eq!(hmi.ask(&write(1, 1)), write(1, 1));
+        plant.site.run(MODBUS_S, "status --json --config north.toml").out.contains("another address")
+    });
+    assert_eq!(plant.servers[0].count(json!({"event": "link_up", "code": "call"})), 1);
+    assert_eq!(plant.control.count(json!({"event": "alert"})), 0);
+}
+
+#[test]
+fn a_route_without_a_site_that_is_led_to_another_site_loses_its_hmis() {
+    let mut pair = Pair::start(PLAIN);
+    let mut hmi = pair.hmi();
+    hmi.await_service();
+    pair.site.key("other");
+    pair.site.edit("client.toml", "plant.pub", "other.pub");
+    pair.site.edit("client.toml", &pair.link.to_string(), &pair.site.port().to_string());
+    pair.client.reload();
+    hmi.expect_closed();
 }
 
 #[test]

@@ -11,6 +11,7 @@ mod lines;
 mod network;
 mod plc;
 mod process;
+mod process_rules;
 mod schedule;
 mod site;
 mod steps;
@@ -35,11 +36,16 @@ fn add(mut sum: Counts, more: Counts) -> Counts {
 
 /// Runs the seeds that the environment asks for, on all cores, and adds up what they counted.
 fn run_all(run_one: impl Fn(u64, bool) -> Counts + Sync) -> Option<Counts> {
+    run_share(1, run_one)
+}
+
+/// Runs one in `divisor` of those seeds, for schedules that are long.
+fn run_share(divisor: u64, run_one: impl Fn(u64, bool) -> Counts + Sync) -> Option<Counts> {
     if let Some(seed) = setting("SEED") {
         println!("{:#?}", run_one(seed, true));
         return None;
     }
-    let seeds: Vec<u64> = (0..setting("SCHEDULES").unwrap_or(1000)).collect();
+    let seeds: Vec<u64> = (0..setting("SCHEDULES").unwrap_or(1000).div_ceil(divisor)).collect();
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     let run = |share: &[u64]| {
         let failure = |_| Counts::from([("failed".to_owned(), 1)]);
@@ -64,6 +70,17 @@ fn whatever_is_right_on_a_cable_is_right_through_the_pair() {
     let Some(seen) = run_all(|seed, is_verbose| cable::compare(seed, files, is_verbose)) else { return };
     for corner in cable::CORNERS {
         assert!(seen.get(*corner).is_some_and(|count| *count >= 10), "{corner}");
+    }
+}
+
+#[test]
+fn no_step_or_interlock_is_passed_through_the_gateway() {
+    let files = &Files::new();
+    let Some(seen) = run_share(10, |seed, is_verbose| process_rules::run(seed, files, is_verbose)) else {
+        return;
+    };
+    for corner in process_rules::CORNERS {
+        assert!(seen.get(corner).is_some_and(|count| *count >= 10), "{corner}");
     }
 }
 

@@ -165,6 +165,8 @@ impl Files {
         }
         let open = "[client.a]\nkey = \"c0.pub\"\nroles = \"a\"\n[role.a]\nlevel = 1\nallow = [{ functions = [3, 6] }]";
         std::fs::write(folder.path().join("open.toml"), open).unwrap();
+        std::fs::write(folder.path().join("rules.toml"), crate::process_rules::POLICY).unwrap();
+        std::fs::write(folder.path().join("rules.csv"), crate::process_rules::MAP).unwrap();
         Self(folder)
     }
 

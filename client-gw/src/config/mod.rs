@@ -142,9 +142,7 @@ impl Route {
 
     /// Whether an HMI's connection can go on under `next`, which has the same entrance.
     pub(crate) fn is_continued_by(&self, next: &Self) -> bool {
-        let is_another_site =
-            self.site.name.as_ref().zip(next.site.name.as_ref()).is_some_and(|(old, new)| old != new);
-        !is_another_site
+        self.site.is_same_plant(&next.site)
             && self.device == next.device
             && self.protocol == next.protocol
             && self.serial_port == next.serial_port

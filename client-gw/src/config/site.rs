@@ -51,6 +51,15 @@ impl Site {
         self.servers.is_empty()
     }
 
+    /// Whether `next` stands for the same plant. Without two names, that takes a key or an address in common.
+    pub(crate) fn is_same_plant(&self, next: &Self) -> bool {
+        if let Some((old, new)) = self.name.as_ref().zip(next.name.as_ref()) {
+            return old == new;
+        }
+        self.server_keys.iter().any(|key| next.server_keys.contains(key))
+            || self.servers.iter().any(|server| next.servers.contains(server))
+    }
+
     /// Adds to an event which site it is about.
     pub(crate) fn about(&self, event: Event) -> Event {
         Event { site: self.label.clone(), ..event }

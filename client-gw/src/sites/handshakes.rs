@@ -78,12 +78,9 @@ impl SiteLink {
             self.end(host, uplinks, index, &Ending::Other("the server has dialled again".to_owned()));
         }
         if self.up.len() >= MAX_SERVERS {
-            self.end(
-                host,
-                uplinks,
-                1,
-                &Ending::Other(format!("the limit of {MAX_SERVERS} servers for one site is reached")),
-            );
+            let reason = format!("a further server is turned away: a site may have {MAX_SERVERS} dialled in");
+            host.emit(up.about(self.site.about(Event::new(Kind::Limit, Code::Links, reason))));
+            return host.close(up.connection);
         }
         up.is_retiring = !up.suits(&self.site) || up.site.patience != self.site.patience;
         if let Some(facts) = facts {
@@ -238,6 +235,11 @@ impl Sites {
             visit.purpose.as_ref().and_then(|attempt| Some((attempt, self.links.get_mut(&attempt.link)?)));
         let Some((attempt, link)) = known else { return host.emit(Event::from(error).peer(visit.peer)) };
         self.pending.push(attempt.link);
+        if matches!(error, HandshakeError::Refused(reason) if reason == handshake::LINKED_ALREADY)
+            && attempt.dialled.is_none()
+        {
+            return;
+        }
         if attempt.dialled.is_none() {
             // Only a server that has proved its key gets as far as refusing ours.
             let is_proven = matches!(error, HandshakeError::Rejected | HandshakeError::Refused(_));

@@ -37,6 +37,8 @@ pub(super) struct SiteLink {
     pub(super) outage: Option<Outage>,
     /// Whether it waits for its site to dial in even while it has no uplink.
     pub(super) is_kept: bool,
+    /// Whether its server has just told of new settings.
+    pub(super) has_new_settings: bool,
     /// The connections under which the gateway knows it.
     pub(super) registered: Vec<Handle>,
 }
@@ -62,6 +64,7 @@ impl SiteLink {
             expected_by: None,
             outage: None,
             is_kept: false,
+            has_new_settings: false,
             registered: Vec::new(),
             site,
         };
@@ -196,6 +199,7 @@ impl SiteLink {
             (Some(Signal::Mark), _) => up.link.give_receipt(host.now()),
             (Some(Signal::Receipt), _) => up.link.take_receipt(host.now()),
             (Some(Signal::Site(news)), _) => {
+                self.has_new_settings |= up.news.is_some();
                 up.take_news(host, news);
                 // The server has new settings, and may now have a device that it lacked.
                 self.for_members(uplinks, |uplink, _| uplink.ask_at(uplink.unsettled_until));

@@ -123,6 +123,23 @@ impl Sites {
             self.handle_dial(host, uplinks, id, connection, &input);
         } else {
             link.receive(host, uplinks, connection, input);
+            if std::mem::take(&mut link.has_new_settings) {
+                let site = link.site.clone();
+                self.hurry_seekers(&site);
+            }
+        }
+    }
+
+    /// Has the links that look for a missing device among a site's servers dial at once.
+    fn hurry_seekers(&mut self, site: &Arc<Site>) {
+        for (id, link) in &mut self.links {
+            if link.sharing == Sharing::Apart
+                && Arc::ptr_eq(&link.site, site)
+                && let Some(dialler) = &mut link.dialler
+            {
+                dialler.hurry();
+                self.pending.push(*id);
+            }
         }
     }
 

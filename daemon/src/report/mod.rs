@@ -40,7 +40,7 @@ pub(crate) struct Reporter {
 impl Reporter {
     pub(crate) fn new(program: &'static str) -> io::Result<Self> {
         let terminal = Sink::start("stderr", Vec::new())?;
-        terminal.direct(Some(Box::new(StandardError)));
+        terminal.set_output(Some(Box::new(StandardError)));
         let file = Sink::start("events", vec![terminal.clone()])?;
         let syslog = Sink::start("syslog", vec![terminal.clone(), file.clone()])?;
         Ok(Self {
@@ -60,9 +60,9 @@ impl Reporter {
     }
 
     /// Sends later events to the destinations of new settings.
-    pub(crate) fn direct(&mut self, outputs: Outputs) {
-        self.file.direct(outputs.events.map(|path| Box::new(EventFile::new(path)) as Box<dyn Output>));
-        self.syslog.direct(
+    pub(crate) fn set_outputs(&mut self, outputs: Outputs) {
+        self.file.set_output(outputs.events.map(|path| Box::new(EventFile::new(path)) as Box<dyn Output>));
+        self.syslog.set_output(
             outputs.syslog.map(|to| Box::new(SyslogSender::new(to, self.program)) as Box<dyn Output>),
         );
     }

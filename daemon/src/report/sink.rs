@@ -31,8 +31,8 @@ pub(super) struct Sink(Arc<Shared>);
 #[derive(Default)]
 struct Shared {
     state: Mutex<State>,
-    has_work: Notify,
-    is_empty: Condvar,
+    work_signal: Notify,
+    drained_signal: Condvar,
 }
 
 #[derive(Default)]
@@ -54,16 +54,16 @@ impl Sink {
     }
 
     /// Changes the destination. Events that are still queued go to the new one.
-    pub(super) fn direct(&self, output: Option<Box<dyn Output>>) {
+    pub(super) fn set_output(&self, output: Option<Box<dyn Output>>) {
         let mut state = self.state();
         state.is_in_use = output.is_some();
         state.next_output = Some(output);
-        self.0.has_work.notify_one();
+        self.0.work_signal.notify_one();
     }
 
     pub(super) fn reopen(&self) {
         self.state().wants_reopening = true;
-        self.0.has_work.notify_one();
+        self.0.work_signal.notify_one();
     }
 
     pub(super) fn push(&self, event: &Arc<Stamped>) {
@@ -77,12 +77,14 @@ impl Sink {
             *state.overflow.entry(event.event.class()).or_default() += event.event.count.unwrap_or(1);
         }
         drop(state);
-        self.0.has_work.notify_one();
+        self.0.work_signal.notify_one();
     }
 
     pub(super) fn wait_until_empty(&self, limit: Instant) {
         let patience = limit.saturating_duration_since(Instant::now());
-        drop(self.0.is_empty.wait_timeout_while(self.state(), patience, |state| !state.queue.is_empty()));
+        drop(
+            self.0.drained_signal.wait_timeout_while(self.state(), patience, |state| !state.queue.is_empty()),
+        );
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -90,7 +92,7 @@ impl Sink {
     }
 
     /// Returns the oldest event, and brings `output` up to date.
-    fn next(&self, output: &mut Option<Box<dyn Output>>) -> Option<Arc<Stamped>> {
+    fn peek(&self, output: &mut Option<Box<dyn Output>>) -> Option<Arc<Stamped>> {
         let mut state = self.state();
         let event = state.queue.front().cloned();
         let next_output = state.next_output.take();
@@ -109,8 +111,8 @@ impl Sink {
         let mut output = None;
         let mut is_failing = false;
         loop {
-            let Some(event) = self.next(&mut output) else {
-                self.0.has_work.notified().await;
+            let Some(event) = self.peek(&mut output) else {
+                self.0.work_signal.notified().await;
                 continue;
             };
             let result = match &mut output {
@@ -144,7 +146,7 @@ impl Sink {
             }
         }
         if state.queue.is_empty() {
-            self.0.is_empty.notify_all();
+            self.0.drained_signal.notify_all();
         }
     }
 }
@@ -175,7 +177,7 @@ mod tests {
     fn a_blocked_destination_loses_no_kind_and_no_count() {
         let (sender, receiver) = sync_channel::<Event>(0);
         let sink = Sink::start("test", Vec::new()).unwrap();
-        sink.direct(Some(Box::new(sender)));
+        sink.set_output(Some(Box::new(sender)));
         let event = |code: &'static str| Arc::new(Stamped::now(Event::alert(Stage::Fine, code, "")));
         for _ in 0..3 * MAX_QUEUED {
             sink.push(&event("common"));

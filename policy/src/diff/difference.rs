@@ -38,6 +38,8 @@ pub(super) struct Difference {
     pub(super) devices: Vec<Option<Name>>,
     pub(super) is_for_all_devices: bool,
     pub(super) units: ByteSet,
+    /// The names of the points that it concerns, if its subject has only addresses.
+    pub(super) points: String,
 }
 
 fn spell(&(function, last): &FunctionRun) -> String {
@@ -86,6 +88,9 @@ impl fmt::Display for Difference {
             Subject::Other(text) => f.write_str(text)?,
             Subject::Requests { functions, extent, networks, nodes } => {
                 write!(f, "{} {}", functions_in_words(functions), extent_in_words(extent))?;
+                if !self.points.is_empty() {
+                    write!(f, " [{}]", self.points)?;
+                }
                 if *networks != ByteSet::ONLY_ZERO || *nodes != ByteSet::ALL {
                     write!(f, ", {}, {}", numbered("network", *networks), numbered("node", *nodes))?;
                 }

@@ -34,8 +34,8 @@ impl<'a> Part<'a> {
         let mut parts = Vec::new();
         for (side, roles) in [Side::Old, Side::New].into_iter().zip(sides) {
             for (index, role) in roles.iter().enumerate() {
-                let contents =
-                    role.rules.iter().map(Content::Rule).chain(role.limits.iter().map(Content::Limit));
+                let limits = role.common.limits.iter().chain(role.limits.iter());
+                let contents = role.rules.iter().map(Content::Rule).chain(limits.map(Content::Limit));
                 parts.extend(contents.map(|content| Self { side, role: index, content }));
             }
         }

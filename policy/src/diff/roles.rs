@@ -7,10 +7,10 @@ use protocols::{Function, Region, UnitId};
 
 use super::difference::{Difference, Effect, Subject};
 use super::parts::{Part, Side, classes, rules_of};
-use super::reach::{FunctionRun, beyond, function_runs, reach};
+use super::reach::{Extent, FunctionRun, beyond, function_runs, reach};
 use super::values::{self, Writers};
 use crate::Role;
-use crate::describe::list;
+use crate::describe::{list, place, runs};
 use crate::selector::ByteSet;
 
 /// Compares what some old roles allow together with what some new ones do. No role at all allows nothing.
@@ -21,6 +21,7 @@ pub(super) fn compare(sides: [&[&Role]; 2]) -> Vec<Difference> {
         devices: Vec::new(),
         is_for_all_devices: true,
         units: ByteSet::ALL,
+        points: String::new(),
     };
     match sides.map(|roles| roles.iter().any(|role| role.monitored)) {
         [true, true] => return Vec::new(),
@@ -34,11 +35,57 @@ pub(super) fn compare(sides: [&[&Role]; 2]) -> Vec<Difference> {
         [false, false] => {}
     }
     let mut differences = by_device(&Part::all(sides));
+    for difference in &mut differences {
+        difference.points = points_in(difference, sides);
+    }
+    let [old, new] = sides.map(provisos);
+    if matches!(sides, [_, roles] if roles.iter().any(|role| has_commands(role))) {
+        differences.extend(
+            new.difference(&old).map(|proviso| whole(Effect::Changed, format!("{proviso}, from now on"))),
+        );
+        differences.extend(
+            old.difference(&new).map(|proviso| whole(Effect::Changed, format!("no longer holds: {proviso}"))),
+        );
+    }
     let [old, new] = sides.map(caps);
     if old != new && matches!(sides, [_, roles] if roles.iter().any(|role| has_commands(role))) {
         differences.push(whole(Effect::Changed, format!("writes: {new}; before, {old}")));
     }
     differences
+}
+
+/// Names the points at the addresses of a difference that is about one device.
+fn points_in(difference: &Difference, [old, new]: [&[&Role]; 2]) -> String {
+    let Subject::Requests { extent: Extent::Only(regions), .. } = &difference.subject else {
+        return String::new();
+    };
+    let side = if difference.effect == Effect::Denied { old } else { new };
+    match (difference.devices.as_slice(), side.first()) {
+        ([Some(device)], Some(role)) => role.common.maps.names_in(device, regions),
+        _ => String::new(),
+    }
+}
+
+/// Returns what some roles' rights depend on besides their limits: their conditions, and their rules for single bits.
+fn provisos(roles: &[&Role]) -> BTreeSet<String> {
+    let mut provisos = BTreeSet::new();
+    for role in roles {
+        let whose = if roles.len() > 1 { format!(" as {}", role.name) } else { String::new() };
+        provisos.extend(
+            role.only_if
+                .iter()
+                .map(|condition| format!("commands{whose} pass only if {}", condition.words())),
+        );
+        for rule in &role.rules {
+            for (cell, bits) in rule.bits.iter().filter(|(cell, _)| rule.writes(cell.space)) {
+                let bits = runs((0..16).filter(|bit| bits >> bit & 1 == 1));
+                let devices = list(rule.scope.devices.iter().flatten());
+                provisos
+                    .insert(format!("a rule{whose} grants only bit {bits} of {} on {devices}", place(*cell)));
+            }
+        }
+    }
+    provisos
 }
 
 /// Says how many writes some roles allow. Each role has a cap of its own.
@@ -87,7 +134,14 @@ fn by_device(parts: &[Part<'_>]) -> Vec<Difference> {
     for (((effect, subject), units), mut devices) in found {
         devices.sort();
         let is_for_all_devices = devices.len() > named.len();
-        differences.push(Difference { effect, subject, devices, is_for_all_devices, units });
+        differences.push(Difference {
+            effect,
+            subject,
+            devices,
+            is_for_all_devices,
+            units,
+            points: String::new(),
+        });
     }
     differences
 }

@@ -1,4 +1,5 @@
 //! The comparison against the gateway's own decisions, on random pairs of roles.
+#![allow(deprecated)]
 
 use std::path::Path;
 

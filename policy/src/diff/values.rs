@@ -2,51 +2,53 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use protocols::{Function, Region, Space};
+use protocols::{Region, Space};
 
 use super::difference::{Effect, Subject};
 use super::parts::{Part, Side};
 use crate::coverage::Coverage;
 use crate::describe::limited_value;
-use crate::limit::Kind;
+use crate::limit::Allowed;
+use crate::points::Point;
+use crate::points::layout::Layout;
 
-/// The lowest and the highest value that some limits allow together.
-#[derive(Clone, Copy, PartialEq)]
-struct Bounds {
-    min: f64,
-    max: f64,
+/// All that one role's limits ask of one value.
+#[derive(Default)]
+struct Asked {
+    allowed: Option<Allowed>,
+    process_rules: BTreeSet<String>,
 }
 
-/// A limited value: where it lies, its type, and whether its low word comes first.
-type Limited = (Region, Kind, bool);
+/// A value that has limits.
+struct Limited<'a> {
+    point: &'a Point,
+    by_role: BTreeMap<usize, Asked>,
+}
 
-/// What each role of one side may write, and the bounds that it has.
+/// What each role of one side may write, and the limits that it has.
 pub(super) struct Writers<'a> {
     parts: Vec<Part<'a>>,
     roles: BTreeSet<usize>,
-    bounds: BTreeMap<Limited, BTreeMap<usize, Bounds>>,
-    /// What each role may write, in each protocol that has been asked about.
-    coverages: BTreeMap<(usize, Option<(Function, Function)>), Coverage>,
+    limited: BTreeMap<Layout, Limited<'a>>,
+    /// What each role may write, in each memory that has been asked about.
+    coverages: BTreeMap<(usize, Space), Coverage>,
 }
 
 impl<'a> Writers<'a> {
     pub(super) fn new(parts: &[Part<'a>], side: Side) -> Self {
         let parts: Vec<Part<'a>> = parts.iter().copied().filter(|part| part.side == side).collect();
-        let mut bounds = BTreeMap::<Limited, BTreeMap<usize, Bounds>>::new();
+        let mut limited = BTreeMap::new();
         for (role, limit) in parts.iter().filter_map(|part| Some((part.role, part.limit()?))) {
-            let own = match limit.kind {
-                Kind::F32 => Bounds { min: limit.min, max: limit.max },
-                _ => Bounds { min: limit.min.ceil(), max: limit.max.floor() },
-            };
-            let of_value = bounds.entry((limit.region, limit.kind, limit.low_word_first)).or_default();
-            let together = of_value.entry(role).or_insert(own);
-            together.min = together.min.max(own.min);
-            together.max = together.max.min(own.max);
+            let point = &*limit.point;
+            let value = limited.entry(point.layout).or_insert(Limited { point, by_role: BTreeMap::new() });
+            let asked = value.by_role.entry(role).or_default();
+            asked.allowed = Allowed::both(asked.allowed.take(), limit.allowed.clone());
+            asked.process_rules.extend(limit.process_rules());
         }
         Self {
             roles: parts.iter().map(|part| part.role).collect(),
-            parts,
-            bounds,
+            parts: parts.into_iter().filter(|part| part.rule().is_some()).collect(),
+            limited,
             coverages: BTreeMap::new(),
         }
     }
@@ -56,11 +58,11 @@ impl<'a> Writers<'a> {
         let mut writers = Vec::new();
         for &role in &self.roles {
             let rules = self.parts.iter().filter(|part| part.role == role).filter_map(|part| part.rule());
-            let coverage = self.coverages.entry((role, region.space.named_functions()));
+            let coverage = self.coverages.entry((role, region.space));
             let coverage =
                 coverage.or_insert_with(|| Coverage::of(rules.filter(|rule| rule.writes(region.space))));
             // S7 and FINS have several names for some memory, so there any write counts.
-            let writes = if region.space == Space::Holding {
+            let writes = if Space::MODBUS.contains(&region.space) {
                 coverage.meets(region)
             } else {
                 *coverage != Coverage::Nothing
@@ -72,72 +74,88 @@ impl<'a> Writers<'a> {
         writers
     }
 
-    /// Returns the ranges in which a value may be written, lowest first. It is `None` if some role may write any.
-    fn ranges(&mut self, value: &Limited) -> Option<Vec<Bounds>> {
-        let writers = self.of(value.0);
-        let bounds = self.bounds.get(value)?;
-        let mut ranges: Vec<Bounds> =
-            writers.iter().map(|role| bounds.get(role).copied()).collect::<Option<_>>()?;
-        ranges.sort_by(|one, other| one.min.total_cmp(&other.min));
-        ranges.dedup_by(|next, last| {
-            let overlaps = next.min <= last.max;
-            if overlaps {
-                last.max = last.max.max(next.max);
-            }
-            overlaps
-        });
-        Some(ranges)
+    /// Returns what holds for a value whichever role writes it.
+    fn asked(&mut self, layout: Layout) -> Asked {
+        let writers = self.of(layout.region);
+        let Some(Limited { by_role, .. }) = self.limited.get(&layout) else { return Asked::default() };
+        let of_writers: Option<Vec<&Asked>> = writers.iter().map(|role| by_role.get(role)).collect();
+        let mut together = Asked { allowed: Some(Allowed::of(Vec::new())), process_rules: BTreeSet::new() };
+        let Some(of_writers) = of_writers else { return Asked::default() };
+        for asked in &of_writers {
+            together.allowed =
+                together.allowed.zip(asked.allowed.as_ref()).map(|(one, other)| one.union(other));
+            let binds_all =
+                |rule: &&String| of_writers.iter().all(|other| other.process_rules.contains(*rule));
+            together.process_rules.extend(asked.process_rules.iter().filter(binds_all).cloned());
+        }
+        together
     }
 
-    /// Returns the regions whose values every writer has a limit on.
+    /// Returns the regions whose whole values every writer has bounds on.
     pub(super) fn limited_regions(&mut self) -> Vec<Region> {
-        let values: Vec<Limited> = self.bounds.keys().copied().collect();
-        Region::merge(
-            values.into_iter().filter(|value| self.ranges(value).is_some()).map(|value| value.0).collect(),
-        )
+        let layouts: Vec<Layout> =
+            self.limited.keys().copied().filter(|layout| layout.bit.is_none()).collect();
+        let bounded = layouts.into_iter().filter(|layout| self.asked(*layout).allowed.is_some());
+        Region::merge(bounded.map(|layout| layout.region).collect())
     }
-}
 
-fn include(wider: &[Bounds], narrower: &[Bounds]) -> bool {
-    narrower.iter().all(|inner| wider.iter().any(|outer| outer.min <= inner.min && outer.max >= inner.max))
+    fn point(&self, layout: Layout) -> Option<&'a Point> {
+        self.limited.get(&layout).map(|limited| limited.point)
+    }
 }
 
 /// Compares the values that the two sides allow, where the new one may write them.
 pub(super) fn compare(old: &mut Writers<'_>, new: &mut Writers<'_>) -> Vec<(Effect, Subject)> {
     let mut found = Vec::new();
-    let values: BTreeSet<Limited> = old.bounds.keys().chain(new.bounds.keys()).copied().collect();
-    for value @ (region, kind, low_word_first) in values {
-        if new.of(region).is_empty() {
+    let layouts: BTreeSet<Layout> = old.limited.keys().chain(new.limited.keys()).copied().collect();
+    for layout in layouts {
+        let Some(point) = new.point(layout).or(old.point(layout)) else { continue };
+        if new.of(layout.region).is_empty() {
             continue;
         }
-        let in_words = |ranges: &Option<Vec<Bounds>>| match ranges {
-            Some(ranges) => {
-                let spelt = ranges
-                    .iter()
-                    .map(|Bounds { min, max }| format!("{} to {}", kind.show(*min), kind.show(*max)));
-                spelt.collect::<Vec<_>>().join(" or ")
-            }
-            None => "any".to_owned(),
-        };
-        let name = limited_value(region, kind, low_word_first);
-        let after = new.ranges(&value);
-        if old.of(region).is_empty() {
-            found.push((Effect::Allowed, Subject::Other(format!("values of {name}: {}", in_words(&after)))));
+        let after = new.asked(layout);
+        if old.of(layout.region).is_empty() {
+            found.push((
+                Effect::Allowed,
+                format!("values of {}: {}", limited_value(point), in_words(&after, point)),
+            ));
+            found.extend(after.process_rules.into_iter().map(|rule| (Effect::Changed, rule)));
             continue;
         }
-        let before = old.ranges(&value);
-        let effect = match (&before, &after) {
-            _ if before == after => continue,
-            (None, _) => Effect::Denied,
-            (_, None) => Effect::Allowed,
-            (Some(before), Some(after)) if include(after, before) => Effect::Allowed,
-            (Some(before), Some(after)) if include(before, after) => Effect::Denied,
-            (Some(_), Some(_)) => Effect::Changed,
-        };
-        let more = if effect == Effect::Allowed { "more" } else { "some" };
-        let text =
-            format!("{more} values of {name}, now {} and before {}", in_words(&after), in_words(&before));
-        found.push((effect, Subject::Other(text)));
+        let before = old.asked(layout);
+        let added = after.process_rules.difference(&before.process_rules);
+        found.extend(added.map(|rule| (Effect::Denied, format!("writes that break the rule that {rule}"))));
+        let removed = before.process_rules.difference(&after.process_rules);
+        found
+            .extend(removed.map(|rule| (Effect::Allowed, format!("writes that break the rule that {rule}"))));
+        if let Some(effect) = effect(before.allowed.as_ref(), after.allowed.as_ref()) {
+            let more = if effect == Effect::Allowed { "more" } else { "some" };
+            let now = in_words(&after, point);
+            let then = in_words(&before, old.point(layout).unwrap_or(point));
+            found.push((
+                effect,
+                format!("{more} values of {}, now {now} and before {then}", limited_value(point)),
+            ));
+        }
     }
-    found
+    found.into_iter().map(|(effect, text)| (effect, Subject::Other(text))).collect()
+}
+
+fn in_words(asked: &Asked, point: &Point) -> String {
+    asked.allowed.as_ref().map_or("any".to_owned(), |allowed| allowed.words_with_unit(point))
+}
+
+/// Returns what a change of bounds does, if anything. `None` stands for no bounds.
+fn effect(before: Option<&Allowed>, after: Option<&Allowed>) -> Option<Effect> {
+    match (before, after) {
+        (None, None) => None,
+        (None, Some(_)) => Some(Effect::Denied),
+        (Some(_), None) => Some(Effect::Allowed),
+        (Some(before), Some(after)) => match (after.includes(before), before.includes(after)) {
+            (true, true) => None,
+            (true, false) => Some(Effect::Allowed),
+            (false, true) => Some(Effect::Denied),
+            (false, false) => Some(Effect::Changed),
+        },
+    }
 }

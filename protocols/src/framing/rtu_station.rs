@@ -18,7 +18,7 @@ pub(crate) struct RtuStation {
     /// The last request for another station, until it is answered.
     open: Option<(UnitId, Vec<u8>)>,
     /// How many of the unread bytes had come when the line last fell silent.
-    pause: usize,
+    bytes_before_pause: usize,
     own_units: BTreeSet<UnitId>,
     strays: Strays,
 }
@@ -50,6 +50,7 @@ impl RtuStation {
     fn read<'a>(&self, bytes: &'a [u8]) -> Option<Reading<'a>> {
         let as_request = length::of_request(bytes.get(1..)?);
         match self.length_as_reply(bytes) {
+            // A reply that is as long as a request cannot be told from one, and is read as a request below.
             Some(Length::Known(length)) if Length::Known(length) == as_request => {}
             Some(Length::Known(length)) if crc::frame(bytes, length + ENVELOPE).is_some() => {
                 return Some(Reading::Reply(length));
@@ -64,7 +65,8 @@ impl RtuStation {
 
     /// Returns the input from each place where a frame may begin.
     fn starts<'a>(&self, input: &'a [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        let after_pause = if self.pause > 0 { input.get(self.pause..) } else { None };
+        let after_pause =
+            if self.bytes_before_pause > 0 { input.get(self.bytes_before_pause..) } else { None };
         [input].into_iter().chain(after_pause).flat_map(|bytes| {
             let strays = bytes.iter().take(MAX_STRAYS).take_while(|byte| matches!(byte, 0 | 0xff)).count();
             (0..=strays).filter_map(|start| bytes.get(start..))
@@ -93,12 +95,13 @@ fn after_first_frame(burst: &[u8]) -> Option<&[u8]> {
 
 impl Codec for RtuStation {
     fn decode(&mut self, input: &mut &[u8]) -> Result<Option<Message>, Malformed> {
-        // Only the evidence is taken here, because a zero may also be the broadcast address.
-        self.strays.skip(&mut &**input, UnitId(0xff));
+        // Stray bytes are noted from a copy, and stay in the input, because a zero may also be the broadcast address.
+        let mut copy = *input;
+        self.strays.skip(&mut copy, UnitId(0xff));
         let Some((rest, reading)) = self.starts(input).find_map(|rest| Some((rest, self.read(rest)?))) else {
-            return wait_for_more(input).inspect_err(|_| self.pause = 0);
+            return wait_for_more(input).inspect_err(|_| self.bytes_before_pause = 0);
         };
-        self.pause = 0;
+        self.bytes_before_pause = 0;
         let (length, message) = match reading {
             Reading::Request(unit, pdu) => {
                 self.strays.watch();
@@ -125,11 +128,11 @@ impl Codec for RtuStation {
         };
         if found.is_none() && self.starts(input).any(is_unfinished) {
             // TCP may yet bring the rest.
-            self.pause = input.len();
+            self.bytes_before_pause = input.len();
             return Ok(None);
         }
         *input = &[];
-        self.pause = 0;
+        self.bytes_before_pause = 0;
         match found.unwrap_or(Err(BAD_CRC))? {
             (unit, pdu) if pdu.len() <= MAX_VENDOR_PDU => Ok(self.take_request(unit, pdu)),
             _ => Err(BAD_CRC),
@@ -147,7 +150,7 @@ impl Codec for RtuStation {
     }
 
     fn forget_unread(&mut self) {
-        self.pause = 0;
+        self.bytes_before_pause = 0;
     }
 
     fn set_own_units(&mut self, units: BTreeSet<UnitId>) {

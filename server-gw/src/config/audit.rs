@@ -21,5 +21,6 @@ files::any_case!(OnAuditFailure);
 pub(crate) struct AuditSettings {
     pub(crate) log: Settings,
     pub(crate) rules: Arc<Rules>,
+    pub(crate) maps: Arc<[(files::Name, String)]>,
     pub(crate) on_failure: OnAuditFailure,
 }

@@ -1,5 +1,6 @@
 //! `server.toml`.
 
+mod agreement;
 mod audit;
 mod critical_role;
 mod device;
@@ -20,6 +21,7 @@ use shared::frame::SignMode;
 use shared::gateway::Loaded;
 use shared::handshake;
 
+pub use self::agreement::check_against_devices;
 pub(crate) use self::audit::{AuditSettings, OnAuditFailure};
 pub use self::device::Device;
 pub(crate) use self::device::{MatchBy, Relax};
@@ -82,7 +84,7 @@ pub struct Settings {
     pub(crate) tls_ports: BTreeMap<SocketAddr, TlsPort>,
     /// The audit log's settings, until the recorder has taken them.
     pub(crate) audit: Option<AuditSettings>,
-    /// The policy's file, until the daemon has taken it.
+    /// The policy's file and its maps, until the daemon has taken them.
     pub(crate) sources: Vec<Source>,
 }
 
@@ -164,7 +166,7 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
     if cfg!(windows) {
         expect_own_ports(source, &devices)?;
     }
-    whitelist.policy.check_limited_devices(devices.keys())?;
+    warnings.extend(check_against_devices(&whitelist.policy, &devices)?);
     let listen = text.listen.map(|listen| (config::listen_address(&listen), source.place(&listen)));
     let connect_to = text.connect_to.map(List::into_values).unwrap_or_default();
     if listen.is_none() && connect_to.is_empty() {
@@ -196,15 +198,25 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
                 text: policy.text().to_owned(),
                 clients: whitelist.keys().cloned().collect(),
             }),
+            maps: whitelist
+                .policy
+                .maps()
+                .iter()
+                .map(|(device, map)| (device.clone(), map.source().text().to_owned()))
+                .collect(),
             on_failure: choice.map(Spanned::into_inner).unwrap_or_default(),
         }),
     };
+    let mut sources = vec![policy];
+    sources.extend(whitelist.policy.maps().iter().map(|(_, map)| map.source().clone()));
+    let policy_hash =
+        sources.iter().fold(Sha256::new(), |hash, source| hash.chain_update(source.text())).finalize();
     let settings = Settings {
         name: text.name,
         listen,
         connect_to,
         takes_channels: true,
-        policy_hash: Sha256::digest(policy.text()).into(),
+        policy_hash: policy_hash.into(),
         key,
         link_tls,
         whitelist,
@@ -213,7 +225,7 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
         devices,
         tls_ports,
         audit,
-        sources: vec![policy],
+        sources,
     };
     warnings.extend(settings.warnings());
     Ok(Loaded { summary: settings.summary(), warnings, settings, outputs })

@@ -1,6 +1,6 @@
 //! Which of a device's addresses a line uses, and when silence is reason to leave it.
 //!
-//! This is the rule for failover in every discipline. A line stays with one address until that fails.
+//! This is the rule for failover in every protocol. A line, which is a queue with its connection, stays with one address until that fails.
 
 use std::time::Duration;
 
@@ -70,7 +70,7 @@ impl Addresses {
 
     /// Notes that a request has ended without a reply. Requests that overlap, or that were cut
     /// short, count as one silence for each `timeout` that passes.
-    pub(super) fn timed_out(&mut self, device: &Device, now: Duration) {
+    pub(super) fn note_timeout(&mut self, device: &Device, now: Duration) {
         if self.quiet_since.is_some_and(|since| now >= since + device.timeout) {
             self.count_silence(now);
         }
@@ -109,7 +109,7 @@ impl Addresses {
     }
 
     /// Notes that an attempt has failed, and goes on to the next address. Returns whether this round has one left to try.
-    pub(super) fn fail(&mut self, device: &Device) -> bool {
+    pub(super) fn try_next(&mut self, device: &Device) -> bool {
         self.advance(device);
         self.failures = (self.failures + 1) % device.endpoints.len().max(1);
         self.failures > 0

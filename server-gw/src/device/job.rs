@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::state_reads::Block;
+use super::turns::TurnId;
 use crate::checks::Approved;
 use crate::request::{ChannelId, HmiId, Ticket};
 use protocols::Refusal;
@@ -20,11 +22,48 @@ pub(crate) struct Job {
     pub(crate) transaction_id: u16,
     /// How long the HMI waited, once it has given the request up.
     pub(crate) hmi_waited: Option<Duration>,
-    /// Why a new policy has refused it in the queue, if one has.
+    /// Why it was refused in the queue, by a new policy or by the last check.
     pub(crate) denial: Option<String>,
+    pub(super) purpose: Purpose,
+}
+
+/// Whose job it is.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    /// It is a sender's request. A command that needs the plant's state gets a turn.
+    Request(Option<TurnId>),
+    /// It is the gateway's own read for a turn, of the block with this number.
+    StateRead(TurnId, usize),
+}
+
+/// What keeps a line's commands in its queue.
+#[derive(Clone, Copy)]
+pub(super) struct Gate {
+    /// Audit records up to this one are on the disk.
+    pub(super) cleared: u64,
+    /// The turn that holds the device.
+    pub(super) turn: Option<TurnId>,
 }
 
 impl Job {
+    pub(crate) fn new(approved: Box<Approved>, evidence: Option<Evidence>, transaction_id: u16) -> Self {
+        let purpose = Purpose::Request(None);
+        Self { approved, evidence, record: None, transaction_id, hmi_waited: None, denial: None, purpose }
+    }
+
+    /// Makes the read of a block that this command needs. Its id is not the command's, which the device sees next.
+    pub(super) fn state_read(&self, block: &Block, purpose: Purpose, now: Duration) -> Self {
+        Self { purpose, ..Self::new(self.approved.state_read(block, now), None, !self.transaction_id) }
+    }
+
+    pub(super) fn is_state_read(&self) -> bool {
+        matches!(self.purpose, Purpose::StateRead(..))
+    }
+
+    /// Whether another command's turn keeps this one out.
+    pub(super) fn is_kept_out(&self, gate: Gate) -> bool {
+        !self.is_read() && self.purpose != Purpose::Request(gate.turn)
+    }
     pub(crate) fn refused(self, why: Refusal) -> Report {
         Report::NotSent(self, Dropped::from(why))
     }

@@ -7,6 +7,8 @@ mod line;
 mod queue;
 mod sending;
 mod sharing;
+mod state_reads;
+mod turns;
 mod units;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -21,8 +23,11 @@ use shared::status::{DeviceState, DeviceStatus};
 use shared::timers::Timers;
 
 use self::addresses::{Addresses, Failover};
+use self::job::Gate;
 pub(crate) use self::job::{Dropped, Job, Report};
 use self::line::Line;
+pub(crate) use self::state_reads::Block;
+use self::turns::Turns;
 use crate::config::Device;
 use crate::request::{ChannelId, HmiId, Ticket};
 
@@ -61,12 +66,17 @@ pub(crate) struct Devices {
     /// Audit records up to this one hold no job back.
     cleared: u64,
     awaiting_clearance: BTreeSet<LineId>,
+    turns: Turns,
     pub(crate) reports: Vec<Report>,
 }
 
 impl Devices {
     /// Puts new settings in force. The lines of a device that stays are kept.
     pub(crate) fn configure(&mut self, devices: &BTreeMap<Name, Arc<Device>>) {
+        let changed = self.entries.iter().filter(|(name, entry)| devices.get(*name) != Some(&entry.device));
+        for name in changed.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+            self.void_turn_on(&name);
+        }
         let mut old = std::mem::take(&mut self.entries);
         for (name, device) in devices {
             let is_compatible = |entry: &Entry| {
@@ -134,6 +144,7 @@ impl Devices {
         match self.line_for(&job, host.now()) {
             Ok(id) => {
                 on_queueing(host, &mut job);
+                self.make_way_for(&job);
                 self.change(id, |line, _| line.queue.push(job));
             }
             Err((why, event)) => {
@@ -327,15 +338,25 @@ impl Devices {
         self.timers.next()
     }
 
+    /// Whether a line has work, or a report waits.
+    pub(crate) fn has_work(&self) -> bool {
+        !self.pending.is_empty() || !self.reports.is_empty()
+    }
+
     fn poll_line(&mut self, host: &mut dyn Host, id: LineId) {
-        let cleared = self.cleared;
-        let Some(wakeup) = self.with_line(id, |line, reports| line.poll(host, reports, cleared)) else {
+        self.check_address(id);
+        let turn = self.lines.get(&id).and_then(|line| self.turns.holder(line.device_name()));
+        let gate = Gate { cleared: self.cleared, turn };
+        let Some(wakeup) = self.with_line(id, |line, reports| line.poll(host, reports, gate)) else {
             return;
         };
         if let Some(time) = wakeup.at {
             self.timers.wake_by(id, time);
         }
-        if wakeup.on_audit_clearance {
+        if wakeup.awaited.state {
+            self.turns.wanted.insert(id);
+        }
+        if wakeup.awaited.audit {
             self.awaiting_clearance.insert(id);
         }
         let Some(line) = self.lines.get(&id) else { return };

@@ -44,8 +44,8 @@ impl Queue {
         }
     }
 
-    /// Makes a job that was just taken the next again.
-    pub(super) fn put_back(&mut self, job: Job) {
+    /// Makes a job the next to go: one that was just taken, or one of the gateway's own reads.
+    pub(super) fn push_front(&mut self, job: Job) {
         let hmi = job.hmi();
         self.leave_turns(hmi);
         self.write_went_last = job.is_read();
@@ -125,6 +125,18 @@ impl Queue {
     /// Returns each HMI's next job.
     pub(super) fn next_jobs(&self) -> impl Iterator<Item = &Job> {
         self.by_hmi.values().filter_map(VecDeque::front)
+    }
+
+    /// Returns one HMI's next job.
+    pub(super) fn next_of(&mut self, hmi: HmiId) -> Option<&mut Job> {
+        self.by_hmi.get_mut(&hmi)?.front_mut()
+    }
+
+    /// Whether some HMI's next command is a stop.
+    pub(super) fn has_stop_waiting(&self) -> bool {
+        let mut next_commands =
+            self.by_hmi.values().filter_map(|jobs| jobs.iter().find(|job| !job.is_read()));
+        next_commands.any(|job| job.approved.is_stop())
     }
 
     /// Returns the reads that no command of their own HMI stands in front of.

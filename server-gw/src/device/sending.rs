@@ -7,7 +7,8 @@ use shared::event::{Code, Event, Kind, Stage};
 use shared::host::Host;
 
 use super::discipline::{Context, Discipline};
-use super::job::{Dropped, Job, Report};
+use super::job::{Dropped, Gate, Job, Report};
+use crate::checks::Sendable;
 use crate::config::Device;
 
 /// A request waits at least this long for a connection: long enough to bridge a reconnection, and short enough to be
@@ -48,9 +49,16 @@ impl Outage {
     }
 }
 
-/// Sends what may be sent. Says whether a job waits for the audit log.
-pub(super) fn send_queued(discipline: &mut dyn Discipline, context: &mut Context<'_>, cleared: u64) -> bool {
-    let mut awaits_audit = false;
+/// What the jobs wait for whose turn it would be.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Awaited {
+    pub(super) audit: bool,
+    pub(super) state: bool,
+}
+
+/// Sends what may be sent.
+pub(super) fn send_queued(discipline: &mut dyn Discipline, context: &mut Context<'_>, gate: Gate) -> Awaited {
+    let mut awaited = Awaited::default();
     while !context.queue.is_empty() && context.now >= context.wire.not_before && discipline.has_room(context)
     {
         if context.wire.is_on_trial && context.wire.requests_answered < 2 && discipline.in_flight() > 0 {
@@ -58,15 +66,19 @@ pub(super) fn send_queued(discipline: &mut dyn Discipline, context: &mut Context
         }
         // The queue is set aside, because the discipline looks at the context to choose from it.
         let mut queue = std::mem::take(context.queue);
+        let mut sendable = None;
         let next = queue.pop(|job| {
-            awaits_audit |= job.is_held(cleared);
-            !job.is_held(cleared) && is_ready(discipline, context, job)
+            let is_held = job.is_held(gate.cleared);
+            awaited.audit |= is_held;
+            sendable = job.approved.sendable();
+            awaited.state |= sendable.is_none();
+            sendable.is_some() && !is_held && !job.is_kept_out(gate) && is_ready(discipline, context, job)
         });
         *context.queue = queue;
-        let Some(job) = next else { break };
-        send_or_refuse(discipline, context, job);
+        let Some((job, sendable)) = next.zip(sendable) else { break };
+        send_or_refuse(discipline, context, job, sendable);
     }
-    awaits_audit
+    awaited
 }
 
 /// Whether a job can leave the queue now, to be sent or to be refused.
@@ -78,7 +90,7 @@ fn is_ready(discipline: &dyn Discipline, context: &Context<'_>, job: &Job) -> bo
     is_skipped(context, unit, job) || !discipline.holds_back(context, unit, job)
 }
 
-fn send_or_refuse(discipline: &mut dyn Discipline, context: &mut Context<'_>, job: Job) {
+fn send_or_refuse(discipline: &mut dyn Discipline, context: &mut Context<'_>, job: Job, sendable: Sendable) {
     let now = context.now;
     if let Some(dropped) = overdue(context.host, &job, now, None) {
         return context.reports.push(Report::NotSent(job, dropped));
@@ -95,8 +107,8 @@ fn send_or_refuse(discipline: &mut dyn Discipline, context: &mut Context<'_>, jo
     if waited >= long_wait(context.device) {
         report_long_wait(context, waited);
     }
-    if let Some(job) = discipline.send(context, unit, job) {
-        context.queue.put_back(job);
+    if let Some(job) = discipline.send(context, unit, job, sendable) {
+        context.queue.push_front(job);
     }
 }
 

@@ -22,12 +22,13 @@ const ADVICE_INTERVAL: Duration = Duration::from_secs(3600);
 pub(super) fn take_followers(context: &mut Context<'_>, job: &Job) -> Vec<Job> {
     let now = context.now;
     // Other reads, such as that of a FIFO queue, may change what the next one finds.
-    let is_plain_read = matches!(job.pdu(), [1..=4, ..]);
+    let is_plain_read = matches!(job.pdu(), [1..=4, ..]) && !job.is_state_read();
     if context.queue.is_empty() || !is_plain_read || !context.device.can_share_reads() {
         return Vec::new();
     }
     let is_identical = |other: &Job| {
         other.pdu() == job.pdu()
+            && !other.is_state_read()
             && other.ticket().header.unit == job.ticket().header.unit
             && now < other.approved.request().deadline
     };

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use shared::event::{Code, Event, Kind};
-use shared::handshake::{HandshakeError, Opening};
+use shared::handshake::{HandshakeError, LINKED_ALREADY, Opening};
 use shared::host::{Handle, Host, Input};
 use shared::link::Ending;
 use shared::lobby::{self, Arrival, Progress, Visit};
@@ -77,7 +77,14 @@ impl Running {
         let room = host.descriptor_limit().saturating_sub(reserved).clamp(1, MAX_SESSIONS);
         let crowding = self.counts.refusal(peer.ip(), room, MAX_FROM_ONE_SOURCE);
         let crowding = crowding.map(|reason| Event::new(Kind::Limit, Code::Links, reason));
-        let no_room = |new: &Identity| self.refuse_link(new, crowding);
+        let twin = std::cell::Cell::new(None);
+        let no_room = |new: &Identity| {
+            twin.set(if visit.purpose == Door::Call { self.called_link_to(new) } else { None });
+            match twin.get() {
+                Some(_) => Some(Event::new(Kind::Limit, Code::Links, LINKED_ALREADY)),
+                None => self.refuse_link(new, crowding),
+            }
+        };
         let session: Result<Box<dyn Session>, _> = if agreed.tls.alpn_protocol().is_some() {
             LinkSession::open(host, settings, self.instance, visit, agreed, no_room)
                 .map(|session| Box::new(session) as _)
@@ -86,6 +93,10 @@ impl Running {
         };
         let session = match session {
             Ok(session) => session,
+            Err(_) if let Some(twin) = twin.get() => {
+                host.close(connection);
+                return self.calls.lost(host, connection, LINKED_ALREADY, Some(twin));
+            }
             Err(event) => {
                 host.close(connection);
                 return self.turn_away(host, visit, &HandshakeError::Refused(event.reason.clone()), *event);
@@ -109,12 +120,20 @@ impl Running {
         }
     }
 
+    /// Finds the link that this server has to the same client gateway through another address. That one is kept,
+    /// because a new link would cost the requests that are under way on it.
+    fn called_link_to(&self, new: &Identity) -> Option<Handle> {
+        let is_same = |old: &Identity| new.replaces(old) || old.replaces(new);
+        let mut called = self.sessions.iter().filter(|(connection, _)| self.calls.owns(**connection));
+        called.find(|(_, session)| is_same(session.identity())).map(|(connection, _)| *connection)
+    }
+
     /// Returns why a new session is refused, if it is. `crowding` is the event for a limit that is reached.
     fn refuse_link(&self, new: &Identity, crowding: Option<Event>) -> Option<Event> {
         let peers = || self.sessions.values().map(|session| session.identity());
         let refusal = match &new.misplaced {
             Some(denial) if peers().filter(|old| old.misplaced.is_some()).count() >= MAX_MISPLACED => {
-                checks::alert(denial)
+                checks::alert(&denial.clone().into())
             }
             _ => crowding?,
         };

@@ -60,6 +60,6 @@ impl Subscriptions {
         self.0
             .iter()
             .try_for_each(judge)
-            .map_err(|denied| format!("a subscription is no longer allowed: {}", denied.denial))
+            .map_err(|denied| format!("a subscription is no longer allowed: {}", denied.objection))
     }
 }

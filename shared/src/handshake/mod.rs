@@ -16,3 +16,6 @@ pub use hello::{Greeting, Lineage, Welcome};
 pub use notice::Notice;
 pub use opening::{Agreed, Opening, output};
 pub use pinning::{client_config, server_config};
+
+/// The reason that a server gives when it has reached a client gateway by a second address, and keeps its first link.
+pub const LINKED_ALREADY: &str = "another address of this client gateway has the link";

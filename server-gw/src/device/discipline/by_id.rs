@@ -12,6 +12,7 @@ use shared::timers::earliest;
 use super::Discipline;
 use super::context::{Context, Reset, TURNAROUND};
 use super::flight::Flight;
+use crate::checks::Sendable;
 use crate::device::job::Job;
 
 /// This many abandoned tags are remembered. With `in_flight`, that is fewer than the 256 tags of the smallest
@@ -157,7 +158,7 @@ impl Discipline for ById {
         context.device.keeps_ids && self.flights.contains_key(&Tag(job.transaction_id.into()))
     }
 
-    fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job) -> Option<Job> {
+    fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job, _: Sendable) -> Option<Job> {
         let is_broadcast = context.device.is_bridge && context.may_be_broadcast(unit, &job);
         let tag = if context.device.keeps_ids {
             let tag = Tag(job.transaction_id.into());

@@ -8,6 +8,7 @@ use protocols::{Tag, UnitId};
 use super::Discipline;
 use super::context::{Context, Reset};
 use super::flight::Flight;
+use crate::checks::Sendable;
 use crate::device::job::Job;
 
 /// The discipline that takes the next reply for the answer.
@@ -30,7 +31,7 @@ impl Discipline for ByOrder {
         self.flight.is_none()
     }
 
-    fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job) -> Option<Job> {
+    fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job, _: Sendable) -> Option<Job> {
         self.last_serial = self.last_serial.checked_add(1).unwrap_or(1);
         let id = if context.device.keeps_ids { job.transaction_id } else { self.last_serial };
         let tag = Tag(id.into());

@@ -11,6 +11,7 @@ use shared::timers::earliest;
 use super::Discipline;
 use super::context::{Context, Reset, TURNAROUND};
 use super::flight::Flight;
+use crate::checks::Sendable;
 use crate::config::Device;
 use crate::device::job::Job;
 
@@ -195,7 +196,7 @@ impl Discipline for ByTurn {
             || self.quarantine.get(&unit).is_some_and(|quarantine| context.now < quarantine.until)
     }
 
-    fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job) -> Option<Job> {
+    fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job, _: Sendable) -> Option<Job> {
         let device = context.device;
         let dialect = device.protocol.dialect();
         let is_broadcast = dialect.is_broadcast(unit);

@@ -274,7 +274,7 @@ impl Context<'_> {
     /// Counts a time-out against the address in use, and against the unit.
     fn count_timeout(&mut self, flight: &Flight, is_cut_short: bool) {
         if !self.is_excused(flight) {
-            self.addresses.timed_out(self.device, self.now);
+            self.addresses.note_timeout(self.device, self.now);
         }
         // A unit that is only slow clears itself by its late reply, unless that is lost with the connection.
         let may_be_slow = is_cut_short && self.device.redials_after_loss();

@@ -20,6 +20,7 @@ pub(super) use self::flight::{Flight, Unfinished};
 use self::own_connection::OwnConnection;
 pub(super) use self::wire::Wire;
 use super::job::Job;
+use crate::checks::Sendable;
 use crate::config::{Device, MatchBy};
 use crate::request::HmiId;
 
@@ -43,7 +44,7 @@ pub(super) trait Discipline {
     }
 
     /// Sends a request. It hands the job back if something else had to be sent first.
-    fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job) -> Option<Job>;
+    fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job, _: Sendable) -> Option<Job>;
 
     /// Takes bytes from the device.
     fn receive(&mut self, context: &mut Context<'_>, bytes: &[u8]) -> Result<(), Reset>;

@@ -9,6 +9,7 @@ use protocols::{Message, Tag, UnitId};
 use super::Discipline;
 use super::context::{Context, Reset};
 use super::flight::Flight;
+use crate::checks::Sendable;
 use crate::device::job::{Job, Report};
 use crate::request::HmiId;
 
@@ -62,7 +63,7 @@ impl Discipline for OwnConnection {
         tag_of(context, unit, job).is_some_and(|tag| self.flights.contains_key(&tag))
     }
 
-    fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job) -> Option<Job> {
+    fn send(&mut self, context: &mut Context<'_>, unit: UnitId, job: Job, _: Sendable) -> Option<Job> {
         match tag_of(context, unit, &job) {
             Some(tag) => {
                 self.flights.insert(tag, context.launch(tag, unit, job));

@@ -92,7 +92,7 @@ impl Line {
 
     fn unreachable(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>, cause: &str) {
         let reason = format!("cannot reach {}: {cause}", self.addresses.name(&self.device));
-        let has_another = self.addresses.fail(&self.device);
+        let has_another = self.addresses.try_next(&self.device);
         if has_another && let Some(handle) = self.connection() {
             if self.health != Health::Down {
                 self.announce_failover(host, &reason);

@@ -16,9 +16,9 @@ use shared::timers::earliest;
 use self::pacing::Pacing;
 use super::addresses::{Addresses, Failover};
 use super::discipline::{self, Context, Discipline, Reset, Unfinished, Wire};
-use super::job::{Dropped, Job, Report};
+use super::job::{Dropped, Gate, Job, Report};
 use super::queue::Queue;
-use super::sending::{Outage, cut_short, overdue, report_long_wait, send_queued};
+use super::sending::{Awaited, Outage, cut_short, overdue, report_long_wait, send_queued};
 use super::units::Units;
 use crate::config::Device;
 use crate::request::{HmiId, Ticket};
@@ -64,7 +64,7 @@ enum Health {
 /// When a line has work again.
 pub(super) struct Wakeup {
     pub(super) at: Option<Duration>,
-    pub(super) on_audit_clearance: bool,
+    pub(super) awaited: Awaited,
 }
 
 /// A queue of jobs for one device, and the connection that carries them.
@@ -152,6 +152,16 @@ impl Line {
 
     pub(super) fn in_flight(&self) -> usize {
         self.discipline.in_flight()
+    }
+
+    pub(super) fn has_command_in_flight(&mut self) -> bool {
+        self.discipline.flights().any(|flight| !flight.job.is_read())
+    }
+
+    /// Whether the device is away, and the line dials it whether or not anyone asks.
+    pub(super) fn is_known_down(&self) -> bool {
+        let dials_by_itself = self.device.is_shared && !self.device.is_on_demand;
+        dials_by_itself && self.health == Health::Down && !matches!(self.connection, Connection::Open(_))
     }
 
     pub(super) fn is_finished(&self) -> bool {
@@ -259,7 +269,10 @@ impl Line {
         let is_free = self.in_flight() < self.device.in_flight;
         let is_ready = matches!(&self.connection, Connection::Open(wire) if now >= wire.opened + self.device.connect_delay);
         let is_connecting = (self.owner.is_some() || self.device.is_on_demand) && !is_ready;
-        let is_spared = |job: &Job| is_free && (is_connecting || job.is_held(cleared));
+        let is_spared = |job: &Job| {
+            let awaits_last_check = job.approved.needs().is_some() || job.approved.has_state();
+            awaits_last_check || is_free && (is_connecting || job.is_held(cleared))
+        };
         let withdrawn = self.queue.withdraw(hmi, is_spared);
         reports.extend(withdrawn.into_iter().map(|job| job.refused(Refusal::Unreachable)));
         if self.owner.is_some() && self.phase == Phase::Serving {
@@ -285,8 +298,8 @@ impl Line {
         Some(action(&mut *self.discipline, context))
     }
 
-    /// Does all that is due. Audit records up to `cleared` hold no job back.
-    pub(super) fn poll(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>, cleared: u64) -> Wakeup {
+    /// Does all that is due.
+    pub(super) fn poll(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>, gate: Gate) -> Wakeup {
         let now = host.now();
         self.note_demand(now);
         self.handle_timeouts(host, reports);
@@ -303,7 +316,7 @@ impl Line {
             let outage = self.down_since.map(|since| Outage::new(&self.device, since));
             self.queue.sweep(reports, |job| overdue(host, job, now, outage));
         }
-        let wakeup = self.send(host, reports, cleared);
+        let wakeup = self.send(host, reports, gate);
         if self.queue.is_empty() {
             self.next_sweep = None;
         } else {
@@ -327,12 +340,12 @@ impl Line {
     }
 
     /// Sends what may be sent, and says when the open connection has work again.
-    fn send(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>, cleared: u64) -> Wakeup {
+    fn send(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>, gate: Gate) -> Wakeup {
         let may_send = self.next_device.is_none() && !self.addresses.holds_requests(&self.device);
         self.has_given_up_flights &= self.is_busy();
         let may_cut_short = self.has_given_up_flights;
         let wakeup = self.on_wire(host, reports, |discipline, context| {
-            let on_audit_clearance = may_send && send_queued(discipline, context, cleared);
+            let awaited = if may_send { send_queued(discipline, context, gate) } else { Awaited::default() };
             context.host.flush(context.wire.connection);
             let is_blocked = !context.queue.is_empty();
             if may_cut_short {
@@ -340,9 +353,9 @@ impl Line {
             }
             let is_pausing = is_blocked && context.wire.not_before > context.now;
             let pause = if is_pausing { Some(context.wire.not_before) } else { None };
-            Wakeup { at: earliest([discipline.next_timeout(context), pause]), on_audit_clearance }
+            Wakeup { at: earliest([discipline.next_timeout(context), pause]), awaited }
         });
-        wakeup.unwrap_or(Wakeup { at: None, on_audit_clearance: false })
+        wakeup.unwrap_or(Wakeup { at: None, awaited: Awaited::default() })
     }
 
     /// Closes the line, or puts new settings in force. Nothing may be in flight.

@@ -1,0 +1,159 @@
+//! Steps, interlocks and a key switch, on the real programs.
+
+use crate::points::dose;
+use crate::support::*;
+
+const MAP: &str = "name,address,type,word_order,scale,eng_unit\ndose,holding:200,f32,high-first,,mg/L
+level,input:4,u16,,0.1,%\npump,coil:3,bool\nremote,discrete:0,bool\n";
+const RULES: &str = r#"allow = [{ functions = "all" }]
+[points]
+tank = "tank.csv"
+[[limit]]
+point = "tank/dose"
+max_step = 0.5
+per = "1h"
+[[limit]]
+point = "tank/pump"
+writing = [1]
+only_if = [{ point = "tank/level", min = 20 }]"#;
+const START: [u8; 5] = [5, 0, 3, 0xff, 0];
+const STOP: [u8; 5] = [5, 0, 3, 0, 0];
+const READ_LEVEL: [u8; 5] = [4, 0, 4, 0, 1];
+
+fn start(setup: Setup<'_>) -> Pair {
+    let site = Site::new();
+    site.write("tank.csv", MAP);
+    Pair::start_at(site, Setup { role: if setup.role == ALLOW_ALL { RULES } else { setup.role }, ..setup })
+}
+
+/// Has the PLC answer every read with these bytes.
+fn hold(pair: &Pair, data: &'static [u8]) {
+    pair.plc.behave(move |asked| match asked.pdu()[0] {
+        function @ 1..=4 => asked.reply(&[&[function, data.len() as u8], data].concat()),
+        _ => asked.answer(),
+    });
+}
+
+#[test]
+fn a_pump_does_not_start_dry_and_a_stop_needs_no_read() {
+    let mut pair = start(PLAIN);
+    let mut hmi = pair.hmi();
+    hold(&pair, &[0, 150]);
+    assert_eq!(hmi.ask(&START), exception(5, ILLEGAL_FUNCTION));
+    let words = "tank/pump may start only if tank/level is at least 20 %; it is 15 %";
+    pair.server.expect(json!({"event": "alert", "code": "condition", "reason": words}));
+    assert_eq!(hmi.ask(&STOP), STOP);
+    hold(&pair, &[0, 200]);
+    assert_eq!(hmi.ask(&START), START);
+    assert_eq!(pair.plc.pdus(), [READ_LEVEL, STOP, READ_LEVEL, START]);
+    let explain = |state: &str| {
+        pair.site.run(MODBUS_S, &format!("policy explain policy.toml --client hmi write tank/pump 1 {state}"))
+    };
+    explain("").expect(1, "DEPENDS on the present value of tank/level");
+    explain("--state tank/level=15").expect(1, words);
+    explain("--state tank/level=20").expect(0, "ALLOWED");
+}
+
+#[test]
+fn a_failed_read_refuses_only_the_command_that_needs_it() {
+    let mut pair = start(PLAIN);
+    pair.plc.behave(|asked| if asked.pdu()[0] == 4 { asked.reply(&[0x84, 2]) } else { asked.answer() });
+    let mut hmi = pair.hmi();
+    assert_eq!(hmi.ask(&START), exception(5, 0x0a));
+    pair.server.expect(json!({"code": "state", "reason": "tank/level (30005), which cannot be read: device tank answers with exception 0x02"}));
+    assert_eq!(hmi.ask(&write(1, 1)), write(1, 1));
+    assert_eq!(pair.plc.pdus(), [&READ_LEVEL[..], &write(1, 1)]);
+}
+
+#[test]
+fn only_a_stop_comes_between_the_read_and_the_command_and_then_the_read_is_repeated() {
+    for device in ["in_flight = 4", "connection = \"per-hmi\""] {
+        let pair = start(Setup { device: &format!("timeout = \"1min\"\n{device}"), ..PATIENT });
+        pair.plc.hold();
+        let [mut starter, mut writer, mut stopper] = [(); 3].map(|()| pair.hmi());
+        starter.send(1, &START);
+        let first_read = pair.plc.request(0);
+        stopper.send(1, &STOP);
+        pair.plc.request(1).answer();
+        assert_eq!(stopper.receive().1, STOP);
+        first_read.reply(&[4, 2, 0, 200]);
+        let second_read = pair.plc.request(2);
+        writer.send(1, &write(1, 1));
+        stopper.await_arrival();
+        second_read.reply(&[4, 2, 0, 200]);
+        pair.plc.request(3).answer();
+        pair.plc.request(4).answer();
+        assert_eq!(pair.plc.pdus(), [&READ_LEVEL[..], &STOP, &READ_LEVEL, &START, &write(1, 1)]);
+        assert_eq!(starter.receive().1, START);
+    }
+}
+
+#[test]
+fn a_step_whose_outcome_is_unknown_counts_through_a_reload_and_the_log_holds_what_was_read() {
+    let mut pair = start(Setup {
+        server: "audit = \"audit.jsonl\"",
+        device: "timeout = \"500ms\"",
+        route: "timeout = \"20s\"",
+        ..PLAIN
+    });
+    pair.plc.behave(|asked| {
+        if asked.pdu()[0] == 3 {
+            asked.reply(&bytes("03 04 4000 0000"));
+        }
+    });
+    assert_eq!(pair.hmi().ask(&dose(2.5)), exception(16, 0x0b));
+    pair.server.reload();
+    assert_eq!(pair.hmi().ask(&dose(2.25)), exception(16, ILLEGAL_FUNCTION));
+    pair.server.expect(
+        json!({"code": "step", "reason": "from 2 mg/L to 2.25 mg/L; it may move by at most 0.5 mg/L in 1h"}),
+    );
+    assert_eq!(pair.plc.pdus().iter().filter(|pdu| pdu[0] == 16).count(), 1);
+    pair.server.stop();
+    let shown = pair.site.run(MODBUS_S, "audit show audit.jsonl --server-key plant.pub").ok();
+    assert!(shown.contains("unknown     2 mg/L    tank/dose = 2.5 mg/L"), "{shown}");
+}
+
+#[test]
+fn a_role_with_a_key_switch_reads_on_and_monitor_mode_only_reports() {
+    let role = format!(
+        "only_if = [{{ point = \"tank/remote\", is = 1 }}]\n{ALLOW_ALL}\n[points]\ntank = \"tank.csv\""
+    );
+    let mut pair = start(Setup { role: &role, ..PLAIN });
+    let mut hmi = pair.hmi();
+    hold(&pair, &[0]);
+    assert_eq!(hmi.ask(&[1, 0, 3, 0, 1]), [1, 1, 0]);
+    assert_eq!(hmi.ask(&write(1, 1)), exception(WRITE_REGISTER, ILLEGAL_FUNCTION));
+    hold(&pair, &[1]);
+    assert_eq!(hmi.ask(&write(1, 2)), write(1, 2));
+    hold(&pair, &[0]);
+    pair.set_role(&format!("mode = \"monitor\"\n{role}"));
+    assert_eq!(hmi.ask(&write(1, 3)), write(1, 3));
+    pair.server.expect(json!({"code": "condition", "forwarded": true, "reason": "role operator may give commands only if tank/remote is 1; it is 0"}));
+    assert_eq!(
+        pair.plc.pdus().into_iter().filter(|pdu| pdu[0] == 6).collect::<Vec<_>>(),
+        [write(1, 2), write(1, 3)]
+    );
+}
+
+#[test]
+fn a_condition_that_the_gateway_cannot_read_is_refused_by_policy_check() {
+    let pair = start(PLAIN);
+    pair.site.edit("policy.toml", "tank = ", "well = \"tank.csv\"\ntank = ");
+    pair.site.edit("policy.toml", "tank/level", "well/level");
+    let ran = pair.site.run(MODBUS_S, "policy check policy.toml");
+    assert!(
+        ran.status != 0 && ran.err.contains("cannot read well/level: it has no device `well`"),
+        "{}",
+        ran.err
+    );
+}
+
+#[test]
+fn the_dosing_example_is_sound() {
+    let site = Site::new();
+    for name in ["dosing.toml", "dosing.csv"] {
+        std::fs::copy(repository("policy/examples").join(name), site.path(name)).unwrap();
+    }
+    ["control-room", "vendor"].iter().for_each(|name| site.key(name));
+    site.run(MODBUS_S, "policy check dosing.toml --strict").ok();
+}
