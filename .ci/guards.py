@@ -20,7 +20,9 @@ ECHO, STATION = "protocols/src/framing/echo.rs", "protocols/src/framing/rtu_stat
 CONVERSATION, PAIRING = "shared/src/hmi/conversation.rs", "shared/src/hmi/pairing.rs"
 LINE, SERVER_KEYS = DEVICE + "line/mod.rs", "audit/src/server_keys.rs"
 
+
 EXAMINE, TURNS, RULES = "policy/src/examine.rs", DEVICE + "turns.rs", "simulation:no_step_or_interlock"
+ENDINGS = DEVICE + "turn_endings.rs"
 
 # The file, the guard, what stands in for it, and part of the test's name: after its program's, if that is not `plant`.
 GUARDS = [
@@ -157,9 +159,10 @@ GUARDS = [
     (CHECKS, "if self.needs().is_none()", "if true", "a_failed_read_refuses"),
     (SENDING, "!job.is_kept_out(gate)", "true", RULES),
     (TURNS, "!lines.any(Line::has_command_in_flight)", "true", RULES),
-    (TURNS, "now + entry.device.timeout", "now", RULES),
-    (TURNS, "turn.address_index != line.addresses.failover.address_index", "false", RULES),
-    (TURNS, "job.approved.is_stop() && ", "false && ", "only_a_stop_comes_between"),
+    (ENDINGS, "!job.is_read() {", "false {", RULES),
+    (ENDINGS, "!is_in_doubt || ", "true || ", RULES),
+    (ENDINGS, "turn.address_index != line.addresses.failover.address_index", "false", RULES),
+    (ENDINGS, "*count < MAX_ENDED_BY_STOPS", "*count > MAX_ENDED_BY_STOPS", "only_a_stop_comes_between"),
     ("client-gw/src/config/mod.rs", "self.site.is_same_plant(&next.site)", "true", "is_led_to_another_site"),
     ("src/site/reload.rs", "gateway.digests == *digests", "true", "has_loaded_other_bytes"),
 ]

@@ -243,7 +243,10 @@ impl AccessRecord {
         let narrow = || self.values.iter().map(|value| *value as u16).collect();
         match (self.action.as_str(), self.first_bit, self.values.as_slice()) {
             (_, _, []) => Values::Unknown,
-            ("write", None, values) if self.wide => Values::Wide { values: values.to_vec(), bank: region },
+            // The record does not tell where the 32-bit registers begin. A point just before is taken for one of them.
+            ("write", None, values) if self.wide => {
+                Values::Wide { values: values.to_vec(), bank: Region { first: 0, ..region } }
+            }
             ("write", None, _) => Values::Cells(narrow()),
             ("write", Some(first_bit), _) => Values::Bits { first_bit, bits: narrow() },
             ("mask", _, [and, or]) => Values::Mask { and: *and as u16, or: *or as u16 },

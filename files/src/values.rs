@@ -131,7 +131,10 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for List<T> {
                 f.write_str("a value or a list of values")
             }
             fn visit_bool<E: de::Error>(self, switch: bool) -> Result<Vec<T>, E> {
-                T::deserialize(de::IntoDeserializer::into_deserializer(switch)).map(|one| vec![one])
+                Ok(vec![T::deserialize(switch.into_deserializer())?])
+            }
+            fn visit_f64<E: de::Error>(self, number: f64) -> Result<Vec<T>, E> {
+                Ok(vec![T::deserialize(number.into_deserializer())?])
             }
             fn visit_i64<E: de::Error>(self, number: i64) -> Result<Vec<T>, E> {
                 Ok(vec![T::deserialize(number.into_deserializer())?])

@@ -12,6 +12,12 @@ use crate::{Choices, Failure};
 /// The header is looked for in this many rows.
 const ROWS_SEARCHED: usize = 50;
 
+/// At most this many rows without an address are looked at for a further header.
+const MAX_HEADINGS: usize = 2000;
+
+/// Whether a cell fits some column.
+type CellTest = fn(&str) -> bool;
+
 /// What a column can hold.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Column {
@@ -144,6 +150,9 @@ impl<'a> Columns<'a> {
             let names = names(&mut tables.iter().map(|table| table.sheet));
             return Err(Failure::MustBeTold(vec![format!("Which sheet? --sheet NAME, of {names}")]));
         }
+        if let Some(table) = tables.first() {
+            table.expect_one_table(choices).map_err(Failure::Unusable)?;
+        }
         tables.pop().ok_or_else(|| {
             let rows = sheets.iter().filter(is_chosen).flat_map(|sheet| sheet.rows.iter().take(ROWS_SEARCHED));
             let widest = rows.min_by_key(|row| std::cmp::Reverse(row.cells.len()));
@@ -159,7 +168,44 @@ impl<'a> Columns<'a> {
     fn in_sheet(sheet: &'a Sheet, choices: &Choices) -> Option<Self> {
         let candidates =
             sheet.rows.iter().take(ROWS_SEARCHED).filter_map(|header| Self::below(sheet, header, choices));
-        candidates.min_by_key(|columns| std::cmp::Reverse(columns.positions.len()))
+        // Two known titles may stand in a note above the table. With a third, the first such row is the header.
+        candidates.min_by_key(|columns| columns.positions.len() < 3)
+    }
+
+    /// Fails if a further header or a heading changes how the rows after it are to be read.
+    fn expect_one_table(&self, choices: &Choices) -> Result<(), String> {
+        let wordy = self
+            .rows()
+            .filter(|row| !self.cell(row, Column::Address).contains(|digit: char| digit.is_ascii_digit()));
+        for row in wordy.take(MAX_HEADINGS) {
+            let is_other_header =
+                Self::below(self.sheet, row, choices).is_some_and(|other| other.positions != self.positions);
+            let names_a_table =
+                matches!(row.cells.as_slice(), [only] if words::table_by_name(only).is_some());
+            if is_other_header || (names_a_table && !self.tells_each_table()) {
+                return Err(format!(
+                    "row {} begins another table; give all rows one header, and a column `Table`",
+                    row.number
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether each row says by itself which table it is in.
+    fn tells_each_table(&self) -> bool {
+        self.has(Column::Table)
+            || self.all(Column::Address).any(|address| address.contains(':') || address.len() >= 5)
+    }
+
+    /// Returns the number of the header's row, if rows with several cells stand above it.
+    pub(crate) fn late_header(&self) -> Option<usize> {
+        let mut above = self.sheet.rows.iter().take_while(|row| row.number < self.header.number);
+        if above.any(|row| row.cells.len() > 2) { Some(self.header.number) } else { None }
+    }
+
+    pub(crate) fn is_workbook(&self) -> bool {
+        !self.sheet.name.is_empty()
     }
 
     fn below(sheet: &'a Sheet, header: &'a Row, choices: &Choices) -> Option<Self> {
@@ -212,13 +258,12 @@ impl<'a> Columns<'a> {
         };
         let is_type = |cell: &str| words::data_type(cell).is_some();
         let is_number = |cell: &str| words::decimal(&cell.replace(',', ".")).is_some();
-        let others: [(Column, Column, &dyn Fn(&str) -> bool); 6] = [
-            (Column::Type, Column::Table, &is_table),
-            (Column::Table, Column::Type, &is_type),
-            (Column::EngUnit, Column::UnitId, &|cell| cell.parse::<u8>().is_ok()),
-            (Column::Scaling, Column::Scale, &is_number),
-            (Column::Offset, Column::Address, &is_number),
-            (Column::Description, Column::Name, &|_| true),
+        let others: [(Column, Column, CellTest); 5] = [
+            (Column::Type, Column::Table, is_table),
+            (Column::Table, Column::Type, is_type),
+            (Column::Scaling, Column::Scale, is_number),
+            (Column::Offset, Column::Address, is_number),
+            (Column::Description, Column::Name, |_| true),
         ];
         for (from, to, fits) in others {
             let is_plain = self.has(from)
@@ -231,6 +276,10 @@ impl<'a> Columns<'a> {
             {
                 self.positions.insert(to, position);
             }
+        }
+        // Without a factor beside it, an offset is most often the address again, counted from 0.
+        if !self.has(Column::Scale) && !is_chosen(Column::Offset) {
+            self.positions.remove(&Column::Offset);
         }
     }
 
@@ -269,7 +318,7 @@ impl<'a> Columns<'a> {
 
     /// Whether a row has more cells than the header, so that some of them stand in the wrong column.
     pub(crate) fn is_shifted(&self, row: &Row) -> bool {
-        self.sheet.name.is_empty() && row.cells.len() > self.header.cells.len()
+        !self.is_workbook() && row.cells.len() > self.header.cells.len()
     }
 
     pub(crate) fn mark(&self) -> DecimalMark {

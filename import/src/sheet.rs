@@ -1,9 +1,10 @@
 //! Reads CSV, TSV and XLSX files into rows of text, within limits.
 
+use std::collections::BTreeMap;
 use std::io::{Cursor, Read};
 use std::path::Path;
 
-use calamine::{DataRef, Reader, Xlsx};
+use calamine::{DataRef, Dimensions, Reader, Xlsx};
 use files::{FileError, Source};
 use policy::DecimalMark;
 
@@ -122,9 +123,10 @@ fn text(source: &Source) -> Result<Sheet, String> {
         let read = source.text().get(start..reader.position().byte() as usize).unwrap_or_default();
         let number = source.line_at(start + read.len() - read.trim_start_matches('\n').len());
         let holds_a_row = |cell: &str| {
-            cell.lines().skip(1).any(|line| line.matches(separator).count() + 1 >= record.len().max(3))
+            cell.lines().skip(1).any(|line| line.matches(separator).count() + 2 >= record.len().max(4))
         };
-        if record.iter().any(holds_a_row) {
+        let runs_to_the_end = read.trim().contains('\n') && read.matches('"').count() % 2 == 1;
+        if runs_to_the_end || record.iter().any(holds_a_row) {
             return Err(format!(
                 "row {number} has a quote that is not closed, which would swallow the rows after it"
             ));
@@ -169,22 +171,67 @@ fn xlsx(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
     let mut sheets = Vec::new();
     for name in names {
         let mut rows = Vec::new();
-        // The cells are taken one by one, because a sheet's whole range may span billions of empty ones.
-        let mut cells = workbook.worksheet_cells_reader(&name).map_err(broken)?;
-        while let Some(cell) = cells.next_cell().map_err(broken)? {
-            let (row, column) = cell.get_position();
-            tally.add(&mut rows, row as usize + 1, column as usize, &cell_text(cell.get_value()))?;
+        for ((row, column), text) in filled_cells(&mut workbook, &name)? {
+            tally.add(&mut rows, row as usize + 1, column as usize, &text)?;
         }
-        sheets.push(Sheet { name, rows, mark: DecimalMark::Point });
+        sheets.push(Sheet { name, rows, mark: DecimalMark::Unknown });
     }
     Ok(sheets)
+}
+
+/// Returns the cells of a worksheet that look filled, by row and column.
+///
+/// They are taken one by one, because a sheet's whole range may span billions of empty ones.
+fn filled_cells(
+    workbook: &mut Xlsx<Cursor<&[u8]>>,
+    name: &str,
+) -> Result<BTreeMap<(u32, u32), String>, String> {
+    let broken = |error: calamine::XlsxError| format!("not a sound XLSX file: {error}");
+    let mut filled = BTreeMap::new();
+    let mut room = MAX_UNPACKED;
+    let mut fill = |filled: &mut BTreeMap<_, _>, position: (u32, u32), text: String| -> Result<(), String> {
+        // Each cell also costs memory of its own.
+        room = room
+            .checked_sub(text.len() as u64 + 16)
+            .ok_or(format!("its cells hold more than the limit of {} MiB", MAX_UNPACKED / MIB))?;
+        if !text.is_empty() {
+            filled.entry(position).or_insert(text);
+        }
+        Ok(())
+    };
+    let mut cells = workbook.worksheet_cells_reader(name).map_err(broken)?;
+    while let Some(cell) = cells.next_cell().map_err(broken)? {
+        fill(&mut filled, cell.get_position(), cell_text(cell.get_value()))?;
+    }
+    drop(cells);
+    let mut formulas = workbook.worksheet_cells_reader(name).map_err(broken)?;
+    while let Some(cell) = formulas.next_formula().map_err(broken)? {
+        if !cell.get_value().is_empty() {
+            fill(&mut filled, cell.get_position(), "(a formula without a result)".to_owned())?;
+        }
+    }
+    drop(formulas);
+    // A cell that is merged over several rows holds for each of them.
+    for Dimensions { start: (top, column), end: (bottom, _) } in
+        workbook.merge_cells_by_sheet_name(name).map_err(broken)?
+    {
+        let Some(text) = filled.get(&(top, column)).cloned() else { continue };
+        for row in top..=bottom {
+            fill(&mut filled, (row, column), text.clone())?;
+        }
+    }
+    Ok(filled)
 }
 
 fn cell_text(value: &DataRef<'_>) -> String {
     match value {
         DataRef::Int(number) => number.to_string(),
         // A spreadsheet shows 15 digits, and what lies beyond those is rounding.
-        DataRef::Float(number) => format!("{number:.14e}").parse().unwrap_or(*number).to_string(),
+        DataRef::Float(number) => {
+            let text = format!("{number:.14e}").parse().unwrap_or(*number).to_string();
+            // A further 0 keeps 1.125 from being taken for a text with a mark between thousands.
+            if DecimalMark::Unknown.normalize(&text).is_ok() { text } else { text + "0" }
+        }
         DataRef::String(text) => text.clone(),
         DataRef::SharedString(text) => (*text).to_owned(),
         DataRef::Bool(is_true) => is_true.to_string(),

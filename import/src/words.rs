@@ -39,12 +39,15 @@ const TYPES: [(&str, &str); 11] = [
 /// The words for a word order. `le` and `little` are not among them, because they may reverse the bytes as well.
 const ORDERS: [(WordOrder, &str); 2] = [
     (WordOrder::HighFirst, "highfirst highwordfirst abcd abcdefgh be big bigendian mswfirst msw"),
-    (WordOrder::LowFirst, "lowfirst lowwordfirst cdab ghefcdab lswfirst lsw wordswap wordswapped"),
+    (
+        WordOrder::LowFirst,
+        "lowfirst lowwordfirst cdab ghefcdab lswfirst lsw wordswap wordswapped swapped lowhigh 3412",
+    ),
 ];
 
-/// Each table with its usual words, and the function codes that work on it.
+/// Each table with its usual words, and the function codes that work on it. 10 is 16 in hex.
 const TABLES: [(Space, &str, &[u32]); 4] = [
-    (Space::Holding, "holding holdingregister holdingregisters hr 4x", &[3, 6, 16, 22, 23]),
+    (Space::Holding, "holding holdingregister holdingregisters hr 4x", &[3, 6, 10, 16, 22, 23]),
     (Space::Input, "input inputregister inputregisters ir 3x", &[4]),
     (Space::Coil, "coil coils coilstatus discreteoutput 0x", &[1, 5, 15]),
     (Space::Discrete, "discrete discreteinput discreteinputs inputstatus di 1x", &[2]),
@@ -84,10 +87,16 @@ pub(crate) fn word_order(text: &str) -> Result<Option<WordOrder>, String> {
     Ok(ORDERS.iter().find(|(_, words)| is_among(words, &key)).map(|(order, _)| *order))
 }
 
+/// Reads a table's word, which may have a remark in brackets.
+pub(crate) fn table_by_name(text: &str) -> Option<Space> {
+    let key = key(text.split('(').next()?);
+    TABLES.iter().find(|(_, words, _)| is_among(words, &key)).map(|(space, ..)| *space)
+}
+
 /// Reads a table's word, or function codes such as `0x03` or `FC=03,06,16`. All codes must be for one table.
 pub(crate) fn table(text: &str) -> Option<Space> {
-    if let Some((space, ..)) = TABLES.iter().find(|(_, words, _)| is_among(words, &key(text))) {
-        return Some(*space);
+    if let Some(space) = table_by_name(text) {
+        return Some(space);
     }
     let lower = text.to_ascii_lowercase().replace("fc", " ");
     let codes =

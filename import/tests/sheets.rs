@@ -176,3 +176,44 @@ fn oversized_and_inflating_files_are_refused_at_a_stated_limit() {
     assert!(run(bomb, "").err().unwrap().contains("the limit of 64 MiB"));
     assert!(run("a\n".repeat(200_001), "").err().unwrap().contains("200000 rows"));
 }
+
+#[test]
+fn a_sheet_that_could_lose_rows_or_limits_unseen_is_refused_or_reported() {
+    let refused = [
+        (
+            "Name,Address,Type,Max\na,40001,u16,5\nName,Address,Type,Unit,Max\nb,30001,u16,C,5",
+            "row 3 begins another table",
+        ),
+        ("Name,Address,Type\na,1,u16\nInput registers\nb,1,u16", "row 3 begins another table"),
+        ("Name,Address,Type,Min,Max,Notes\na,40001,u16,0,5,\"Main\nb,40002,u16", "not closed"),
+        ("Name,Address,Table\na,10,Analog Input", "names no table"),
+        ("Name,Address,Access\na,30001,RW", "it can be written"),
+        ("Name,Address,Type,Bit\na,40001,u16,0-7", "not one number"),
+    ];
+    for (sheet, message) in refused {
+        let error = run(sheet, "base:1 table:holding").err().unwrap_or_default();
+        assert!(error.contains(message), "{sheet}: {error}");
+    }
+    expect("Name,Register,Offset,Min,Max,Range\na,40101,100,-,-,0-50", "", &["a,holding:100,u16,,,,,0,50"]);
+    expect(
+        "Name,Address,Max (hex)\na,0010,0100\nb,001A,",
+        "base:0 table:holding",
+        &["a,holding:16,u16,,,,,,256", "b,holding:26,u16"],
+    );
+    let text = |text: &str| format!("<c t=\"inlineStr\"><is><t>{text}</t></is></c>");
+    let row =
+        |name: &str, address: &str, max: &str| format!("<row>{}{}{max}</row>", text(name), text(address));
+    let rows = [
+        row("Name", "Address", &text("Max")),
+        row("a", "40001", "<c><v>5</v></c>"),
+        row("b", "40002", ""),
+        row("c", "40003", "<c><f>2*5</f></c>"),
+    ];
+    let merged = format!(
+        "{}</sheetData><mergeCells><mergeCell ref=\"C2:C3\"/></mergeCells><sheetData>",
+        rows.concat()
+    );
+    let notes =
+        expect(xlsx(&merged), "", &["a,holding:0,u16,,,,,,5", "b,holding:1,u16,,,,,,5", "c,holding:2,u16"]);
+    assert!(notes.contains("row 4 (c): taken without its limits"), "{notes}");
+}

@@ -17,7 +17,7 @@ use crate::state::{Known, Need, State};
 use crate::{Denial, Role, WriteRates};
 
 /// A condition on another device is read from this unit, unless its map names one.
-const DEFAULT_UNIT: UnitId = UnitId(1);
+pub(crate) const DEFAULT_UNIT: UnitId = UnitId(1);
 
 /// One request under examination, in one role.
 pub(crate) struct Examination<'a> {
@@ -112,12 +112,8 @@ impl<'a> Examination<'a> {
         // Whoever writes a whole register must write each of its bits, so a bit that stays as it is does not count.
         if matches!(written, Written::WithNeighbours(_)) && point.layout.is_modbus() {
             match self.present(self.device, unit, point, limit.line)? {
-                Some(present) if Some(present) == value => return Ok(()),
-                Some(_) => {}
-                None => {
-                    self.ask_for(&limit.only_if, unit);
-                    return Ok(());
-                }
+                Some(present) if Some(present) != value => {}
+                Some(_) | None => return Ok(()),
             }
         }
         if let Some(value) = outside {
@@ -254,13 +250,6 @@ impl<'a> Examination<'a> {
             }
         }
         Ok(())
-    }
-
-    /// Asks for the conditions' points now, so that one round of reads is enough.
-    fn ask_for(&mut self, conditions: &[Condition], unit: UnitId) {
-        for Condition { device, point, .. } in conditions {
-            self.found.needs.insert(self.need(device, unit, point));
-        }
     }
 
     /// Returns where a point is read for a command to `unit`.

@@ -6,6 +6,7 @@ use files::{FileError, Name};
 use protocols::{Function, Operation, Region, Space, UnitId, modbus};
 
 use crate::coverage::Coverage;
+use crate::examine::DEFAULT_UNIT;
 use crate::limit::{Condition, Limit};
 use crate::rule::{Rule, Scope};
 use crate::selector::{ByteSet, table_of};
@@ -108,11 +109,16 @@ impl Policy {
         // A limit for another gateway's devices is no concern of this one.
         let is_here =
             |limit: &&Limit| limit.scope.devices.as_ref().is_none_or(|devices| devices.iter().any(&exists));
-        let of_limits = self.limits().filter(is_here).flat_map(|limit| &limit.only_if);
-        for Condition { line, device, point, .. } in
-            of_limits.chain(self.roles().flat_map(|role| &role.only_if))
-        {
-            if let Some(cause) = hindrance(device, point.unit) {
+        let mut conditions: Vec<_> =
+            self.roles().flat_map(|role| &role.only_if).map(|condition| (condition, None)).collect();
+        for limit in self.limits().filter(is_here) {
+            let unit = |condition: &Condition| {
+                if limit.scope.has_device(&condition.device) { None } else { Some(DEFAULT_UNIT) }
+            };
+            conditions.extend(limit.only_if.iter().map(|condition| (condition, unit(condition))));
+        }
+        for (Condition { line, device, point, .. }, default_unit) in conditions {
+            if let Some(cause) = hindrance(device, point.unit.or(default_unit)) {
                 return Err(FileError::at(
                     &self.path,
                     *line,

@@ -70,10 +70,8 @@ impl<'a> Admitted<'a> {
                     waived = Some(granted)
                 }
                 Ok(granted @ Verdict::Granted(_)) => return Ok(granted),
-                Ok(Verdict::Pending(more)) => match &mut pending {
-                    Some(pending) => pending.needs.extend(more.needs),
-                    None => pending = Some(more),
-                },
+                // The next role's needs are read only if this one then refuses.
+                Ok(Verdict::Pending(needs)) => pending = pending.or(Some(needs)),
                 Err(objection) => nearest.take_if_nearer(level, objection),
             }
         }

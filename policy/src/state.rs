@@ -21,7 +21,7 @@ pub struct Need {
 }
 
 /// The values that were read for one command.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct State {
     /// The contents of each need's addresses, or why they could not be read.
     read: BTreeMap<Need, Result<Vec<u16>, String>>,

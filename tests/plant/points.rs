@@ -48,7 +48,11 @@ fn three_commands_lead_from_a_sheet_to_an_enforced_named_limit() {
     tool(&pair.site, "policy explain policy.toml --client hmi write tank/dose 0.5").expect(0, "ALLOWED");
     tool(&pair.site, "policy show policy.toml").expect(0, "tank/dose (40201) must be from 0.5 to 4 mg/L");
     tool(&pair.site, "policy test policy.toml server.jsonl").expect(1, "[tank/dose]");
-    tool(&pair.site, "learn server.jsonl --policy policy.toml").expect(0, "# tank/");
+    pair.site.edit("policy.toml", "[role.operator]", "[role.operator]\nmode = \"monitor\"");
+    pair.server.reload();
+    hmi.ask(&dose(400.0));
+    pair.server.expect(json!({"forwarded": true}));
+    tool(&pair.site, "learn server.jsonl --policy policy.toml").expect(0, "# tank/dose");
 }
 
 #[test]
@@ -101,6 +105,13 @@ fn a_broken_map_leaves_the_old_bounds_in_force_and_no_other_file_is_overwritten(
 }
 
 #[test]
+fn a_map_that_names_a_unit_as_no_hmi_sends_it_is_refused() {
+    let pair = Pair::start(Setup { device: "unit_map = { 1 = 17 }", ..PLAIN });
+    pair.site.write("sheet.csv", SHEET);
+    tool(&pair.site, &format!("{IMPORT} --unit-id 17")).expect(2, "as HMIs send it");
+}
+
+#[test]
 fn points_read_shows_live_values_and_sends_only_reads() {
     let pair = mapped_pair(PLAIN);
     pair.plc.behave(|asked| {
@@ -127,7 +138,7 @@ fn vendors_sheets_are_read_as_their_answers_say() {
     let victron = "--base 0 --table holding --word-order high-first --factor divides --limits scaled";
     let stiebel = "--base 1 --type 2=i16*0.1 --type 6=u16 --type 7=i16*0.01 --type 8=u16 --limits scaled";
     let answers = [
-        ("kepware-modbus.csv", "--word-order low-first", &["Tag10,holding:9,u16,,,,,,,,rw"][..]),
+        ("kepware-modbus.csv", "", &["Tag10,holding:9,u16,,,,,,,,rw"][..]),
         (
             "victron-gx.xlsx",
             victron,
@@ -148,7 +159,7 @@ fn vendors_sheets_are_read_as_their_answers_say() {
         ),
     ];
     for (file, flags, rows) in answers {
-        let asked = import(file, "").expect(2, "").err;
+        let asked = import(file, "").expect(if flags.is_empty() { 0 } else { 2 }, "").err;
         for flag in flags.split(' ').filter(|word| word.starts_with("--")) {
             assert!(asked.contains(flag), "{file} does not ask for {flag}:\n{asked}");
         }

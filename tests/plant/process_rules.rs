@@ -89,6 +89,22 @@ fn only_a_stop_comes_between_the_read_and_the_command_and_then_the_read_is_repea
 }
 
 #[test]
+fn stops_that_keep_coming_do_not_starve_a_command() {
+    let pair = start(Setup { device: "timeout = \"1min\"\nin_flight = 8", ..PATIENT });
+    pair.plc.hold();
+    let [mut starter, mut stopper] = [(); 2].map(|()| pair.hmi());
+    starter.send(1, &START);
+    for round in 0..3 {
+        assert_eq!(pair.plc.request(2 * round).pdu(), READ_LEVEL);
+        stopper.send(1, &STOP);
+        pair.plc.request(2 * round + 1).answer();
+        assert_eq!(stopper.receive().1, STOP);
+    }
+    pair.plc.request(4).reply(&[4, 2, 0, 200]);
+    assert_eq!(pair.plc.request(6).pdu(), START);
+}
+
+#[test]
 fn a_step_whose_outcome_is_unknown_counts_through_a_reload_and_the_log_holds_what_was_read() {
     let mut pair = start(Setup {
         server: "audit = \"audit.jsonl\"",

@@ -7,7 +7,7 @@ use protocols::{Region, Space};
 use super::difference::{Effect, Subject};
 use super::parts::{Part, Side};
 use crate::coverage::Coverage;
-use crate::describe::limited_value;
+use crate::describe::{limited_value, list};
 use crate::limit::Allowed;
 use crate::points::Point;
 use crate::points::layout::Layout;
@@ -123,11 +123,14 @@ pub(super) fn compare(old: &mut Writers<'_>, new: &mut Writers<'_>) -> Vec<(Effe
             continue;
         }
         let before = old.asked(layout);
-        let added = after.process_rules.difference(&before.process_rules);
-        found.extend(added.map(|rule| (Effect::Denied, format!("writes that break the rule that {rule}"))));
-        let removed = before.process_rules.difference(&after.process_rules);
-        found
-            .extend(removed.map(|rule| (Effect::Allowed, format!("writes that break the rule that {rule}"))));
+        let added = list(after.process_rules.difference(&before.process_rules));
+        let removed = list(before.process_rules.difference(&after.process_rules));
+        match (added.as_str(), removed.as_str()) {
+            ("", "") => {}
+            (_, "") => found.push((Effect::Denied, format!("writes that break the rule that {added}"))),
+            ("", _) => found.push((Effect::Allowed, format!("writes that break the rule that {removed}"))),
+            _ => found.push((Effect::Changed, format!("{added}; before, {removed}"))),
+        }
         if let Some(effect) = effect(before.allowed.as_ref(), after.allowed.as_ref()) {
             let more = if effect == Effect::Allowed { "more" } else { "some" };
             let now = in_words(&after, point);

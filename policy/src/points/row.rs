@@ -173,7 +173,7 @@ impl Row<'_> {
 
     /// Reads `values` into the point's labels, and returns them as bounds.
     fn values(&self, point: &mut Point) -> Result<Option<Allowed>, String> {
-        let text = self.cell("values");
+        let text = unescaped(self.cell("values"));
         if text.is_empty() {
             return Ok(None);
         }

@@ -41,6 +41,17 @@ pub fn check_against_devices(
             );
             return Err(FileError::new(map.source().path(), cause));
         }
+        if let Some((point, unit)) = map
+            .points()
+            .iter()
+            .find_map(|point| Some((point, point.unit().filter(|unit| !device.has_unit(*unit))?)))
+        {
+            let cause = format!(
+                "{} has `unit_id` {unit}, which is not on the left in the `unit_map` of device {name}; a map names the unit as HMIs send it",
+                point.name()
+            );
+            return Err(FileError::new(map.source().path(), cause));
+        }
         let is_alias = |other: &&Arc<Device>| {
             policy.maps().of(&other.name).is_none()
                 && other.protocol.hmi_side() == device.protocol.hmi_side()

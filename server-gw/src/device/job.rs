@@ -1,6 +1,9 @@
 //! A request on its way to a device, and the report of what became of it.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
+
+use files::Name;
 
 use super::state_reads::Block;
 use super::turns::TurnId;
@@ -25,6 +28,21 @@ pub(crate) struct Job {
     /// Why it was refused in the queue, by a new policy or by the last check.
     pub(crate) denial: Option<String>,
     pub(super) purpose: Purpose,
+    /// What its earlier turns have shown.
+    pub(super) earlier_turns: EarlierTurns,
+    /// The turn that it may pass, because it is a stop.
+    pub(super) overtakes: Option<TurnId>,
+    /// When it was sent to the device.
+    pub(super) sent: Duration,
+}
+
+/// What a command remembers of the turns that it has had to give up.
+#[derive(Default)]
+pub(super) struct EarlierTurns {
+    /// The devices that they held.
+    pub(super) devices: BTreeSet<Name>,
+    /// How many of them a stop has ended.
+    pub(super) ended_by_stops: u8,
 }
 
 /// Whose job it is.
@@ -43,12 +61,25 @@ pub(super) struct Gate {
     pub(super) cleared: u64,
     /// The turn that holds the device.
     pub(super) turn: Option<TurnId>,
+    /// Whether that turn lets stops pass.
+    pub(super) admits_stops: bool,
 }
 
 impl Job {
     pub(crate) fn new(approved: Box<Approved>, evidence: Option<Evidence>, transaction_id: u16) -> Self {
         let purpose = Purpose::Request(None);
-        Self { approved, evidence, record: None, transaction_id, hmi_waited: None, denial: None, purpose }
+        Self {
+            approved,
+            evidence,
+            record: None,
+            transaction_id,
+            hmi_waited: None,
+            denial: None,
+            purpose,
+            earlier_turns: EarlierTurns::default(),
+            overtakes: None,
+            sent: Duration::ZERO,
+        }
     }
 
     /// Makes the read of a block that this command needs. Its id is not the command's, which the device sees next.
@@ -62,7 +93,8 @@ impl Job {
 
     /// Whether another command's turn keeps this one out.
     pub(super) fn is_kept_out(&self, gate: Gate) -> bool {
-        !self.is_read() && self.purpose != Purpose::Request(gate.turn)
+        let may_overtake = gate.admits_stops && self.overtakes == gate.turn;
+        !self.is_read() && !may_overtake && self.purpose != Purpose::Request(gate.turn)
     }
     pub(crate) fn refused(self, why: Refusal) -> Report {
         Report::NotSent(self, Dropped::from(why))

@@ -8,6 +8,7 @@ mod queue;
 mod sending;
 mod sharing;
 mod state_reads;
+mod turn_endings;
 mod turns;
 mod units;
 
@@ -144,7 +145,7 @@ impl Devices {
         match self.line_for(&job, host.now()) {
             Ok(id) => {
                 on_queueing(host, &mut job);
-                self.make_way_for(&job);
+                self.make_way_for(&mut job);
                 self.change(id, |line, _| line.queue.push(job));
             }
             Err((why, event)) => {
@@ -346,7 +347,11 @@ impl Devices {
     fn poll_line(&mut self, host: &mut dyn Host, id: LineId) {
         self.check_address(id);
         let turn = self.lines.get(&id).and_then(|line| self.turns.holder(line.device_name()));
-        let gate = Gate { cleared: self.cleared, turn };
+        let gate = Gate {
+            cleared: self.cleared,
+            turn,
+            admits_stops: turn.is_some_and(|turn| self.turns.admits_stops(turn)),
+        };
         let Some(wakeup) = self.with_line(id, |line, reports| line.poll(host, reports, gate)) else {
             return;
         };

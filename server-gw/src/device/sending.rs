@@ -90,7 +90,12 @@ fn is_ready(discipline: &dyn Discipline, context: &Context<'_>, job: &Job) -> bo
     is_skipped(context, unit, job) || !discipline.holds_back(context, unit, job)
 }
 
-fn send_or_refuse(discipline: &mut dyn Discipline, context: &mut Context<'_>, job: Job, sendable: Sendable) {
+fn send_or_refuse(
+    discipline: &mut dyn Discipline,
+    context: &mut Context<'_>,
+    mut job: Job,
+    sendable: Sendable,
+) {
     let now = context.now;
     if let Some(dropped) = overdue(context.host, &job, now, None) {
         return context.reports.push(Report::NotSent(job, dropped));
@@ -107,6 +112,7 @@ fn send_or_refuse(discipline: &mut dyn Discipline, context: &mut Context<'_>, jo
     if waited >= long_wait(context.device) {
         report_long_wait(context, waited);
     }
+    job.sent = now;
     if let Some(job) = discipline.send(context, unit, job, sendable) {
         context.queue.push_front(job);
     }

@@ -13,6 +13,7 @@ use crate::config::Device;
 const MAX_COUNT: usize = 125;
 
 /// Neighbouring addresses that are read with one request.
+#[derive(Clone)]
 pub(crate) struct Block {
     pub(crate) device: Name,
     pub(crate) unit: UnitId,

@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use files::Name;
 use policy::State;
-use shared::conversation::Answer;
+
 use shared::host::Host;
 
-use super::job::{Dropped, Job, Purpose, Report};
+use super::job::{Dropped, Job, Purpose};
 use super::line::Line;
 use super::state_reads::Block;
 use super::{Devices, LineId};
@@ -21,19 +21,19 @@ use crate::request::HmiId;
 pub(super) type TurnId = u64;
 
 /// One command's hold on the devices that it depends on.
-struct Turn {
+pub(super) struct Turn {
     /// The line in whose queue the command waits.
-    line: LineId,
-    hmi: HmiId,
+    pub(super) line: LineId,
+    pub(super) hmi: HmiId,
     /// Which of the device's addresses that line had when the turn began.
-    address_index: usize,
-    devices: BTreeSet<Name>,
-    phase: Phase,
+    pub(super) address_index: usize,
+    pub(super) devices: BTreeSet<Name>,
+    pub(super) phase: Phase,
 }
 
-enum Phase {
-    /// Earlier commands are still at the devices.
-    Draining,
+pub(super) enum Phase {
+    /// Other commands are still at the devices. This is what has been read so far.
+    Draining(State),
     /// These blocks are being read, by their numbers.
     Reading(BTreeMap<usize, Block>, State),
     /// The command has passed, and has no outcome yet.
@@ -45,13 +45,15 @@ enum Phase {
 /// All turns, and what waits for one.
 #[derive(Default)]
 pub(super) struct Turns {
-    running: BTreeMap<TurnId, Turn>,
+    pub(super) running: BTreeMap<TurnId, Turn>,
     last_id: TurnId,
-    holders: BTreeMap<Name, TurnId>,
+    pub(super) holders: BTreeMap<Name, TurnId>,
     /// The lines on which it is the turn of a command that needs the plant's state.
     pub(super) wanted: BTreeSet<LineId>,
     /// Until when each device may still execute a command that it has not answered.
-    in_doubt: BTreeMap<Name, Duration>,
+    pub(super) in_doubt: BTreeMap<Name, Duration>,
+    /// Until when each device is read twice, because a late reply could be taken for the first read's.
+    pub(super) owes_a_reply: BTreeMap<Name, Duration>,
 }
 
 impl Turns {
@@ -65,7 +67,12 @@ impl Turns {
         !self.is_in_doubt(device, now)
     }
 
-    fn is_in_doubt(&self, device: &Name, now: Duration) -> bool {
+    /// Whether a turn lets stops pass now.
+    pub(super) fn admits_stops(&self, id: TurnId) -> bool {
+        self.running.get(&id).is_some_and(|turn| !matches!(turn.phase, Phase::Sending))
+    }
+
+    pub(super) fn is_in_doubt(&self, device: &Name, now: Duration) -> bool {
         self.in_doubt.get(device).is_some_and(|until| *until > now)
     }
 }
@@ -85,7 +92,7 @@ impl Devices {
                 self.end_turn(id);
             }
             if self.is_drained(id, host.now()) {
-                self.begin_reading(host.now(), id);
+                self.read_needs(host.now(), id);
             }
             if let Some(Turn { phase: Phase::Reading(blocks, _), .. }) = self.turns.running.get(&id)
                 && blocks.is_empty()
@@ -111,12 +118,18 @@ impl Devices {
             let Some(line) = self.lines.get(&id) else { continue };
             for job in line.queue.next_jobs() {
                 let Some(needs) = job.approved.needs() else { continue };
-                let devices =
-                    needs.iter().map(|need| &need.device).chain([line.device_name()]).cloned().collect();
+                let read = needs.iter().map(|need| &need.device).chain(&job.earlier_turns.devices);
+                let devices = read.chain([line.device_name()]).cloned().collect();
                 let address_index = line.addresses.failover.address_index;
                 waiting.push((
                     job.ticket().arrived,
-                    Turn { line: id, hmi: job.hmi(), address_index, devices, phase: Phase::Draining },
+                    Turn {
+                        line: id,
+                        hmi: job.hmi(),
+                        address_index,
+                        devices,
+                        phase: Phase::Draining(State::default()),
+                    },
                 ));
             }
         }
@@ -137,7 +150,7 @@ impl Devices {
             }
             self.turns.last_id += 1;
             let id = self.turns.last_id;
-            if let Some(job) = self.command_of(&turn) {
+            if let Some(job) = self.lines.get_mut(&turn.line).and_then(|line| line.queue.next_of(turn.hmi)) {
                 job.purpose = Purpose::Request(Some(id));
             }
             self.turns.holders.extend(turn.devices.iter().map(|device| (device.clone(), id)));
@@ -145,12 +158,22 @@ impl Devices {
         }
     }
 
-    fn lines_to<'a>(&'a self, device: &'a Name) -> impl Iterator<Item = (&'a LineId, &'a Line)> {
+    fn has_stop_waiting(&self, device: &Name) -> bool {
+        self.lines_to(device).any(|(_, line)| line.queue.has_stop_waiting())
+    }
+
+    pub(super) fn lines_to<'a>(&'a self, device: &'a Name) -> impl Iterator<Item = (&'a LineId, &'a Line)> {
         self.lines.iter().filter(move |(_, line)| line.device_name() == device)
     }
 
-    fn command_of(&mut self, turn: &Turn) -> Option<&mut Job> {
-        self.lines.get_mut(&turn.line)?.queue.next_of(turn.hmi)
+    /// Finds a turn's command, unless it has left its queue.
+    pub(super) fn command_of(&mut self, id: TurnId) -> Option<&mut Job> {
+        let turn = self.turns.running.get(&id)?;
+        self.lines
+            .get_mut(&turn.line)?
+            .queue
+            .next_of(turn.hmi)
+            .filter(|job| job.purpose == Purpose::Request(Some(id)))
     }
 
     /// Whether a turn's command had passed, and a reload has given it further needs.
@@ -164,47 +187,56 @@ impl Devices {
 
     /// Whether a turn waits for nothing but to begin reading.
     fn is_drained(&mut self, id: TurnId, now: Duration) -> bool {
-        let Some(Turn { phase: Phase::Draining, devices, .. }) = self.turns.running.get(&id) else {
+        let Some(Turn { phase: Phase::Draining(_), devices, .. }) = self.turns.running.get(&id) else {
             return false;
         };
+        if devices.iter().any(|device| self.has_stop_waiting(device)) {
+            return false;
+        }
         let mut lines = self.lines.values_mut().filter(|line| devices.contains(line.device_name()));
         !lines.any(Line::has_command_in_flight)
             && !devices.iter().any(|device| self.turns.is_in_doubt(device, now))
     }
 
-    fn begin_reading(&mut self, now: Duration, id: TurnId) {
-        let Some(mut turn) = self.turns.running.remove(&id) else { return };
-        let needs = self.command_of(&turn).and_then(|job| job.approved.needs().cloned()).unwrap_or_default();
+    /// Reads what a turn's command still needs. If that lies on a further device, it needs a new turn.
+    fn read_needs(&mut self, now: Duration, id: TurnId) {
+        let Some(Turn { devices, phase: Phase::Draining(state), .. }) = self.turns.running.get_mut(&id)
+        else {
+            return;
+        };
+        let devices = devices.clone();
+        let mut state = std::mem::take(state);
+        let Some(command) = self.command_of(id) else { return self.end_turn(id) };
+        let needs = command.approved.needs().cloned().unwrap_or_default();
+        if needs.iter().any(|need| !devices.contains(&need.device)) {
+            command.earlier_turns.devices = devices;
+            return self.end_turn(id);
+        }
         let mut awaited = BTreeMap::new();
-        let mut state = State::default();
-        let blocks = Block::plan(needs, |device| self.entries.get(device).map(|entry| &*entry.device));
-        for (number, block) in blocks.into_iter().enumerate() {
-            match self.queue_read(now, &turn, &block, Purpose::StateRead(id, number)) {
-                Ok(()) => drop(awaited.insert(number, block)),
-                Err(cause) => block.fail(&cause, &mut state),
+        for block in Block::plan(needs, |device| self.entries.get(device).map(|entry| &*entry.device)) {
+            let owes_a_reply = self.turns.owes_a_reply.get(&block.device).is_some_and(|until| *until > now);
+            // Of two replies, the later one counts.
+            for block in std::iter::repeat_n(block, if owes_a_reply { 2 } else { 1 }) {
+                match self.queue_read(now, id, &block, awaited.len()) {
+                    Ok(()) => drop(awaited.insert(awaited.len(), block)),
+                    Err(cause) => block.fail(&cause, &mut state),
+                }
             }
         }
-        turn.phase = Phase::Reading(awaited, state);
-        self.turns.running.insert(id, turn);
+        if let Some(turn) = self.turns.running.get_mut(&id) {
+            turn.phase = Phase::Reading(awaited, state);
+        }
     }
 
-    /// Queues the read of one block, or says why it cannot be read.
-    fn queue_read(
-        &mut self,
-        now: Duration,
-        turn: &Turn,
-        block: &Block,
-        purpose: Purpose,
-    ) -> Result<(), String> {
-        let command = self.command_of(turn).ok_or("the command is gone")?;
+    /// Queues the read of a turn's block with this number, or says why it cannot be read.
+    fn queue_read(&mut self, now: Duration, id: TurnId, block: &Block, number: usize) -> Result<(), String> {
+        const GONE: &str = "the command is gone";
+        let own_line = self.turns.running.get(&id).ok_or(GONE)?.line;
+        let command = self.command_of(id).ok_or(GONE)?;
         let is_own_device = command.approved.request().sender.device == block.device;
-        let read = command.state_read(block, purpose, now);
-        // A reload may have given the command needs that its turn does not cover.
-        if !turn.devices.contains(&block.device) {
-            return Err("the policy has changed meanwhile".into());
-        }
+        let read = command.state_read(block, Purpose::StateRead(id, number), now);
         let line = if is_own_device {
-            turn.line
+            own_line
         } else {
             self.line_for(&read, now).map_err(|(_, event)| event.reason)?
         };
@@ -215,6 +247,7 @@ impl Devices {
         Ok(())
     }
 
+    /// Has a turn's command judged by what was read. What it finds may make it need more.
     fn finish_reading(
         &mut self,
         host: &mut dyn Host,
@@ -224,133 +257,17 @@ impl Devices {
         let Some(turn) = self.turns.running.get_mut(&id) else { return };
         let Phase::Reading(_, state) = std::mem::replace(&mut turn.phase, Phase::Sending) else { return };
         let line = turn.line;
-        let mut state = Some(state);
-        let mut has_passed = false;
         self.change(line, |line, reports| {
             line.queue.sweep(reports, |job| {
-                let state = state.take_if(|_| job.purpose == Purpose::Request(Some(id)))?;
-                let dropped = judge(host, job, state);
-                has_passed = dropped.is_none() && job.approved.needs().is_none();
-                dropped
+                if job.purpose == Purpose::Request(Some(id)) { judge(host, job, state.clone()) } else { None }
             });
         });
-        if !has_passed {
-            self.end_turn(id);
-        }
-    }
-
-    /// Lets go of a turn's devices. Its reads that have not been sent are dropped, and so is its command if that has
-    /// passed on the state that was read.
-    fn end_turn(&mut self, id: TurnId) {
-        let Some(turn) = self.turns.running.remove(&id) else { return };
-        let is_void = |job: &mut Job| match job.purpose {
-            Purpose::StateRead(turn, _) if turn == id => Some(Dropped::UNREACHABLE),
-            Purpose::Request(Some(turn)) if turn == id && job.approved.has_state() => {
-                Some(Dropped::UNREACHABLE)
+        match self.command_of(id).map(|command| command.approved.needs().is_some()) {
+            None => self.end_turn(id),
+            Some(true) if let Some(turn) = self.turns.running.get_mut(&id) => {
+                turn.phase = Phase::Draining(state)
             }
-            Purpose::Request(Some(turn)) if turn == id => {
-                job.purpose = Purpose::Request(None);
-                None
-            }
-            Purpose::Request(_) | Purpose::StateRead(..) => None,
-        };
-        for device in &turn.devices {
-            self.turns.holders.remove(device);
-            if let Some(own) =
-                self.entries.get_mut(device).and_then(|entry| entry.lines.remove(&Some(HmiId::GATEWAY)))
-            {
-                self.change(own, Line::close);
-            }
-            for line in self.lines_to(device).map(|(id, _)| *id).collect::<Vec<_>>() {
-                // The line asks again when it is polled, after the commands that were kept out have had their chance.
-                self.turns.wanted.remove(&line);
-                self.change(line, |line, reports| line.queue.sweep(reports, is_void));
-            }
+            Some(_) => {}
         }
-    }
-
-    /// Ends the turn of a command that has its outcome. One in doubt keeps its devices, unless a stop waits for them.
-    fn conclude_turn(&mut self, id: TurnId, device: &Name, now: Duration) {
-        let Some(turn) = self.turns.running.get(&id) else { return };
-        let must_stay = matches!(turn.phase, Phase::Sending)
-            && self.turns.is_in_doubt(device, now)
-            && !turn.devices.iter().any(|device| self.has_stop_waiting(device));
-        match self.turns.running.get_mut(&id) {
-            Some(turn) if must_stay => turn.phase = Phase::InDoubt { device: device.clone() },
-            _ => self.end_turn(id),
-        }
-    }
-
-    fn has_stop_waiting(&self, device: &Name) -> bool {
-        self.lines_to(device).any(|(_, line)| line.queue.has_stop_waiting())
-    }
-
-    /// Ends the turn that would make a stop wait for a read. Its command gets a new turn, with new reads.
-    pub(super) fn make_way_for(&mut self, job: &Job) {
-        let Some(id) = self.turns.holder(&job.approved.request().sender.device) else { return };
-        // An HMI's own requests keep their order.
-        let must_yield = |turn: &Turn| match turn.phase {
-            Phase::Draining | Phase::Reading(..) => turn.hmi != job.hmi(),
-            Phase::Sending => false,
-            Phase::InDoubt { .. } => true,
-        };
-        if job.approved.is_stop() && self.turns.running.get(&id).is_some_and(must_yield) {
-            self.end_turn(id);
-        }
-    }
-
-    /// Ends the turn that holds a device, because what it has read may be another device's.
-    pub(super) fn void_turn_on(&mut self, device: &Name) {
-        let Some(id) = self.turns.holder(device) else { return };
-        let line = self.turns.running.get(&id).and_then(|turn| self.lines.get(&turn.line));
-        // A command that is at its device keeps the others out until it has an outcome.
-        if line
-            .is_some_and(|line| line.queue.next_jobs().any(|job| job.purpose == Purpose::Request(Some(id))))
-        {
-            self.end_turn(id);
-        }
-    }
-
-    /// Voids a line's turn if the line has moved to another of the device's addresses.
-    pub(super) fn check_address(&mut self, id: LineId) {
-        let Some(line) = self.lines.get(&id) else { return };
-        let Some(turn) = self.turns.holder(line.device_name()).and_then(|turn| self.turns.running.get(&turn))
-        else {
-            return;
-        };
-        if turn.line == id && turn.address_index != line.addresses.failover.address_index {
-            self.void_turn_on(&line.device_name().clone());
-        }
-    }
-
-    /// Notes what a report means for the turns. Returns it, unless it is about one of the gateway's own reads.
-    pub(crate) fn note_report(&mut self, report: Report, now: Duration) -> Option<Report> {
-        let (job, answer) = match &report {
-            Report::Sent(job, answer) => (job, Some(answer)),
-            Report::NotSent(job, _) => (job, None),
-            Report::Unsolicited(..) | Report::StateLost(_) | Report::Disconnected(_) => return Some(report),
-        };
-        // A command that got no reply may yet be executed, so what the device holds now proves nothing.
-        if let Some(Answer::Refused(_)) = answer
-            && !job.is_read()
-            && let Some(entry) = self.entries.get(&job.approved.request().sender.device)
-        {
-            self.turns.in_doubt.retain(|_, until| *until > now);
-            self.turns.in_doubt.insert(entry.device.name.clone(), now + entry.device.timeout);
-        }
-        match job.purpose {
-            Purpose::Request(None) => {}
-            Purpose::Request(Some(id)) => self.conclude_turn(id, &job.approved.request().sender.device, now),
-            Purpose::StateRead(id, number) => {
-                if let Some(Turn { phase: Phase::Reading(blocks, state), .. }) =
-                    self.turns.running.get_mut(&id)
-                    && let Some(block) = blocks.remove(&number)
-                {
-                    block.take(answer, state);
-                }
-                return None;
-            }
-        }
-        Some(report)
     }
 }

@@ -1,17 +1,21 @@
 //! From one row of a sheet to one row of a map.
 
+mod numbers;
+mod place;
+
 use std::collections::BTreeSet;
 
 use policy::MAP_COLUMNS;
 use protocols::Space;
 use rust_decimal::Decimal;
 
+use self::numbers::Scale;
 use crate::address::{self, Place};
 use crate::columns::{Column, Columns, Dialect};
 use crate::questions::Question;
 use crate::sheet::{Row, shortened};
 use crate::words::{self, Type, key};
-use crate::{Choices, Factor, Limits, Table, WordOrder};
+use crate::{Choices, WordOrder};
 
 /// A name is cut to this many characters, which leaves room for what tells two apart.
 const MAX_NAME: usize = 96;
@@ -94,6 +98,8 @@ pub(crate) struct Converter<'a> {
     choices: Choices,
     /// Whether the numbers in the address column are a manual's references.
     has_references: bool,
+    /// Whether they are in hex, with no mark to say so.
+    is_hex: bool,
 }
 
 /// The conversion of one row, under way.
@@ -103,24 +109,6 @@ struct Conversion<'a> {
     remarks: Vec<String>,
     open: BTreeSet<Question>,
     unknown_type: Option<String>,
-}
-
-/// An engineering value is the raw one × `factor` + `offset`.
-#[derive(Clone, Copy, PartialEq)]
-struct Scale {
-    factor: Decimal,
-    offset: Decimal,
-}
-
-impl Scale {
-    const NONE: Self = Self { factor: Decimal::ONE, offset: Decimal::ZERO };
-
-    /// Returns the engineering values of two raw ones, the lower first.
-    fn span(self, [low, high]: [Option<Decimal>; 2]) -> [Option<Decimal>; 2] {
-        let value =
-            |raw: Option<Decimal>| raw.map(|raw| raw.saturating_mul(self.factor).saturating_add(self.offset));
-        if self.factor.is_sign_negative() { [value(high), value(low)] } else { [value(low), value(high)] }
-    }
 }
 
 impl<'a> Converter<'a> {
@@ -142,8 +130,9 @@ impl<'a> Converter<'a> {
                 _ => {}
             }
         }
-        let has_references = references > others && choices.base != Some(0) && !is_hex(columns);
-        Self { columns, choices, has_references }
+        let is_hex = is_hex(columns);
+        let has_references = references > others && choices.base != Some(0) && !is_hex;
+        Self { columns, choices, has_references, is_hex }
     }
 
     /// Says what is taken for granted about the whole sheet.
@@ -151,6 +140,12 @@ impl<'a> Converter<'a> {
         let mut notes = Vec::new();
         if self.has_references {
             notes.push("addresses are read as references: 40001 is holding:0. If they are on the wire, give --base 0".into());
+        }
+        if self.is_hex {
+            notes.push("addresses are read in hex".into());
+        }
+        if let Some(header) = self.columns.late_header() {
+            notes.push(format!("row {header} is the header, and the rows above it are not read"));
         }
         if !self.columns.has(Column::Type) {
             notes.push(
@@ -186,7 +181,13 @@ impl<'a> Converter<'a> {
 }
 
 fn is_hex(columns: &Columns<'_>) -> bool {
-    key(columns.title(Column::Address)).contains("hex")
+    let is_bare_hex = |address: &str| {
+        address.len() == 4
+            && address.starts_with(|first: char| first.is_ascii_digit())
+            && address::number(address, false).is_none()
+            && address::number(address, true).is_some()
+    };
+    key(columns.title(Column::Address)).contains("hex") || columns.all(Column::Address).any(is_bare_hex)
 }
 
 fn spelt(number: Decimal) -> String {
@@ -250,6 +251,10 @@ impl<'a> Conversion<'a> {
         }
         let scale = if kind.name == "bool" { Scale::NONE } else { self.scale(type_scale)? };
         let is_input = matches!(place.space, Space::Input | Space::Discrete);
+        if is_input && self.cell(Column::Table).is_empty() && words::access(self.cell(Column::Access)) == "rw"
+        {
+            return Err(format!("it can be written, and {} cannot; see --base and --table", place.text()));
+        }
         let mut row = MapRow {
             name: self.name(&place),
             address: place.text(),
@@ -268,74 +273,6 @@ impl<'a> Conversion<'a> {
             row = MapRow { min: String::new(), max: String::new(), values: String::new(), ..row };
         }
         Ok(row)
-    }
-
-    fn place(&mut self) -> Result<Place, String> {
-        let whole = self.cell(Column::Address);
-        let unknown = || format!("`{}` is no address that is known here", shortened(whole));
-        match self.converter.columns.dialect {
-            Dialect::Tia => return address::siemens(whole).ok_or_else(unknown),
-            Dialect::Click => return address::click(whole).ok_or_else(unknown),
-            Dialect::Any | Dialect::Map if whole.starts_with('%') => {
-                return Err(format!(
-                    "`{}` lies elsewhere on each make of PLC; only TIA Portal's tag tables are read so",
-                    shortened(whole)
-                ));
-            }
-            Dialect::Any | Dialect::Map => {}
-        }
-        let (text, mut bit) = address::split_bit(whole).ok_or_else(unknown)?;
-        if !self.cell(Column::Bit).is_empty()
-            && words::data_type(self.cell(Column::Type)).is_none_or(|kind| kind.name == "bool")
-        {
-            bit = Some(self.cell(Column::Bit).parse().map_err(|_| "its bit is not one number")?);
-        }
-        if let Some(place) = address::area(text, bit) {
-            return Ok(place);
-        }
-        let number = address::number(text, is_hex(self.converter.columns)).ok_or_else(unknown)?;
-        let table = match self.cell(Column::Table) {
-            "" => None,
-            word => words::table(word),
-        };
-        if self.converter.has_references {
-            return self.by_reference(text, number, bit, table);
-        }
-        let Choices { table: told, base, .. } = self.converter.choices;
-        let Table(space) = self.chosen(table.map(Table).or(told), Question::Table, Table(Space::Holding));
-        let base = self.chosen(base, Question::Base, 0);
-        let address =
-            number.checked_sub(base.into()).ok_or("its address is 0, and addresses count from 1")?;
-        Ok(Place::new(space, address, bit))
-    }
-
-    fn by_reference(
-        &self,
-        text: &str,
-        number: u32,
-        bit: Option<u8>,
-        table: Option<Space>,
-    ) -> Result<Place, String> {
-        let is_bool = words::data_type(self.cell(Column::Type)).is_some_and(|kind| kind.name == "bool");
-        let is_written = words::access(self.cell(Column::Access)) == "rw";
-        let place = address::reference(text, bit);
-        // These are coils whose references have lost their leading zeros.
-        let is_coil = match &place {
-            _ if table.is_some() => table == Some(Space::Coil),
-            Some(place) => place.space == Space::Discrete && is_written && text.len() == 5,
-            None => is_bool && bit.is_none() && text.len() < 5,
-        };
-        match place {
-            Some(_) if is_coil && table.is_none() => Err(format!(
-                "{text} is a discrete input, yet can be written; if it is a coil, write it as 0{text}"
-            )),
-            _ if is_coil => {
-                Ok(Place::new(Space::Coil, number.checked_sub(1).ok_or("references count from 1")?, bit))
-            }
-            Some(place) if table.is_none_or(|table| table == place.space) => Ok(place),
-            Some(place) => Err(format!("{text} is in the table {}, and its row names another", place.space)),
-            None => Err(format!("{text} is no reference, as the sheet's other addresses are")),
-        }
     }
 
     fn data_type(&mut self, place: &Place) -> Result<(Type, Option<Decimal>), String> {
@@ -364,6 +301,12 @@ impl<'a> Conversion<'a> {
         if !kind.name.ends_with("32") && !kind.name.ends_with("64") {
             return Ok("");
         }
+        if stated.is_none() && !key(self.cell(Column::WordOrder)).is_empty() {
+            self.remarks.push(format!(
+                "its word order `{}` is not known, so --word-order holds",
+                shortened(self.cell(Column::WordOrder))
+            ));
+        }
         let usual =
             if self.converter.columns.dialect == Dialect::Click { Some(WordOrder::LowFirst) } else { None };
         let order = stated.or(self.converter.choices.word_order).or(usual);
@@ -371,58 +314,6 @@ impl<'a> Conversion<'a> {
             return Ok(order.map_or("", WordOrder::word));
         }
         Ok(self.chosen(order, Question::WordOrder, WordOrder::HighFirst).word())
-    }
-
-    fn scale(&mut self, of_type: Option<Decimal>) -> Result<Scale, String> {
-        let mut scale = self.span_scale()?;
-        let in_column =
-            self.number(self.cell(Column::Scale)).map_err(|cause| format!("its factor: {cause}"))?;
-        if let Some(factor) = in_column.filter(|factor| *factor != Decimal::ONE) {
-            let columns = self.converter.columns;
-            let by_title = match key(columns.title(Column::Scale)).as_str() {
-                "multiplier" | "resolution" => Some(Factor::Multiplies),
-                "divisor" | "divider" => Some(Factor::Divides),
-                _ if columns.dialect == Dialect::Map => Some(Factor::Multiplies),
-                _ => None,
-            };
-            scale.factor = match self.chosen(
-                self.converter.choices.factor.or(by_title),
-                Question::Factor,
-                Factor::Multiplies,
-            ) {
-                _ if factor.is_zero() => return Err("its factor is 0".into()),
-                Factor::Multiplies => factor,
-                Factor::Divides => quotient(Decimal::ONE, factor)?,
-            };
-        }
-        scale.factor = scale.factor.saturating_mul(of_type.unwrap_or(Decimal::ONE));
-        if let Some(offset) =
-            self.number(self.cell(Column::Offset)).map_err(|cause| format!("its offset: {cause}"))?
-        {
-            scale.offset = offset;
-        }
-        Ok(scale)
-    }
-
-    /// Returns the scale that Kepware gives by four end points.
-    fn span_scale(&self) -> Result<Scale, String> {
-        match key(self.cell(Column::Scaling)).as_str() {
-            "" | "none" => return Ok(Scale::NONE),
-            "linear" => {}
-            _ => {
-                return Err(format!("its scaling `{}` is not linear", shortened(self.cell(Column::Scaling))));
-            }
-        }
-        let end = |column| self.number(self.cell(column))?.ok_or("its scaling lacks an end point".to_owned());
-        let raw_low = end(Column::RawLow)?;
-        let scaled_low = end(Column::ScaledLow)?;
-        let factor = quotient(
-            end(Column::ScaledHigh)?.saturating_sub(scaled_low),
-            end(Column::RawHigh)?.saturating_sub(raw_low),
-        )?;
-        let offset = scaled_low.saturating_sub(raw_low.saturating_mul(factor));
-        let is_negated = matches!(key(self.cell(Column::Negate)).as_str(), "1" | "true" | "yes");
-        Ok(if is_negated { Scale { factor: -factor, offset: -offset } } else { Scale { factor, offset } })
     }
 
     fn name(&mut self, place: &Place) -> String {
@@ -458,70 +349,4 @@ impl<'a> Conversion<'a> {
             row.eng_unit = as_text(unit);
         }
     }
-
-    /// Returns the sheet's minimum and maximum.
-    fn limits(&self) -> Result<[Option<Decimal>; 2], String> {
-        let range = self.cell(Column::Range);
-        let [min, max] = match [self.cell(Column::Min), self.cell(Column::Max)] {
-            ["", ""] if !key(range).is_empty() => {
-                split_range(range).ok_or(format!("`{}` is not a range", shortened(range)))?
-            }
-            both => both,
-        };
-        Ok([self.number(min.trim())?, self.number(max.trim())?])
-    }
-
-    fn add_limits(&mut self, row: &mut MapRow, scale: Scale) -> Result<(), String> {
-        let stated = self.limits()?;
-        let values = self.cell(Column::Values);
-        if stated == [None, None] && values.is_empty() {
-            return Ok(());
-        }
-        if stated == [Some(Decimal::ZERO); 2] {
-            return Err("0 to 0 stands for none".into());
-        }
-        let is_plain = scale == Scale::NONE || self.converter.columns.dialect == Dialect::Map;
-        let told = self.converter.choices.limits.or(if is_plain { Some(Limits::Scaled) } else { None });
-        let limits = self.chosen(told, Question::Limits, Limits::Scaled);
-        let [min, max] = match limits {
-            Limits::Raw => scale.span(stated),
-            Limits::Scaled => stated,
-            Limits::Ignore => return Err("--limits ignore".into()),
-        };
-        let whole =
-            words::extremes(row.kind).map(|(lowest, highest)| scale.span([Some(lowest), Some(highest)]));
-        let is_whole =
-            whole.is_some_and(|[lowest, highest]| min.is_some() && min <= lowest && max >= highest);
-        if is_whole && row.kind != "bool" {
-            self.remarks.push("taken without its limits: they are the type's whole range".into());
-        } else if !is_whole {
-            row.min = min.map(spelt).unwrap_or_default();
-            row.max = max.map(spelt).unwrap_or_default();
-        }
-        crate::as_point(row).map_err(|error| error.cause)?;
-        row.values = one_line(values, usize::from(u16::MAX)).replace(';', "|");
-        let is_raw = limits == Limits::Raw && scale != Scale::NONE;
-        if !values.is_empty() && (is_raw || crate::as_point(row).is_err()) {
-            self.remarks.push(format!("taken without its values, `{}`", shortened(values)));
-            row.values.clear();
-        }
-        Ok(())
-    }
-}
-
-/// Divides, to the 15 digits that a spreadsheet keeps.
-fn quotient(dividend: Decimal, divisor: Decimal) -> Result<Decimal, String> {
-    let quotient = dividend.checked_div(divisor).and_then(|quotient| quotient.round_sf(15));
-    quotient.filter(|quotient| !quotient.is_zero()).ok_or("its scale is 0, or has no end".into())
-}
-
-/// Splits a range such as `-5 to 40`, `0..100` or `10-90`.
-fn split_range(text: &str) -> Option<[&str; 2]> {
-    let by_word =
-        [" to ", "...", "..", "…", "~", "–", " bis "].into_iter().find_map(|word| text.split_once(word));
-    let by_hyphen = || {
-        let (position, _) = text.char_indices().skip(1).find(|(_, character)| *character == '-')?;
-        Some((text.get(..position)?, text.get(position + 1..)?))
-    };
-    by_word.or_else(by_hyphen).map(|(min, max)| [min, max])
 }

@@ -1,0 +1,156 @@
+//! What ends a turn: its command's outcome, a stop that must not wait, or a device that has become another.
+
+use std::time::Duration;
+
+use files::Name;
+use shared::conversation::Answer;
+
+use super::job::{Dropped, Job, Purpose, Report};
+use super::line::Line;
+use super::turns::{Phase, Turn, TurnId};
+use super::{Devices, LineId};
+use crate::request::HmiId;
+
+/// A command gives its turn up to this many stops. Later ones pass it instead, or they could starve it.
+const MAX_ENDED_BY_STOPS: u8 = 2;
+/// A device whose replies have no ids is read twice for this long after it has left a request unanswered.
+const LATEST_REPLY: Duration = Duration::from_secs(60);
+
+impl Devices {
+    /// Lets go of a turn's devices. Its reads that have not been sent are dropped, and so is its command if that has
+    /// passed on the state that was read.
+    pub(super) fn end_turn(&mut self, id: TurnId) {
+        let Some(turn) = self.turns.running.remove(&id) else { return };
+        let is_void = |job: &mut Job| match job.purpose {
+            Purpose::StateRead(turn, _) if turn == id => Some(Dropped::UNREACHABLE),
+            Purpose::Request(Some(turn)) if turn == id && job.approved.has_state() => {
+                Some(Dropped::UNREACHABLE)
+            }
+            Purpose::Request(Some(turn)) if turn == id => {
+                job.purpose = Purpose::Request(None);
+                None
+            }
+            Purpose::Request(_) | Purpose::StateRead(..) => None,
+        };
+        for device in &turn.devices {
+            self.turns.holders.remove(device);
+            if let Some(own) =
+                self.entries.get_mut(device).and_then(|entry| entry.lines.remove(&Some(HmiId::GATEWAY)))
+            {
+                self.change(own, Line::close);
+            }
+            for line in self.lines_to(device).map(|(id, _)| *id).collect::<Vec<_>>() {
+                // The line asks again when it is polled, after the commands that were kept out have had their chance.
+                self.turns.wanted.remove(&line);
+                self.change(line, |line, reports| line.queue.sweep(reports, is_void));
+            }
+        }
+    }
+
+    /// Ends the turn of a command that has its outcome. One in doubt keeps its devices, and lets only stops pass.
+    fn conclude_turn(&mut self, id: TurnId, device: &Name, now: Duration) {
+        let is_in_doubt = self.turns.is_in_doubt(device, now);
+        let Some(turn) = self.turns.running.get_mut(&id) else { return };
+        if !is_in_doubt || !matches!(turn.phase, Phase::Sending) {
+            return self.end_turn(id);
+        }
+        turn.phase = Phase::InDoubt { device: device.clone() };
+        let held = self.lines.iter().filter(|(_, line)| turn.devices.contains(line.device_name()));
+        self.pending.extend(held.map(|(line, _)| *line));
+    }
+
+    /// Keeps a stop from waiting for a read. The turn that holds its device ends, and begins again with new reads.
+    pub(super) fn make_way_for(&mut self, stop: &mut Job) {
+        let Some(id) = self.turns.holder(&stop.approved.request().sender.device) else { return };
+        if !stop.approved.is_stop() {
+            return;
+        }
+        stop.overtakes = Some(id);
+        let Some(Turn { phase: Phase::Draining(state) | Phase::Reading(_, state), hmi, .. }) =
+            self.turns.running.get(&id)
+        else {
+            return;
+        };
+        // An HMI's own requests keep their order.
+        if *hmi == stop.hmi() {
+            return;
+        }
+        let mut read: Vec<_> = state.contents().map(|(need, _)| need.clone()).collect();
+        let Some(command) = self.command_of(id) else { return };
+        read.extend(command.approved.needs().into_iter().flatten().cloned());
+        let changes = |need: &policy::Need| {
+            need.device == stop.approved.request().sender.device
+                && stop.approved.account().writes().any(|write| write.overlaps(need.region))
+        };
+        let count = &mut command.earlier_turns.ended_by_stops;
+        if *count < MAX_ENDED_BY_STOPS || read.iter().any(changes) {
+            *count = count.saturating_add(1);
+            self.end_turn(id);
+        }
+    }
+
+    /// Ends the turn that holds a device, because what it has read may be another device's.
+    pub(super) fn void_turn_on(&mut self, device: &Name) {
+        let Some(id) = self.turns.holder(device) else { return };
+        let line = self.turns.running.get(&id).and_then(|turn| self.lines.get(&turn.line));
+        // A command that is at its device keeps the others out until it has an outcome.
+        if line
+            .is_some_and(|line| line.queue.next_jobs().any(|job| job.purpose == Purpose::Request(Some(id))))
+        {
+            self.end_turn(id);
+        }
+    }
+
+    /// Voids a line's turn if the line has moved to another of the device's addresses.
+    pub(super) fn check_address(&mut self, id: LineId) {
+        let Some(line) = self.lines.get(&id) else { return };
+        let Some(turn) = self.turns.holder(line.device_name()).and_then(|turn| self.turns.running.get(&turn))
+        else {
+            return;
+        };
+        if turn.line == id && turn.address_index != line.addresses.failover.address_index {
+            self.void_turn_on(&line.device_name().clone());
+        }
+    }
+
+    /// Notes what a report means for the turns. Returns it, unless it is about one of the gateway's own reads.
+    pub(crate) fn note_report(&mut self, report: Report, now: Duration) -> Option<Report> {
+        let (job, answer) = match &report {
+            Report::Sent(job, answer) => (job, Some(answer)),
+            Report::NotSent(job, _) => (job, None),
+            Report::Unsolicited(..) | Report::StateLost(_) | Report::Disconnected(_) => return Some(report),
+        };
+        if let Some(Answer::Refused(_)) = answer {
+            self.note_silence(job, now);
+        }
+        match job.purpose {
+            Purpose::Request(None) => {}
+            Purpose::Request(Some(id)) => self.conclude_turn(id, &job.approved.request().sender.device, now),
+            Purpose::StateRead(id, number) => {
+                if let Some(Turn { phase: Phase::Reading(blocks, state), .. }) =
+                    self.turns.running.get_mut(&id)
+                    && let Some(block) = blocks.remove(&number)
+                {
+                    block.take(answer, state);
+                }
+                return None;
+            }
+        }
+        Some(report)
+    }
+
+    /// Notes that a device has not answered a job. Until it can no longer execute or answer it, a read proves nothing.
+    fn note_silence(&mut self, job: &Job, now: Duration) {
+        let Some(entry) = self.entries.get(&job.approved.request().sender.device) else { return };
+        let device = &entry.device;
+        if !device.can_pipeline() {
+            self.turns.owes_a_reply.retain(|_, until| *until > now);
+            self.turns.owes_a_reply.insert(device.name.clone(), now + LATEST_REPLY);
+        }
+        if !job.is_read() {
+            self.turns.in_doubt.retain(|_, until| *until > now);
+            let until = self.turns.in_doubt.entry(device.name.clone()).or_default();
+            *until = (now.max(job.sent + device.timeout) + device.timeout).max(*until);
+        }
+    }
+}
