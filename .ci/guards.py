@@ -136,7 +136,7 @@ GUARDS = [
     (DEVICE + "line/connection.rs", "reports.push(Report::Disconnected(owner));", "", CABLE),
     (DEVICE + "line/connection.rs", "context.now + wait_for_close", "context.now", CABLE),
     (DEVICE + "line/connection.rs", "self.pacing.fruitless();", "", "simulation:dialled_less_and_less"),
-    (DEVICE + "sending.rs", 'context.warn(Code::Backlog, reason, None);', "", CABLE),
+    (DEVICE + "sending.rs", "context.warn(Code::Backlog, reason, None);", "", CABLE),
     (DEVICE + "queue.rs", "is_leading && is_wanted(job)", "is_wanted(job)", "stays_behind_its_own"),
     (DEVICE + "discipline/by_id.rs", "if self.abandoned.contains(&tag) {", "if false {", "a_kept_id_is_not_used_again"),
     (DEVICE + "discipline/context.rs", "self.device.may_broadcast && ", "", "unit_0_is_not_overlapped"),

@@ -93,7 +93,9 @@ class Log:
 
     def open(self, record: dict[str, Any]) -> None:
         key, handover = record["server_key"], record.get("handover", {})
-        require(record["format"] in (2, 3) and not record.get("altered"), "another format, or the log was found altered")
+        require(
+            record["format"] in (2, 3) and not record.get("altered"), "another format, or the log was found altered"
+        )
         if handover.get("from") in self.servers:
             consent = bytes.fromhex(handover["consent"])
             place = f" after {handover['after']}" if "after" in handover else ""

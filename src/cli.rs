@@ -2,7 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::{audit, bench, demo, keygen, points, policy, sim, site, status, survey};
+use crate::{audit, bench, demo, doctor, keygen, points, policy, sim, site, status, survey};
 
 #[derive(Parser)]
 #[command(name = "modbus-s", version, about = "Sets up, tries and inspects Modbus-S gateways")]
@@ -23,6 +23,20 @@ pub(crate) enum Command {
     /// Extend a site, and put the change in force
     #[command(subcommand)]
     Add(site::add::Command),
+    /// Take a device, a role, a client or a site out, and put that in force
+    Remove(site::remove::Arguments),
+    /// Enforce the whitelist, or only report what it would refuse
+    Mode(site::mode::Arguments),
+    /// Test the whole path from this host, and name each fault's cause and cure
+    Doctor(doctor::Arguments),
+    /// List the requests that the whitelist has refused, newest last
+    Refusals(site::refusals::Arguments),
+    /// Allow exactly one refused request from now on, or for a time
+    Allow(site::allow::Arguments),
+    /// List the changes that were put in force, and what each meant
+    History(site::history::Arguments),
+    /// Take back the latest change
+    Undo(site::history::undo::Arguments),
     /// Give a client a role, for a time or for good, and put that in force
     Grant(site::access::GrantArguments),
     /// Take a role from a client, or shut the client out, and put that in force
@@ -80,6 +94,8 @@ pub(crate) enum AuditCommand {
     Verify(audit::VerifyArguments),
     /// List commands, with who gave them, what they overwrote and how they ended
     Show(audit::ShowArguments),
-    /// Print the policy that was in force at a record
+    /// Tell who could do what, and from when
+    Changes(audit::changes::Arguments),
+    /// Print the policy that was in force at a record or a time
     Policy(audit::PolicyArguments),
 }

@@ -12,10 +12,13 @@ mod audit;
 mod bench;
 mod cli;
 mod clients;
+mod confirm;
 mod demo;
+mod doctor;
 mod keygen;
 mod lab;
 mod manuals;
+mod owner;
 mod points;
 mod policy;
 mod reading;
@@ -57,6 +60,14 @@ fn main() -> ExitCode {
         Command::Add(command) => site::add::run(&command),
         Command::Grant(arguments) => site::access::grant(&arguments),
         Command::Revoke(arguments) => site::access::revoke(&arguments),
+        Command::Remove(arguments) => site::remove::run(&arguments),
+        Command::Mode(arguments) => site::mode::run(&arguments),
+        Command::Refusals(arguments) => site::refusals::run(&arguments),
+        Command::Allow(arguments) => site::allow::run(&arguments),
+        Command::History(arguments) => site::history::run(&arguments),
+        Command::Undo(arguments) => site::history::undo::run(&arguments),
+        Command::Doctor(arguments) => doctor::run(&arguments),
+        Command::Audit(AuditCommand::Changes(arguments)) => audit::changes::run(&arguments),
         Command::Points(command) => points::run(&command),
         Command::Keygen(arguments) => keygen::run(&arguments),
         Command::Sim(arguments) => sim::run(&arguments),

@@ -80,6 +80,12 @@ impl Policy {
         warnings
     }
 
+    /// Whether any bound or limit holds on a device, or with `None` on any.
+    pub fn has_limits_on(&self, device: Option<&Name>) -> bool {
+        let mut limits = self.common.limits.iter().chain(self.roles().flat_map(|role| role.limits.iter()));
+        limits.any(|limit| device.is_none_or(|device| limit.scope.has_device(device)))
+    }
+
     /// Returns the limits that stand in the policy's own file.
     fn limits(&self) -> impl Iterator<Item = &Limit> {
         let common = self.common.limits.iter().filter(|limit| !limit.is_from_map);

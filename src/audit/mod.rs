@@ -1,10 +1,12 @@
 //! `modbus-s audit`.
 
+pub(crate) mod changes;
 mod output;
 mod points;
 mod show;
 
 use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, ensure};
 use audit::{Record, Summary, Trust, Verifier};
@@ -52,6 +54,9 @@ pub(crate) struct PolicyArguments {
     /// The record's `seq` [default: the last]
     #[arg(long, value_name = "SEQ")]
     record: Option<u64>,
+    /// A time by the server's clock, such as 2027-03-01T16:00:00Z; a day or a minute stands for its end
+    #[arg(long, value_name = "TIME", value_parser = show::moment, conflicts_with = "record")]
+    at: Option<(SystemTime, Duration)>,
     /// Print this device's map, and not the policy
     #[arg(long, value_name = "DEVICE")]
     map: Option<Name>,
@@ -179,13 +184,17 @@ pub(crate) fn verify(VerifyArguments { log }: &VerifyArguments) -> crate::Verdic
     Ok(verdict.is_verified())
 }
 
-pub(crate) fn policy(PolicyArguments { log, record: wanted, map }: &PolicyArguments) -> crate::Verdict {
+pub(crate) fn policy(PolicyArguments { log, record: wanted, at, map }: &PolicyArguments) -> crate::Verdict {
     let mut policies = points::Policies::default();
     let mut last = 0;
+    let mut is_past = false;
     let verdict = log.read(log.verifier()?, |record| {
         let Some(record) = record else { return Ok(()) };
         last = record.seq;
-        if wanted.is_none_or(|wanted| record.seq <= wanted) {
+        let time = humantime::parse_rfc3339(&record.time).ok();
+        is_past |= matches!(record.body, audit::Body::Policy { part: 1, .. })
+            && at.is_some_and(|(start, length)| time >= Some(start + length));
+        if !is_past && wanted.is_none_or(|wanted| record.seq <= wanted) {
             policies.take(&record);
         }
         Ok(())
@@ -203,7 +212,7 @@ pub(crate) fn policy(PolicyArguments { log, record: wanted, map }: &PolicyArgume
         None => policies
             .latest()
             .and_then(|latest| latest.policy.as_ref())
-            .context("the log holds no policy for that record; format 1 has none")?,
+            .context("the log holds no policy for that record or time; format 1 has none")?,
     };
     // TOML allows no other control character, so only a forged log loses any here.
     let tame: String = text

@@ -88,6 +88,13 @@ impl Policies {
         self.0.back()
     }
 
+    /// Returns the policy before the latest, and the latest.
+    pub(super) fn latest_two(&self) -> (Option<&Policy>, Option<&Policy>) {
+        let mut newest_first = self.0.iter().rev().map(Recorded::parsed);
+        let latest = newest_first.next().flatten();
+        (newest_first.next().flatten(), latest)
+    }
+
     /// Whether a name or a pattern stands for a point in the latest policy.
     pub(super) fn knows(&self, pattern: &str) -> bool {
         self.latest().and_then(Recorded::parsed).is_some_and(|policy| policy.maps().find(pattern).is_ok())

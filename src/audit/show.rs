@@ -59,7 +59,7 @@ fn area(text: &str) -> Result<Region, String> {
 }
 
 /// Parses a day or a time. Returns its start, and the length of the day, minute or second that it names.
-fn moment(text: &str) -> Result<(SystemTime, Duration), &'static str> {
+pub(super) fn moment(text: &str) -> Result<(SystemTime, Duration), &'static str> {
     const FORM: &str =
         "expected a day or a time, such as 2027-03-01, 2027-03-01T16:00:00Z or 2027-03-01T18:00+02:00";
     let text = text.trim().trim_end_matches(['Z', 'z']);

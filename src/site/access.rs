@@ -50,7 +50,7 @@ pub(super) fn no_such_role(policy: &Policy, name: &Name) -> String {
 }
 
 /// Returns the lines that tell what a client gains and loses by a policy's new text, on each kind of route it has.
-fn gains_and_losses(old: Policy, draft: &Draft, name: &Name) -> anyhow::Result<Vec<String>> {
+pub(super) fn gains_and_losses(old: Policy, draft: &Draft, name: &Name) -> anyhow::Result<Vec<String>> {
     let now = SystemTime::now();
     let old = old.at(now);
     let new = Policy::parse(&draft.source())?.at(now);
@@ -86,35 +86,18 @@ pub(crate) fn grant(arguments: &GrantArguments) -> crate::Verdict {
         !is_held_for_good,
         "client {name} holds role {role} with no end already; to give it one, revoke it first"
     );
-    // An end is in whole seconds, and is not to come early.
-    let end = |length: Duration| {
-        now.checked_add(length.saturating_add(Duration::from_millis(999)))
-            .and_then(Moment::new)
-            .context("that is too long")
-    };
     let until = match length {
-        Some(length) => Some(end(*length)?),
+        Some(length) => Some(end_after(now, *length)?),
         None => *until,
     };
-    ensure!(
-        until.is_none_or(|until| !until.left_at(now).is_zero()) && *length != Some(Duration::ZERO),
-        "that time has passed"
-    );
+    ensure!(until.is_none_or(|until| !until.left_at(now).is_zero()), "that time has passed");
     let mut entry = Value::from(&**role);
     if let Some(until) = until {
         let mut table = InlineTable::from_iter([("role", entry), ("until", until.to_string().parse()?)]);
         table.extend(reason.as_ref().map(|reason| ("reason", reason.as_str())));
         entry = table.into();
     }
-    edit_client(&mut draft, name, |client| {
-        let roles = roles_of(client)?;
-        let held = roles.iter().position(|held| names(held, role));
-        match held {
-            Some(index) => drop(roles.replace(index, entry)),
-            None => append(roles, entry),
-        }
-        Some(())
-    })?;
+    add_held_role(&mut draft, name, role, entry)?;
     let effects = gains_and_losses(policy, &draft, name)?;
     let mut change = Change::new(&site);
     change.edit_policy(draft)?;
@@ -127,6 +110,27 @@ pub(crate) fn grant(arguments: &GrantArguments) -> crate::Verdict {
         let end = until.map_or("with no end".to_owned(), |until| format!("until {until}"));
         say!("Client {name} holds role {role} {end}.");
         print_all(&effects)
+    })
+}
+
+/// Returns when a grant of this length ends. An end is in whole seconds, and is not to come early.
+pub(super) fn end_after(now: SystemTime, length: Duration) -> anyhow::Result<Moment> {
+    ensure!(!length.is_zero(), "that time has passed");
+    now.checked_add(length.saturating_add(Duration::from_millis(999)))
+        .and_then(Moment::new)
+        .context("that is too long")
+}
+
+/// Puts an entry for a role into a client's `roles`, in place of the one that it may have.
+pub(super) fn add_held_role(draft: &mut Draft, name: &Name, role: &Name, entry: Value) -> anyhow::Result<()> {
+    edit_client(draft, name, |client| {
+        let roles = roles_of(client)?;
+        let held = roles.iter().position(|held| names(held, role));
+        match held {
+            Some(index) => drop(roles.replace(index, entry)),
+            None => append(roles, entry),
+        }
+        Some(())
     })
 }
 

@@ -13,7 +13,7 @@ use super::draft::{Draft, quoted};
 use super::edit::Site;
 use super::reload::{self, Outcome};
 use super::transaction::{Transaction, write_like};
-use super::{Config, Side};
+use super::{Config, Side, history};
 
 /// After Ctrl-C, gateways have this long to confirm that they have the old files again.
 const LAST_WAIT: Duration = Duration::from_secs(5);
@@ -148,6 +148,30 @@ impl<'a> Change<'a> {
         Ok(policy)
     }
 
+    /// Adds an earlier text for one of a gateway's files. One that is not `in_use` now may be another's by now, and is
+    /// never overwritten.
+    pub(super) fn restore(
+        &mut self,
+        config: &Config,
+        path: &Path,
+        text: &str,
+        in_use: bool,
+    ) -> anyhow::Result<()> {
+        self.concerns(config);
+        if !path.exists() {
+            return self.create(path, |staged| Ok(write_like(&config.path, staged, text.as_bytes())?));
+        }
+        if !in_use {
+            ensure!(
+                Source::read_table(path)?.text() == text,
+                "{} has been changed since, and is never overwritten",
+                path.display()
+            );
+            return Ok(());
+        }
+        self.edit(Draft { path: path.to_owned(), text: text.to_owned(), original: std::fs::read(path)? })
+    }
+
     fn edit(&mut self, draft: Draft) -> anyhow::Result<()> {
         self.transaction.replace(&draft.path, &draft.original, &draft.encoded())?;
         self.drafts.push(draft);
@@ -155,7 +179,19 @@ impl<'a> Change<'a> {
     }
 
     /// Writes the change, and puts it in force. An error means that the files are unchanged, unless it says otherwise.
-    pub(super) fn apply(mut self, unconfirmed: Unconfirmed<'_>) -> anyhow::Result<Applied> {
+    pub(super) fn apply(self, unconfirmed: Unconfirmed<'_>) -> anyhow::Result<Applied> {
+        let gateways = self.gateways.clone();
+        let found = history::Snapshot::take(&gateways);
+        let applied = self.apply_unrecorded(unconfirmed)?;
+        if let Applied::Confirmed { .. } | Applied::Kept = applied {
+            history::note_found(found);
+            history::note_change(&gateways);
+        }
+        Ok(applied)
+    }
+
+    /// Applies the change, and leaves the history to the caller.
+    pub(super) fn apply_unrecorded(mut self, unconfirmed: Unconfirmed<'_>) -> anyhow::Result<Applied> {
         let (sender, wakes) = mpsc::channel();
         let interrupt = sender.clone();
         daemon::on_signal(move |_| drop(interrupt.send(Wake::Interrupted)))?;

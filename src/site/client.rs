@@ -35,6 +35,9 @@ pub(super) struct ClientOptions {
     /// Where the gateways keep their logs [default: beside each configuration]
     #[arg(long, value_name = "DIR")]
     pub(super) logs: Option<PathBuf>,
+    /// Turn on each gateway's status page, on loopback
+    #[arg(long)]
+    pub(super) console: bool,
     /// rsa2048, rsa3072, rsa4096, ed25519 or p256
     #[arg(long = "type", value_name = "TYPE", default_value = "rsa2048")]
     pub(super) key_type: KeyType,
@@ -77,6 +80,11 @@ impl Ports {
     pub(super) fn take(&mut self, from: u16) -> anyhow::Result<u16> {
         (from..=u16::MAX).find(|port| self.0.insert(*port)).context("there is no port left for a route")
     }
+}
+
+/// Returns the sign that makes a line a comment, unless its setting is wanted.
+pub(super) fn unless(is_wanted: bool) -> &'static str {
+    if is_wanted { "" } else { "# " }
 }
 
 /// A route that is to be written.
@@ -205,8 +213,9 @@ impl Plan<'_> {
         };
         let shared = format!("{allow_from}{reach}level = {level}\n");
         let text = format!(
-            "key = \"{name}.key\"\n{port_for_sites}events = {}\n# console = \"127.0.0.1:{}\"\n{site_table}{}",
+            "key = \"{name}.key\"\n{port_for_sites}events = {}\n{}console = \"127.0.0.1:{}\"\n{site_table}{}",
             log_path(options.logs.as_deref(), "client-events.jsonl"),
+            unless(options.console),
             ports.take(9502)?,
             routes.iter().map(|route| format!("\n{}", route.table(&shared))).collect::<String>()
         );

@@ -11,7 +11,7 @@ use protocols::{LevelChoice, Protocol};
 use shared::config::Listen;
 use survey::Lessons;
 
-use super::client::{ClientOptions, Enrolment, NewClient, Plan, Ports, Way, log_path, port_behind};
+use super::client::{ClientOptions, Enrolment, NewClient, Plan, Ports, Way, log_path, port_behind, unless};
 use super::device::{Device, Plc};
 use super::draft::quoted;
 
@@ -42,6 +42,15 @@ pub(crate) struct Arguments {
     /// A client. Given its public key, no private key is made for it [default: control-room]
     #[arg(long, value_name = "NAME | NAME.pub | NAME=FILE", num_args = 1..)]
     client: Vec<Enrolment>,
+    /// Keep the audit log
+    #[arg(long)]
+    audit: bool,
+    /// Begin in monitor mode, where all passes and raises alerts; `modbus-s mode enforce` ends it
+    #[arg(long, conflicts_with = "from")]
+    monitor: bool,
+    /// Give the private keys to this user, under whom the gateways run
+    #[arg(long, value_name = "USER")]
+    owner: Option<String>,
     #[command(flatten)]
     options: ClientOptions,
     #[command(flatten)]
@@ -157,6 +166,7 @@ pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
     let policy = learned_policy.unwrap_or_else(|| {
         let example =
             POLICY.replace("\"plc\"", &quoted(devices.first().map_or("plc", |device| &device.name)));
+        let example = if arguments.monitor { format!("mode = \"monitor\"\n\n{example}") } else { example };
         clients.iter().fold(example, |text, client| format!("{text}\n{}", client.policy_table(&viewer)))
     });
     let log = |name| log_path(options.logs.as_deref(), name);
@@ -166,12 +176,20 @@ pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
         None => format!("listen = \"{listen}\""),
     };
     let config = format!(
-        "{name_line}{way}\nkey = \"plant.key\"\npolicy = \"policy.toml\"\nevents = {}\n# audit = {}\n# console = \"127.0.0.1:{console}\"\n{}",
+        "{name_line}{way}\nkey = \"plant.key\"\npolicy = \"policy.toml\"\nevents = {}\n{}audit = {}\n{}console = \"127.0.0.1:{console}\"\n{}",
         log("server-events.jsonl"),
+        unless(arguments.audit),
         log("audit.jsonl"),
+        unless(options.console),
         devices.iter().map(|device| format!("\n{}", device.table())).collect::<String>()
     );
     write(&server_dir, options, [&config, &policy], &clients)?;
+    if let Some(user) = &arguments.owner {
+        let own_keys = clients.iter().map(|client| client.folder.join(format!("{}.key", client.name)));
+        for key in own_keys.filter(|key| key.exists()).chain([server_dir.join("plant.key")]) {
+            crate::owner::hand_over(&key, user)?;
+        }
+    }
     if let (Some(site), [client]) = (&site, &clients[..]) {
         let folder = client.folder.display();
         say!(
@@ -182,6 +200,9 @@ pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
         Some(_) => say!(
             "\nThe learned policy is in MONITOR MODE, so all passes. Read it, and then enforce it as its head says."
         ),
+        None if arguments.monitor => {
+            say!("\nThe policy is in MONITOR MODE, so all passes. `modbus-s mode enforce` ends that.")
+        }
         None => say!("\nHMIs can only read until policy.toml allows more."),
     }
     Ok(true)

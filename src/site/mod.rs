@@ -3,14 +3,19 @@
 pub(crate) mod access;
 pub(crate) mod add;
 mod add_site;
+pub(crate) mod allow;
 mod change;
 mod client;
 mod device;
 mod draft;
 mod edit;
+pub(crate) mod history;
 pub(crate) mod init;
 pub(crate) mod maps;
+pub(crate) mod mode;
+pub(crate) mod refusals;
 pub(crate) mod reload;
+pub(crate) mod remove;
 mod routes;
 mod transaction;
 

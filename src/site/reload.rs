@@ -65,12 +65,19 @@ pub(crate) fn run(Arguments { path, location }: &Arguments) -> crate::Verdict {
     // One that cannot be asked must not keep the others on their old files.
     let mut worst = Outcome::NotRunning;
     let mut failures = Vec::new();
+    let mut in_force = Vec::new();
     for config in &configs {
         match reload(config) {
-            Ok(outcome) => worst = worst.max(outcome),
+            Ok(outcome) => {
+                worst = worst.max(outcome);
+                if matches!(outcome, Outcome::InForce | Outcome::InForceElsewhere) {
+                    in_force.push(config.clone());
+                }
+            }
             Err(error) => failures.push(format!("{error:#}")),
         }
     }
+    super::history::note_change(&in_force);
     ensure!(failures.is_empty(), "{}", failures.join("; "));
     ensure!(worst != Outcome::NotRunning, "no gateway on this host runs with that configuration");
     Ok(worst != Outcome::Refused)
@@ -107,7 +114,7 @@ impl Config {
     }
 
     /// Loads a text of this configuration as its gateway would.
-    pub(super) fn check(&self, source: &Source) -> Result<(), FileError> {
+    pub(crate) fn check(&self, source: &Source) -> Result<(), FileError> {
         // A token is left to the gateway: this would spend a try of the PIN, and fail while it is away.
         let names_token =
             |line: &str| line.trim_start().starts_with("key") && line.to_lowercase().contains("pkcs11:");
@@ -119,7 +126,7 @@ impl Config {
     }
 
     /// Returns the policy that a server's configuration names, if that can be read.
-    fn policy_path(&self) -> Option<PathBuf> {
+    pub(crate) fn policy_path(&self) -> Option<PathBuf> {
         #[derive(serde::Deserialize)]
         struct Named {
             policy: String,
@@ -144,20 +151,25 @@ impl Config {
         Ok(others.into_iter().map(|path| Self { path, side: Side::Server }).collect())
     }
 
-    /// Returns the digests of the configuration, its policy and the maps, as they are on the disk now.
-    fn digests(&self) -> BTreeSet<String> {
+    /// Reads the configuration, its policy and the maps, as they are on the disk now.
+    pub(super) fn sources(&self) -> Vec<Result<Source, FileError>> {
         let policy = self.policy_path().map(|path| Source::read(&path));
-        let maps = policy
-            .iter()
-            .flatten()
-            .flat_map(super::maps::paths_in)
-            .map(|(_, path)| Source::read_table(&path));
-        let sources: Vec<_> = maps.chain([Source::read(&self.path)]).collect();
+        let maps = policy.iter().flatten().flat_map(super::maps::paths_in);
+        let mut sources: Vec<_> = maps.map(|(_, path)| Source::read_table(&path)).collect();
+        sources.extend(policy);
+        sources.push(Source::read(&self.path));
         sources
-            .into_iter()
-            .chain(policy)
-            .map(|source| source.map(|source| control::digest(&source)).unwrap_or_default())
-            .collect()
+    }
+
+    fn digests(&self) -> BTreeSet<String> {
+        self.sources().iter().map(|source| source.as_ref().map(control::digest).unwrap_or_default()).collect()
+    }
+
+    /// Whether each gateway that runs with this configuration has loaded the files as they are now.
+    pub(crate) fn runs_with_its_files(&self) -> anyhow::Result<bool> {
+        let digests = self.digests();
+        let gateways = control::in_force(&self.path).with_context(|| self.path.display().to_string())?;
+        Ok(gateways.iter().all(|gateway| gateway.digests == digests))
     }
 
     /// Reloads the gateways of this configuration, and prints the result unless none runs. A failure to print must

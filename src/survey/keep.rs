@@ -10,7 +10,7 @@ use toml_edit::{Array, DocumentMut, Item, Table, Value};
 /// Returns the text of `kept`, with the rules of `learned` added for the clients that need them.
 ///
 /// Each such client gets a copy of its role, so that others who hold that role gain nothing.
-pub(super) fn merge(kept: &Source, learned: &str) -> anyhow::Result<String> {
+pub(crate) fn merge(kept: &Source, learned: &str) -> anyhow::Result<String> {
     let old = Policy::parse(kept)?;
     let new = Policy::parse(&Source::new(Path::new("the learned policy"), learned))?;
     let mut document: DocumentMut = kept.text().parse()?;
@@ -65,7 +65,7 @@ fn free_name(client: &Name, taken: &[String]) -> String {
 }
 
 /// Returns a copy of a role's table, with all its lists written inline.
-fn role_in(document: &DocumentMut, name: &Name) -> anyhow::Result<Table> {
+pub(crate) fn role_in(document: &DocumentMut, name: &Name) -> anyhow::Result<Table> {
     let role = document.get("role").and_then(|roles| roles.get(&**name)?.as_table_like());
     let mut copy = Table::new();
     for (key, item) in role.with_context(|| format!("role {name} cannot be copied"))?.iter() {
@@ -76,7 +76,8 @@ fn role_in(document: &DocumentMut, name: &Name) -> anyhow::Result<Table> {
     Ok(copy)
 }
 
-fn append_rules(role: &mut Table, added: &Table) -> Option<()> {
+/// Appends the rules of `added` to those of `role`.
+pub(crate) fn append_rules(role: &mut Table, added: &Table) -> Option<()> {
     let rules = role.entry("allow").or_insert(Array::new().into()).as_array_mut()?;
     // What stands after the last rule so far, such as a comment, stays there.
     let mut after_last = rules.trailing().as_str().unwrap_or_default().to_owned();

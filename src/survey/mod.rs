@@ -1,7 +1,7 @@
 //! `modbus-s survey` and `modbus-s learn`.
 
 mod html;
-mod keep;
+pub(crate) mod keep;
 mod points;
 mod tables;
 

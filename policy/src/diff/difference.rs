@@ -24,7 +24,14 @@ pub(super) enum Effect {
 /// What a difference is about.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Subject {
-    Requests { functions: Vec<FunctionRun>, extent: Extent, networks: ByteSet, nodes: ByteSet },
+    Requests {
+        functions: Vec<FunctionRun>,
+        extent: Extent,
+        networks: ByteSet,
+        nodes: ByteSet,
+    },
+    /// The limits on a value that could be written before too.
+    Limits(String),
     Other(String),
 }
 
@@ -85,7 +92,7 @@ fn extent_in_words(extent: &Extent) -> String {
 impl fmt::Display for Difference {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.subject {
-            Subject::Other(text) => f.write_str(text)?,
+            Subject::Limits(text) | Subject::Other(text) => f.write_str(text)?,
             Subject::Requests { functions, extent, networks, nodes } => {
                 write!(f, "{} {}", functions_in_words(functions), extent_in_words(extent))?;
                 if !self.points.is_empty() {

@@ -107,6 +107,7 @@ impl<'a> Writers<'a> {
 /// Compares the values that the two sides allow, where the new one may write them.
 pub(super) fn compare(old: &mut Writers<'_>, new: &mut Writers<'_>) -> Vec<(Effect, Subject)> {
     let mut found = Vec::new();
+    let mut newly_written = Vec::new();
     let layouts: BTreeSet<Layout> = old.limited.keys().chain(new.limited.keys()).copied().collect();
     for layout in layouts {
         let Some(point) = new.point(layout).or(old.point(layout)) else { continue };
@@ -115,11 +116,11 @@ pub(super) fn compare(old: &mut Writers<'_>, new: &mut Writers<'_>) -> Vec<(Effe
         }
         let after = new.asked(layout);
         if old.of(layout.region).is_empty() {
-            found.push((
+            newly_written.push((
                 Effect::Allowed,
                 format!("values of {}: {}", limited_value(point), in_words(&after, point)),
             ));
-            found.extend(after.process_rules.into_iter().map(|rule| (Effect::Changed, rule)));
+            newly_written.extend(after.process_rules.into_iter().map(|rule| (Effect::Changed, rule)));
             continue;
         }
         let before = old.asked(layout);
@@ -141,7 +142,8 @@ pub(super) fn compare(old: &mut Writers<'_>, new: &mut Writers<'_>) -> Vec<(Effe
             ));
         }
     }
-    found.into_iter().map(|(effect, text)| (effect, Subject::Other(text))).collect()
+    let found = found.into_iter().map(|(effect, text)| (effect, Subject::Limits(text)));
+    found.chain(newly_written.into_iter().map(|(effect, text)| (effect, Subject::Other(text)))).collect()
 }
 
 fn in_words(asked: &Asked, point: &Point) -> String {

@@ -1,0 +1,193 @@
+//! What `doctor` finds on a client gateway's host: each route, from its link to its device's answer.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use console::Overview;
+use protocols::UnitId;
+use shared::status::{LinkStatus, SiteStatus};
+
+use super::{Report, check_key, field, latest_reason};
+use crate::lab::Hmi;
+use crate::site::Config;
+
+/// A clock that is further off than this makes timed roles end at the wrong time, and logs hard to compare.
+const MAX_CLOCK_ERROR_SECONDS: i64 = 60;
+/// The first holding register. Any answer of the device's own will do, even an exception.
+const READ: [u8; 5] = [3, 0, 0, 0, 1];
+
+/// One route under test.
+struct Route<'a> {
+    config: &'a Config,
+    overview: &'a Overview,
+    link: &'a LinkStatus,
+}
+
+pub(super) fn check(
+    report: &mut Report,
+    config: &Config,
+    overview: &Overview,
+    unit: u8,
+) -> anyhow::Result<()> {
+    check_key(report, &config.path, overview)?;
+    for site in &overview.status.sites {
+        if let Some(seconds) =
+            site.clock_ahead_seconds.filter(|seconds| seconds.abs() > MAX_CLOCK_ERROR_SECONDS)
+        {
+            let way = if seconds > 0 { "ahead of" } else { "behind" };
+            report.fault(
+                format!("the clock of site {} is {} s {way} this host's", site.name, seconds.abs()),
+                "set the wrong clock, best by NTP; timed roles end by the server's",
+            )?;
+        }
+    }
+    let mut links: Vec<&LinkStatus> = overview.status.links.iter().collect();
+    links.sort_by_key(|link| (&link.name, !link.up));
+    links.dedup_by_key(|link| &link.name);
+    for link in links {
+        Route { config, overview, link }.check(report, unit)?;
+    }
+    Ok(())
+}
+
+impl Route<'_> {
+    fn title(&self) -> String {
+        let site = self.link.site.as_ref().map(|site| format!("{site}/")).unwrap_or_default();
+        format!("route {} to {site}{}", self.link.name, self.link.device)
+    }
+
+    fn site(&self) -> Option<&SiteStatus> {
+        let sites = &self.overview.status.sites;
+        let is_its = |site: &&SiteStatus| {
+            self.link.site.as_ref().map_or(site.peer == self.link.peer, |label| site.id == *label)
+        };
+        sites.iter().find(is_its)
+    }
+
+    fn check(&self, report: &mut Report, unit: u8) -> anyhow::Result<()> {
+        let title = self.title();
+        let status = &self.overview.status;
+        if !self.link.up {
+            return self.explain_missing_link(report);
+        }
+        if status.routes.iter().any(|route| route.name == self.link.name && !route.level_held) {
+            return report.fault(
+                format!("{title}: this client does not hold the role that the route acts in; a grant may have expired"),
+                format!("on the server's host, run `modbus-s grant`; or change the route's `level` in {}", self.config.path.display()),
+            );
+        }
+        let device = status
+            .devices
+            .iter()
+            .find(|device| device.name == self.link.device && device.site == self.link.site);
+        match self.link.name.parse::<SocketAddr>() {
+            Ok(address) if device.is_some_and(|device| device.protocol == "modbus") => {
+                self.ask(report, address, unit)
+            }
+            _ if device.is_some_and(|device| device.up == Some(false)) => self.explain_dead_device(report),
+            _ => {
+                report.untested += 1;
+                report.note(format!("{title}: the link is up; only a Modbus/TCP route is tried with a read"))
+            }
+        }
+    }
+
+    fn explain_missing_link(&self, report: &mut Report) -> anyhow::Result<()> {
+        let path = self.config.path.display();
+        let is_about_it = |event: &serde_json::Value| {
+            matches!(field(event, "event"), "alert" | "link_down")
+                && field(event, "device") == self.link.device
+        };
+        let of_site = self.site().filter(|site| !site.up).and_then(|site| site.cause.as_deref());
+        let cause = of_site.or(latest_reason(self.overview, is_about_it)).unwrap_or("the link is not up yet");
+        let cure = if cause.contains("does not accept our key") {
+            format!(
+                "the server's policy has revoked this client, or lacks the public half of `key` in {path}; on the server's host, run `modbus-s add client` or `modbus-s doctor`, and then reload here"
+            )
+        } else if cause.contains("not among the pinned keys") {
+            format!(
+                "`server_key` in {path} names the wrong key; copy the server's public key here, and reload"
+            )
+        } else if cause.contains("there is no device") {
+            format!(
+                "give `device` in {path} the name of a [device.NAME] in the server's server.toml, and reload"
+            )
+        } else if cause.contains("refuses the link") {
+            format!("make the route in {path} agree with the server's server.toml, and reload")
+        } else if self.site().is_some_and(|site| site.dials_in) {
+            format!(
+                "check that the site's server-gw runs, and that its `connect_to` reaches `listen_for_sites` in {path}"
+            )
+        } else {
+            format!(
+                "the port {} is closed or out of reach; start server-gw, open the firewall, or correct `server` in {path}",
+                self.link.peer
+            )
+        };
+        report.fault(format!("{} has no link: {cause}", self.title()), cure)
+    }
+
+    fn explain_dead_device(&self, report: &mut Report) -> anyhow::Result<()> {
+        let device = &self.link.device;
+        report.fault(
+            format!("{}: the link is up, and the server cannot reach the PLC", self.title()),
+            format!("check the PLC's power and cable, and `address` under [device.{device}] in the server's server.toml"),
+        )
+    }
+
+    /// Sends one read through the route.
+    fn ask(&self, report: &mut Report, mut address: SocketAddr, unit: u8) -> anyhow::Result<()> {
+        let title = self.title();
+        match address.ip() {
+            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+            IpAddr::V4(_) | IpAddr::V6(_) => {}
+        }
+        let answer = Hmi::connect(address, None).and_then(|mut hmi| hmi.ask(UnitId(unit), &READ));
+        let after = self.config.overviews()?.into_iter().flatten().next();
+        let refusal = after.as_ref().and_then(|after| self.new_refusal(after));
+        let wrong_unit = format!(
+            "the unit id is most likely wrong; find the right one with --unit N, and set it in the HMI, or as `unit_map` under [device.{}] in server.toml",
+            self.link.device
+        );
+        match (answer.as_deref(), refusal) {
+            (_, Some(reason)) => report.fault(
+                format!("{title}: the server refuses a read of holding:0 from unit {unit}: {reason}"),
+                "if this client is to read there, run `modbus-s refusals` and `modbus-s allow` on the server's host; else try --unit N",
+            ),
+            (Ok([0x83, 0x0a]), None) if self.is_device_down(after.as_ref()) => self.explain_dead_device(report),
+            (Ok([0x83, 0x0a | 0x0b]), None) => report.fault(format!("{title}: unit {unit} does not answer"), wrong_unit),
+            (Ok([0x83, 6]), None) => report.fault(format!("{title}: the device or its queue is busy"), "poll less, and run this again"),
+            (Ok([0x83, code]), None) => report.well(format!("{title}: unit {unit} answers, with exception 0x{code:02X} for holding:0")),
+            (Ok(_), None) => report.well(format!("{title}: unit {unit} answers")),
+            (Err(_), None) if self.is_device_down(after.as_ref()) => self.explain_dead_device(report),
+            (Err(error), None) => report.fault(
+                format!("{title}: a read from this host got no answer: {error:#}"),
+                format!("if the route has `allow_from` in {}, add this host to it; else try --unit N", self.config.path.display()),
+            ),
+        }
+    }
+
+    fn is_device_down(&self, overview: Option<&Overview>) -> bool {
+        let mut devices = overview.into_iter().flat_map(|overview| &overview.status.devices);
+        devices.any(|device| {
+            device.name == self.link.device && device.site == self.link.site && device.up == Some(false)
+        })
+    }
+
+    /// Returns why the server has refused the read, if the route has more refused reads than before.
+    fn new_refusal(&self, after: &Overview) -> Option<String> {
+        let refusals = |overview: &Overview| {
+            let all = overview
+                .status
+                .refusals
+                .iter()
+                .filter(|refusal| refusal.device == self.link.device && refusal.site == self.link.site);
+            all.filter(|refusal| refusal.request.contains("holding:0"))
+                .map(|refusal| (refusal.time.clone(), refusal.count, refusal.reason.clone()))
+                .max()
+        };
+        let (.., reason) =
+            refusals(after).filter(|latest| Some(latest) != refusals(self.overview).as_ref())?;
+        Some(reason.unwrap_or("it gives no reason".to_owned()))
+    }
+}

@@ -1,0 +1,121 @@
+//! `modbus-s doctor`: tests the whole path from this host, and names each fault's cause, its file and its cure.
+
+mod client;
+mod server;
+
+use std::path::Path;
+
+use console::Overview;
+use files::{Source, printable};
+
+use crate::site::{Config, Location, Side};
+
+#[derive(clap::Args)]
+#[command(after_help = "It sends only reads. Exit status: 0 if every route reaches its device, else 1.")]
+pub(crate) struct Arguments {
+    /// The unit that each Modbus device is asked as
+    #[arg(long, value_name = "N", default_value = "1")]
+    unit: u8,
+    #[command(flatten)]
+    location: Location,
+}
+
+/// The findings so far. They are printed as they come.
+#[derive(Default)]
+struct Report {
+    faults: usize,
+    /// How many things could not be tested.
+    untested: usize,
+}
+
+impl Report {
+    fn well(&self, what: impl std::fmt::Display) -> anyhow::Result<()> {
+        say!("  ok     {}", printable(&what.to_string()));
+        Ok(())
+    }
+
+    fn note(&self, what: impl std::fmt::Display) -> anyhow::Result<()> {
+        say!("  note   {}", printable(&what.to_string()));
+        Ok(())
+    }
+
+    fn fault(&mut self, cause: impl std::fmt::Display, cure: impl std::fmt::Display) -> anyhow::Result<()> {
+        self.faults += 1;
+        say!("  FAULT  {}\n         Cure: {}", printable(&cause.to_string()), printable(&cure.to_string()));
+        Ok(())
+    }
+}
+
+pub(crate) fn run(Arguments { unit, location }: &Arguments) -> crate::Verdict {
+    let configs = location.configs()?;
+    let mut report = Report::default();
+    let mut running = Vec::new();
+    for config in &configs {
+        running.push(config.overviews()?.into_iter().next());
+    }
+    for (config, overview) in configs.iter().zip(&running) {
+        say!("{}", config.path.display());
+        // A site's folder may hold other hosts' configurations.
+        if overview.is_none() && running.iter().any(Option::is_some) {
+            report.untested += 1;
+            report.note(
+                "no gateway on this host runs with it, so it is not tested; run this on its own host",
+            )?;
+            continue;
+        }
+        check_files(&mut report, config, overview.is_some())?;
+        match (overview, config.side) {
+            (None, _) => report.fault(
+                "no gateway on this host runs with it",
+                format!("start it: {}", start_command(config)),
+            )?,
+            (Some(None), _) => report.fault("the gateway runs, and does not answer", "restart it")?,
+            (Some(Some(overview)), Side::Server) => server::check(&mut report, config, overview)?,
+            (Some(Some(overview)), Side::Client) => client::check(&mut report, config, overview, *unit)?,
+        }
+    }
+    match report {
+        Report { faults: 0, untested: 0 } => say!("\nAll is well."),
+        Report { faults: 0, untested } => {
+            say!("\nNo fault was found; {untested} thing(s) could not be tested from here.")
+        }
+        Report { faults, .. } => say!("\n{faults} fault(s)."),
+    }
+    Ok(report.faults == 0)
+}
+
+fn start_command(config: &Config) -> String {
+    let program = if config.side == Side::Server { "server-gw" } else { "client-gw" };
+    format!("{program} --config {}", config.path.display())
+}
+
+fn check_files(report: &mut Report, config: &Config, is_running: bool) -> anyhow::Result<()> {
+    if let Err(error) = Source::read(&config.path).and_then(|source| config.check(&source)) {
+        return report.fault(error, "mend that file, and run `modbus-s reload`");
+    }
+    if is_running && !config.runs_with_its_files()? {
+        return report.fault("the gateway runs with other files than these", "run `modbus-s reload`");
+    }
+    report.well(if is_running { "the files are sound, and in force" } else { "the files are sound" })
+}
+
+/// Checks what both gateways have: their own key.
+fn check_key(report: &mut Report, config: &Path, overview: &Overview) -> anyhow::Result<()> {
+    match &overview.status.key_failure {
+        Some(cause) => report.fault(
+            format!("the key does not sign: {cause}"),
+            format!("see to the token that `key` names in {}", config.display()),
+        ),
+        None => Ok(()),
+    }
+}
+
+/// Returns the reason of the newest event that `is_meant` picks.
+fn latest_reason(overview: &Overview, is_meant: impl Fn(&serde_json::Value) -> bool) -> Option<&str> {
+    overview.events.iter().find(|event| is_meant(event))?.get("reason")?.as_str()
+}
+
+/// Returns a field of an event, or nothing.
+fn field<'a>(event: &'a serde_json::Value, name: &str) -> &'a str {
+    event.get(name).and_then(serde_json::Value::as_str).unwrap_or_default()
+}

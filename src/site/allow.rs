@@ -1,0 +1,237 @@
+//! `modbus-s allow`: adds the rule for exactly one refused request.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, bail, ensure};
+use files::{Name, printable};
+use policy::{Client, Functions, Policy, Role};
+use protocols::{Level, LevelChoice};
+use toml_edit::{Array, DocumentMut, Item, Table, Value};
+
+use super::Location;
+use super::access::{add_held_role, end_after, gains_and_losses};
+use super::change::{Change, Unconfirmed};
+use super::draft::{Draft, heading, quoted, quoted_list};
+use super::edit::Site;
+use super::refusals::{self, Refusal};
+use crate::clients::{Routes, client_in};
+use crate::survey::keep;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "It never widens a limit. Exit status: 1 if you said no, 2 if that refusal cannot be allowed."
+)]
+pub(crate) struct Arguments {
+    /// A number from `modbus-s refusals`, or `last`
+    #[arg(value_name = "NUMBER|last", value_parser = which)]
+    which: Which,
+    /// Only for this long from now, such as 8h [default: for good]
+    #[arg(long = "for", value_name = "TIME", value_parser = humantime::parse_duration)]
+    length: Option<Duration>,
+    /// Do not ask
+    #[arg(long)]
+    yes: bool,
+    #[command(flatten)]
+    location: Location,
+}
+
+/// The refusal that is meant.
+#[derive(Clone, Copy)]
+enum Which {
+    Number(usize),
+    Last,
+}
+
+fn which(text: &str) -> Result<Which, &'static str> {
+    if text == "last" {
+        Ok(Which::Last)
+    } else {
+        text.parse().map(Which::Number).map_err(|_| "expected a number, or last")
+    }
+}
+
+pub(crate) fn run(Arguments { which, length, yes, location }: &Arguments) -> crate::Verdict {
+    let site = Site::open(location)?;
+    let mut found = None;
+    refusals::read(site.server()?, |refusal| {
+        if matches!(which, Which::Last) || matches!(which, Which::Number(number) if *number == refusal.number)
+        {
+            found = Some(refusal);
+        }
+    })?;
+    let refusal = found.context("the event log holds no such refusal; see `modbus-s refusals`")?;
+    let rule = rule_for(&refusal)?;
+    let mut draft = site.policy()?;
+    let old = Policy::parse(&draft.source())?.at(SystemTime::now());
+    let client = client_in(&old, refusal.client.as_ref().context("the event names no client")?)?;
+    let role = refusal.level.and_then(|level| old.role(client.roles.get(&Level(level))?));
+    let role =
+        role.with_context(|| format!("client {} no longer holds the role that it asked in", client.name))?;
+    match length {
+        Some(length) => add_for_a_time(&mut draft, &old, client, &rule, *length)?,
+        None => add_for_good(&site, &mut draft, &old, (client, role), &rule)?,
+    }
+    let is_read = refusal
+        .function()
+        .and_then(|function| function.parse::<Functions>().ok()?.single())
+        .is_some_and(|function| function.is_pure_read());
+    ensure!(
+        is_read || !refusal.writes.is_empty() || !old.has_limits_on(refusal.device.as_ref()),
+        "the gateway cannot see what this function writes, so it would lead round the device's limits"
+    );
+    let name = client.name.clone();
+    ensure!(
+        !old.has_limit_widened_by(&Policy::parse(&draft.source())?.at(SystemTime::now()), &name),
+        "another role of client {name} has a limit there, and `allow` never widens one; add the rule to that role by hand"
+    );
+    let effects = gains_and_losses(old, &draft, &name)?;
+    let hmi = refusal.hmi.as_deref().map(|hmi| format!(", for HMI {hmi},")).unwrap_or_default();
+    let device = refusal.device.as_deref().unwrap_or_default();
+    say!(
+        "{}",
+        printable(&format!(
+            "At {} client {name}{hmi} asked device {device} for {}.",
+            refusal.time,
+            refusal.request()
+        ))
+    );
+    say!("It was refused: {}\n{}", printable(&refusal.reason), effects.join("\n"));
+    let term =
+        length.map_or("for good".to_owned(), |length| format!("for {}", humantime::format_duration(length)));
+    if !yes && !crate::confirm::ask(&format!("Allow that {term}?"))? {
+        say!("Nothing was changed.");
+        return Ok(false);
+    }
+    let mut change = Change::new(&site);
+    change.edit_policy(draft)?;
+    change.apply(Unconfirmed::TakeBack)?.report(|| {
+        say!("Client {name} may do that {term}. Every limit still holds.");
+        Ok(())
+    })
+}
+
+/// Returns the rule that allows a refused request and no more, or says why there is none.
+fn rule_for(refusal: &Refusal) -> anyhow::Result<String> {
+    let reason = &refusal.reason;
+    match refusal.code.as_str() {
+        "device" | "unit" | "function" | "destination" | "address" => {}
+        "value" | "step" | "condition" | "rate" | "state" => {
+            bail!("a limit refused it, and `allow` never widens one: {reason}")
+        }
+        _ => bail!("no rule can allow it, because of who sent it or how: {reason}"),
+    }
+    ensure!(
+        refusal.is_from_a_key,
+        "it may have come from the holder of a certificate; add a rule to that role by hand"
+    );
+    let lacks = || "the event lacks the request's details";
+    let mut rule = format!(
+        "{{ devices = [{}], units = [{}], functions = [{}]",
+        quoted(refusal.device.as_ref().with_context(lacks)?),
+        refusal.unit.with_context(lacks)?,
+        quoted(refusal.function().with_context(lacks)?)
+    );
+    let areas: Vec<&String> = refusal.writes.iter().chain(&refusal.reads).collect();
+    // A rule cannot tell a function's reads from its writes, so it would let the role write what was only read.
+    ensure!(
+        refusal.writes.is_empty() || refusal.reads.is_empty(),
+        "it both reads and writes; add its rules by hand"
+    );
+    ensure!(
+        areas.is_empty() || !refusal.unknown_addresses,
+        "some of its addresses are not known; add its rule by hand"
+    );
+    if !areas.is_empty() {
+        rule += &format!(", areas = {}", quoted_list(areas));
+    }
+    if let Some((network, node)) = refusal.network.zip(refusal.node) {
+        rule += &format!(", networks = [{network}], nodes = [{node}]");
+    }
+    Ok(rule + " }")
+}
+
+/// Adds a rule to the client's role. If others hold that too, the client gets a copy, so that they gain nothing.
+fn add_for_good(
+    site: &Site,
+    draft: &mut Draft,
+    policy: &Policy,
+    (client, role): (&Client, &Role),
+    rule: &str,
+) -> anyhow::Result<()> {
+    let stored = Policy::parse(&draft.source())?;
+    ensure!(
+        policy.grant(&client.name, role.level).is_none(),
+        "it was asked in role {}, which ends; give --for",
+        role.name
+    );
+    let holders = stored
+        .clients()
+        .chain(stored.revoked_clients())
+        .filter(|other| other.roles.values().any(|held| *held == role.name));
+    let takes_certificates = Draft::open(&site.server()?.path)?.document()?.contains_key("tls");
+    let added = format!("level = {}\nallow = [\n  {rule},\n]\n", role.level);
+    if holders.count() > 1 || takes_certificates {
+        let learned = format!(
+            "[role.added]\n{added}{}key = \"-\"\nroles = \"added\"\n",
+            heading("client", &client.name)
+        );
+        draft.text = keep::merge(&draft.source(), &learned)?;
+        return Ok(());
+    }
+    let mut document = draft.document()?;
+    let table = document.get_mut("role").and_then(|roles| roles.get_mut(&*role.name)?.as_table_mut());
+    let added: DocumentMut = added.parse()?;
+    table
+        .and_then(|table| keep::append_rules(table, &added))
+        .with_context(|| format!("write role {} as a table with one `allow` list", role.name))?;
+    draft.text = document.to_string();
+    Ok(())
+}
+
+/// Gives the client a further role with one rule, for a time. It takes the limits and conditions of all the client's
+/// roles along, and the first cap on writes.
+fn add_for_a_time(
+    draft: &mut Draft,
+    policy: &Policy,
+    client: &Client,
+    rule: &str,
+    length: Duration,
+) -> anyhow::Result<()> {
+    let levels = Routes::beside(&draft.path).levels(client, None);
+    ensure!(
+        levels.iter().all(|choice| *choice == LevelChoice::Any),
+        "a right for a time is a further role, so the client's routes need level = \"any\""
+    );
+    if levels.is_empty() {
+        crate::warn(
+            "this needs level = \"any\" on the client's routes; with \"highest\" they would have this right alone",
+        );
+    }
+    let highest = policy.roles().map(|role| role.level.0).max().unwrap_or_default();
+    let level = highest
+        .checked_add(1)
+        .context("no Level is free above the highest; `modbus-s remove role` frees one")?;
+    let name: Name = format!("allowed-{level}").parse().map_err(anyhow::Error::msg)?;
+    let document = draft.document()?;
+    let mut table = Table::new();
+    for held in client.roles.values() {
+        let held = keep::role_in(&document, held)?;
+        for key in ["limit", "only_if"] {
+            let Some(entries) = held.get(key).and_then(Item::as_array) else { continue };
+            let all = table.entry(key).or_insert(Array::new().into()).as_array_mut().context("no list")?;
+            all.extend(entries.iter().map(|entry| entry.clone().decorated("", "")));
+        }
+        if let Some(rate) = held.get("write_rate") {
+            table.entry("write_rate").or_insert(rate.clone());
+        }
+    }
+    let role = heading("role", &name);
+    draft.append(&format!("{role}level = {level}\nmode = \"enforce\"\nallow = [{rule}]\n{table}"));
+    let until: Value = end_after(SystemTime::now(), length)?.to_string().parse()?;
+    let entry = toml_edit::InlineTable::from_iter([
+        ("role", Value::from(&*name)),
+        ("until", until),
+        ("reason", "modbus-s allow".into()),
+    ]);
+    add_held_role(draft, &client.name, &name, entry.into())
+}

@@ -1,0 +1,189 @@
+//! `modbus-s history`: every change that was put in force, and what it meant.
+
+mod store;
+pub(crate) mod undo;
+
+use std::collections::BTreeSet;
+
+use files::printable;
+
+use self::store::{Files, Version};
+use super::{Config, Location};
+
+/// At most this many lines tell what one change means.
+const MAX_LINES: usize = 30;
+const FIRST: &str = "the files as they were first seen";
+const BY_HAND: &str = "an edit by hand, found at this time";
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    #[command(flatten)]
+    location: Location,
+}
+
+/// Returns who runs this command, and not root where that is someone under `sudo`.
+fn account() -> String {
+    let named =
+        ["SUDO_USER", "USER", "USERNAME", "LOGNAME"].into_iter().find_map(|name| std::env::var(name).ok());
+    #[cfg(target_os = "linux")]
+    let named = named.or(Some(format!("uid {}", rustix::process::getuid().as_raw())));
+    named.unwrap_or("unknown".to_owned())
+}
+
+/// The files of some gateways at one moment.
+pub(super) struct Snapshot(Vec<(Config, Files)>);
+
+impl Snapshot {
+    /// Reads the gateways' files. A gateway whose files cannot be read is left out.
+    pub(super) fn take(configs: &[Config]) -> Self {
+        Self(configs.iter().filter_map(|config| Some((config.clone(), Files::of(config).ok()?))).collect())
+    }
+}
+
+/// Keeps the files of each gateway, where they differ from its latest version.
+///
+/// A failure is only a warning. The change itself is in force, and a revocation must not hang on a full disk.
+fn keep(
+    Snapshot(snapshot): Snapshot,
+    account: &str,
+    cause: &str,
+    restores: &dyn Fn(&Config) -> Option<String>,
+) {
+    let time = humantime::format_rfc3339_micros(std::time::SystemTime::now()).to_string();
+    for (config, files) in snapshot {
+        let config = &config;
+        let keep_one = || -> anyhow::Result<()> {
+            let latest = store::latest(config)?;
+            if latest.as_ref().is_some_and(|latest| latest.files == files) {
+                return Ok(());
+            }
+            let cause = if latest.is_none() && cause == BY_HAND { FIRST } else { cause }.to_owned();
+            store::add(
+                config,
+                &Version {
+                    time: time.clone(),
+                    account: account.to_owned(),
+                    cause,
+                    restores: restores(config),
+                    files,
+                },
+            )
+        };
+        if let Err(error) = keep_one() {
+            crate::warn(format_args!("the history of {} is not kept: {error:#}", config.path.display()));
+        }
+    }
+}
+
+/// Keeps the files as a command finds them, so that its change can be told from an earlier edit by hand.
+pub(super) fn note_found(found: Snapshot) {
+    keep(found, "unknown", BY_HAND, &|_| None);
+}
+
+/// Keeps the files as this command has put them in force.
+pub(super) fn note_change(configs: &[Config]) {
+    let arguments: Vec<String> =
+        std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()).collect();
+    keep(Snapshot::take(configs), &account(), &format!("modbus-s {}", arguments.join(" ")), &|_| None);
+}
+
+/// Says what one version of a gateway's files changes from another: the policy in meaning, and the others by line.
+fn meaning(old: &Files, new: &Files, config: &Config) -> Vec<String> {
+    let mut lines = Vec::new();
+    if let Some((old, new)) = old.policy().zip(new.policy()) {
+        lines.extend(old.diff(&new).iter().map(|change| format!("{}: {change}", change.who)));
+        for client in new.clients() {
+            if old
+                .client(&client.name)
+                .is_some_and(|before| **before.key_files.get_ref() != **client.key_files.get_ref())
+            {
+                lines.push(format!(
+                    "client {}: ~ changed: its key is {}",
+                    client.name,
+                    client.key_files.get_ref().join(", ")
+                ));
+            }
+        }
+        let mut roles = |from: &policy::Policy, to: &policy::Policy, word: &str| {
+            lines.extend(
+                to.roles()
+                    .filter(|role| from.role(&role.name).is_none())
+                    .map(|role| format!("role {} is {word}", role.name)),
+            );
+        };
+        roles(&old, &new, "added");
+        roles(&new, &old, "removed");
+    }
+    let name = std::path::Path::new(config.path.file_name().unwrap_or_default());
+    let [before, after] = [old, new].map(|files| settings(files.texts.get(name).map_or("", String::as_str)));
+    lines.extend(before.difference(&after).map(|setting| format!("- {setting}")));
+    lines.extend(after.difference(&before).map(|setting| format!("+ {setting}")));
+    if lines.is_empty() {
+        lines.push("no right and no setting changes".to_owned());
+    }
+    if lines.len() > MAX_LINES {
+        let more = lines.split_off(MAX_LINES).len();
+        lines.push(format!("... and {more} more"));
+    }
+    lines.iter().map(|line| printable(line)).collect()
+}
+
+/// Returns a configuration's settings, each with its table's name. A token's address is left out, as it may hold a PIN.
+fn settings(text: &str) -> BTreeSet<String> {
+    fn collect(prefix: &str, table: &toml_edit::Table, found: &mut BTreeSet<String>) {
+        for (key, item) in table {
+            if let Some(value) = item.as_value().map(super::routes::written) {
+                let value = if value.to_lowercase().contains("pkcs11:") { "(a token)" } else { &value };
+                found.insert(format!("{prefix}{key} = {value}"));
+            }
+            if let Some(inner) = item.as_table() {
+                collect(&format!("{prefix}{key}."), inner, found);
+            }
+            for inner in item.as_array_of_tables().into_iter().flatten() {
+                let port = inner.get("listen").and_then(toml_edit::Item::as_str).unwrap_or_default();
+                collect(&format!("{prefix}{key} {port}: "), inner, found);
+            }
+        }
+    }
+    let mut found = BTreeSet::new();
+    collect("", &text.parse::<toml_edit::DocumentMut>().unwrap_or_default(), &mut found);
+    found
+}
+
+/// Returns a version's heading: when, who and by which command.
+fn heading(version: &Version) -> String {
+    let second = version.time.split('.').next().unwrap_or_default();
+    printable(&format!("{second}Z  {}  {}", version.account, version.cause))
+}
+
+pub(crate) fn run(Arguments { location }: &Arguments) -> crate::Verdict {
+    let mut entries = Vec::new();
+    for config in location.widened().configs()? {
+        let versions = store::load(&config)?;
+        let mut before: Option<&Version> = None;
+        for version in &versions {
+            let lines =
+                before.map(|before| meaning(&before.files, &version.files, &config)).unwrap_or_default();
+            entries.push((
+                version.time.clone(),
+                format!("{}  [{}]", heading(version), config.path.display()),
+                lines,
+            ));
+            before = Some(version);
+        }
+        if before.is_some_and(|latest| Files::of(&config).is_ok_and(|files| files != latest.files)) {
+            crate::warn(format_args!("the files of {} have been edited since", config.path.display()));
+        }
+    }
+    entries.sort();
+    for (_, heading, lines) in &entries {
+        say!("{heading}");
+        for line in lines {
+            say!("    {line}");
+        }
+    }
+    if entries.is_empty() {
+        say!("No change has been put in force here.");
+    }
+    Ok(true)
+}

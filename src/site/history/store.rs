@@ -1,0 +1,101 @@
+//! The versions of one gateway's files that have been put in force, kept beside its configuration.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use files::{FileError, Source};
+use policy::Policy;
+use serde::{Deserialize, Serialize};
+
+use crate::site::Config;
+
+/// At most this many versions are kept.
+const MAX_KEPT: usize = 200;
+
+/// One version of a gateway's files.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Version {
+    /// When it was put in force, in RFC 3339. The gateways of one change have the same.
+    pub(super) time: String,
+    pub(super) account: String,
+    /// The command that made it.
+    pub(super) cause: String,
+    /// The time of the version that it has brought back, if it is an undo.
+    pub(super) restores: Option<String>,
+    pub(super) files: Files,
+}
+
+/// A configuration, and the policy and the maps that it names.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Files {
+    /// The policy's path, if it is a server's.
+    pub(super) policy: Option<PathBuf>,
+    /// Each file's text. A path starts at the configuration's folder, unless the file lies elsewhere.
+    pub(super) texts: BTreeMap<PathBuf, String>,
+}
+
+impl Files {
+    /// Reads a gateway's files as they are now.
+    pub(super) fn of(config: &Config) -> Result<Self, FileError> {
+        let folder = config.path.parent().unwrap_or(Path::new(""));
+        let short = |path: &Path| path.strip_prefix(folder).unwrap_or(path).to_owned();
+        let sources: Vec<Source> = config.sources().into_iter().collect::<Result<_, _>>()?;
+        let texts = sources.iter().map(|source| (short(source.path()), source.text().to_owned())).collect();
+        Ok(Self { policy: config.policy_path().as_deref().map(short), texts })
+    }
+
+    /// Returns the policy that the files hold, if they hold one that loads.
+    pub(super) fn policy(&self) -> Option<Policy> {
+        let source = |path: &Path| {
+            self.texts.get(path).map(|text| Source::new(path, text)).ok_or(FileError::new(path, "not kept"))
+        };
+        Policy::parse_with(&source(self.policy.as_ref()?).ok()?, |_, path| source(path)).ok()
+    }
+}
+
+fn folder_of(config: &Config) -> PathBuf {
+    config.path.with_file_name(".modbus-s-history").join(config.path.file_name().unwrap_or_default())
+}
+
+/// Returns the numbers and the paths of a gateway's versions, oldest first.
+fn paths(config: &Config) -> anyhow::Result<BTreeMap<u64, PathBuf>> {
+    let folder = folder_of(config);
+    let entries = match folder.read_dir() {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(BTreeMap::new()),
+        entries => entries.with_context(|| format!("cannot read {}", folder.display()))?,
+    };
+    let numbered = |path: PathBuf| Some((path.file_stem()?.to_str()?.parse().ok()?, path));
+    Ok(entries.flatten().filter_map(|entry| numbered(entry.path())).collect())
+}
+
+fn read(path: &Path) -> anyhow::Result<Version> {
+    let cannot = || format!("cannot read {}", path.display());
+    serde_json::from_slice(&std::fs::read(path).with_context(cannot)?).with_context(cannot)
+}
+
+/// Returns a gateway's versions, oldest first.
+pub(super) fn load(config: &Config) -> anyhow::Result<Vec<Version>> {
+    paths(config)?.values().map(|path| read(path)).collect()
+}
+
+pub(super) fn latest(config: &Config) -> anyhow::Result<Option<Version>> {
+    paths(config)?.values().next_back().map(|path| read(path)).transpose()
+}
+
+/// Keeps a version. Only the owner can read it, because a configuration may hold a token's PIN.
+pub(super) fn add(config: &Config, version: &Version) -> anyhow::Result<()> {
+    let folder = folder_of(config);
+    std::fs::create_dir_all(&folder)?;
+    let earlier = paths(config)?;
+    let mut file = tempfile::NamedTempFile::new_in(&folder)?;
+    file.write_all(&serde_json::to_vec(version)?)?;
+    file.as_file().sync_all()?;
+    let number = earlier.keys().next_back().map_or(1, |last| last.saturating_add(1));
+    file.persist_noclobber(folder.join(format!("{number:06}.json")))?;
+    for path in earlier.values().rev().skip(MAX_KEPT - 1) {
+        std::fs::remove_file(path)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,204 @@
+//! `modbus-s remove`: takes a device, a role, a client or a further site out of the files.
+
+use std::ops::Range;
+
+use anyhow::{Context, ensure};
+use files::{Name, RoleName};
+use policy::Policy;
+use toml_edit::{Document, Item, Table};
+
+use super::Location;
+use super::access::no_such_role;
+use super::change::{Change, Unconfirmed};
+use super::draft::Draft;
+use super::edit::Site;
+use super::routes::{ClientFile, server_key};
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    kind: Kind,
+    name: RoleName,
+    /// For a device, on a client's host with routes to several sites: the site's name, or its server's address
+    #[arg(long, visible_alias = "server")]
+    site: Option<String>,
+    #[command(flatten)]
+    location: Location,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Kind {
+    /// A device, with its routes
+    Device,
+    /// A role that no client holds
+    Role,
+    /// A client, which is cut off at once
+    Client,
+    /// A site of a client gateway, with its routes
+    Site,
+}
+
+pub(crate) fn run(
+    Arguments { kind, name: RoleName(name), site: meant, location }: &Arguments,
+) -> crate::Verdict {
+    let site = Site::open(location)?;
+    let mut change = Change::new(&site);
+    let news = match kind {
+        Kind::Device => device(&site, &mut change, name, meant.as_deref())?,
+        Kind::Role => role(&site, &mut change, name)?,
+        Kind::Client => client(&site, &mut change, name)?,
+        Kind::Site => further_site(&site, &mut change, name)?,
+    };
+    let unconfirmed = if matches!(kind, Kind::Client) { Unconfirmed::Keep } else { Unconfirmed::TakeBack };
+    change.apply(unconfirmed)?.report(|| {
+        say!("{}", news.join("\n"));
+        Ok(())
+    })
+}
+
+fn device(
+    site: &Site,
+    change: &mut Change<'_>,
+    name: &Name,
+    meant: Option<&str>,
+) -> anyhow::Result<Vec<String>> {
+    let server = site.server.as_ref().map(|config| Draft::open(&config.path)).transpose()?;
+    let key = server.as_ref().and_then(|draft| server_key(draft).ok());
+    let mut news = Vec::new();
+    for config in &site.clients {
+        let file = ClientFile::open(&config.path)?;
+        let mut routes = file.routes_to_site(key.as_ref(), meant)?;
+        routes.retain(|route| route.get("device").and_then(Item::as_str).map(str::trim) == Some(name));
+        let positions = positions_of(&file, &routes);
+        if !positions.is_empty() {
+            news.push(format!("{} has lost {} route(s) to {name}.", config.path.display(), positions.len()));
+            change.edit_config(config, without_routes(file, &positions)?)?;
+        }
+    }
+    let Some(mut draft) = server else {
+        ensure!(!news.is_empty(), "no route here leads to a device {name}");
+        return Ok(news);
+    };
+    let mut policy = site.policy()?;
+    let is_named = Policy::parse(&policy.source())?.devices().contains_key(name);
+    if remove_entry(&mut policy, "points", name).is_ok() {
+        change
+            .edit_policy(policy)
+            .with_context(|| format!("first take the points of {name} out of the policy"))?;
+    } else if is_named {
+        news.push(format!(
+            "The policy still names {name}. Its rules would hold for a new device of that name."
+        ));
+    }
+    remove_entry(&mut draft, "device", name)?;
+    news.push(format!("Device {name} is removed from {}.", draft.path.display()));
+    change.edit_config(site.server()?, draft)?;
+    Ok(news)
+}
+
+fn role(site: &Site, change: &mut Change<'_>, name: &Name) -> anyhow::Result<Vec<String>> {
+    let mut draft = site.policy()?;
+    let policy = Policy::parse(&draft.source())?;
+    policy.role(name).with_context(|| no_such_role(&policy, name))?;
+    let mut clients = policy.clients().chain(policy.revoked_clients());
+    if let Some(holder) = clients.find(|client| client.roles.values().any(|held| held == name)) {
+        anyhow::bail!("client {0} holds role {name}; first run `modbus-s revoke {0} {name}`", holder.name);
+    }
+    remove_entry(&mut draft, "role", name)?;
+    change.edit_policy(draft)?;
+    Ok(vec![format!("Role {name} is removed.")])
+}
+
+fn client(site: &Site, change: &mut Change<'_>, name: &Name) -> anyhow::Result<Vec<String>> {
+    let mut draft = site.policy()?;
+    remove_entry(&mut draft, "client", name)?;
+    change.edit_policy(draft)?;
+    Ok(vec![format!("Client {name} is removed. Its public key stays, for the audit log and for alerts.")])
+}
+
+fn further_site(site: &Site, change: &mut Change<'_>, name: &Name) -> anyhow::Result<Vec<String>> {
+    let mut news = Vec::new();
+    for config in &site.clients {
+        let file = ClientFile::open(&config.path)?;
+        if file.document.get("site").and_then(|sites| sites.get(&**name)).is_none() {
+            continue;
+        }
+        let leads_there =
+            |route: &&Table| route.get("site").and_then(Item::as_str).map(str::trim) == Some(name);
+        let positions = positions_of(&file, &file.routes().filter(leads_there).collect::<Vec<_>>());
+        let mut draft = without_routes(file, &positions)?;
+        remove_entry(&mut draft, "site", name)?;
+        news.push(format!(
+            "{} has lost site {name}, and its {} route(s).",
+            config.path.display(),
+            positions.len()
+        ));
+        change.edit_config(config, draft)?;
+    }
+    ensure!(!news.is_empty(), "no client gateway here has a site {name}");
+    Ok(news)
+}
+
+fn positions_of(file: &ClientFile, chosen: &[&Table]) -> Vec<usize> {
+    let is_chosen = |(_, route): &(usize, &Table)| chosen.iter().any(|other| std::ptr::eq(*route, *other));
+    file.routes().enumerate().filter(is_chosen).map(|(position, _)| position).collect()
+}
+
+fn without_routes(file: ClientFile, positions: &[usize]) -> anyhow::Result<Draft> {
+    let path = file.draft.path.display();
+    ensure!(
+        positions.len() < file.routes().count(),
+        "{path} would have no route left; add another first, or delete that file"
+    );
+    let mut draft = file.draft;
+    let document = Document::parse(draft.text.clone())?;
+    let routes =
+        document.get("route").and_then(Item::as_array_of_tables).context("the routes cannot be edited")?;
+    cut(&mut draft, positions.iter().filter_map(|position| routes.get(*position)).flat_map(spans).collect());
+    Ok(draft)
+}
+
+/// Takes `[kind.name]` out of a file. The comments above and below it stay.
+fn remove_entry(draft: &mut Draft, kind: &str, name: &str) -> anyhow::Result<()> {
+    let mut edited = draft.document()?;
+    let document = Document::parse(draft.text.clone())?;
+    let entry = document.get(kind).and_then(|all| all.get(name));
+    match entry.with_context(|| format!("{} has no {kind} {name}", draft.path.display()))? {
+        Item::Table(table) if !table.is_dotted() && !table.is_implicit() => cut(draft, spans(table)),
+        _ => {
+            edited.get_mut(kind).and_then(Item::as_table_like_mut).and_then(|all| all.remove(name));
+            draft.text = edited.to_string();
+        }
+    }
+    Ok(())
+}
+
+/// Returns where a table stands in its file, from its heading to its last value, and likewise each table within it.
+fn spans(table: &Table) -> Vec<Range<usize>> {
+    let mut found = Vec::new();
+    if let Some(heading) = table.span().filter(|_| !table.is_dotted() && !table.is_implicit()) {
+        let ends = table.get_values().into_iter().filter_map(|(_, value)| value.span()).map(|span| span.end);
+        found.push(heading.start..ends.fold(heading.end, usize::max));
+    }
+    for (_, item) in table {
+        found.extend(
+            item.as_table()
+                .into_iter()
+                .chain(item.as_array_of_tables().into_iter().flatten())
+                .flat_map(spans),
+        );
+    }
+    found
+}
+
+/// Deletes the lines that these spans touch, and one empty line after each.
+fn cut(draft: &mut Draft, mut spans: Vec<Range<usize>>) {
+    spans.sort_by_key(|span| std::cmp::Reverse(span.start));
+    for span in spans {
+        let start =
+            draft.text.get(..span.start).and_then(|before| before.rfind('\n')).map_or(0, |end| end + 1);
+        let rest =
+            draft.text.get(span.end..).unwrap_or_default().split_once('\n').map_or("", |(_, rest)| rest);
+        let end = draft.text.len() - rest.strip_prefix('\n').unwrap_or(rest).len();
+        draft.text.replace_range(start..end, "");
+    }
+}
