@@ -3,6 +3,7 @@
 //! A line is vouched for by its own signature, or by its hash in the `covers` of a signed line. So a
 //! signature never extends to anything that the gateway merely found in the file.
 
+mod batch;
 mod chain;
 mod compat;
 mod history;
@@ -14,12 +15,15 @@ mod remarks;
 mod request;
 mod server_keys;
 mod succession;
+mod trust;
 mod verify;
 mod witness;
 mod writer;
 
+pub use batch::{Batch, Entry, InForce, Rules, Settings, Written};
 pub use history::{History, Row};
 pub use record::{Body, Outcome, Record};
 pub use request::{Asked, RequestRecord, Signed};
-pub use verify::{Summary, Trust, Verifier};
-pub use writer::{Batch, Entry, InForce, Rules, Settings, Writer, Written};
+pub use trust::{Summary, Trust};
+pub use verify::Verifier;
+pub use writer::Writer;

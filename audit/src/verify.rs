@@ -14,30 +14,12 @@ use crate::proof;
 use crate::record::{Body, Hash, MAX_LINE, Open, Record};
 use crate::request::{Proof, RequestRecord};
 use crate::server_keys::KeySpan;
+use crate::trust::{Summary, Trust};
 use crate::witness::Witness;
 
 /// A client's clock may differ from the server's by this without a remark. Clocks that nobody sets drift so far in a
 /// few weeks.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(300);
-
-/// The keys, current and retired, that records may be signed with.
-pub struct Trust {
-    /// The server's keys.
-    pub servers: Vec<PublicKey>,
-    /// The clients' keys, each with its owner's name.
-    pub clients: Vec<(Name, PublicKey)>,
-}
-
-/// What a log that has passed was found to hold.
-#[derive(Default)]
-pub struct Summary {
-    /// How many records were checked.
-    pub records: u64,
-    /// How many requests have a client's signature for exactly the readable command.
-    pub signed_requests: u64,
-    /// What is no sign of tampering, but limits what the log proves.
-    pub remarks: Vec<String>,
-}
 
 /// A key, and a client that it has belonged to.
 struct ClientKey {

@@ -133,7 +133,7 @@ proptest! {
 #[test]
 fn a_map_reads_the_same_however_a_spreadsheet_has_saved_it() {
     let forms: [&[u8]; 6] = [
-        "name,address,type,scale,eng_unit,max\ntemp,40011,i16,0.1,°C,30.5\n".as_bytes(),
+        "name,address,type,scale,Eng Unit,max,Remarks\ntemp,40011,i16,0.1,°C,30.5,checked\n".as_bytes(),
         "\u{feff}Name;Address;Type;Scale;eng_unit;Max\r\n;;;;;\r\n\r\ntemp;40011;I16;0,1;°C;30,5\r\n".as_bytes(),
         b"sep=;\nmax;eng_unit;scale;type;address;name\n30,5;\xb0C;0,1;i16;holding:10;temp",
         "name\taddress\ttype\tscale\teng_unit\tmax\n temp \t400011\ti16\t0.1\t°C\t30,5\n".as_bytes(),

@@ -9,16 +9,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use files::Name;
-use policy::{Admitted, Coarse, Denial, Denied, Need, Objection, Origin, Policy, State, Verdict, WriteRates};
-use protocols::{
-    Access, Account, Embedded, Function, Level, LevelChoice, Malformed, Protocol, Refusal, Variant,
-};
+use policy::{Admitted, Coarse, Denial, Denied, Need, Origin, Policy, State, Verdict, WriteRates};
+use protocols::{Access, Account, Embedded, Function, LevelChoice, Malformed, Protocol, Refusal, Variant};
 use shared::channel::Channel;
 use shared::event::{Code, Event, Kind, Stage};
 use shared::frame::{CONTROL_PID, Evidence, Fault, Header, Tid};
 use shared::link::Link;
 use shared::provenance::Provenance;
 
+use crate::alerts::alert;
 use crate::config::Device;
 use crate::device::Block;
 use crate::request::{ChannelId, Credential, HmiId, Sender, Ticket};
@@ -371,36 +370,4 @@ impl Approved {
         };
         self.request.about(event, level, Some(&self.account))
     }
-}
-
-impl Request {
-    fn about(&self, event: Event, level: Level, account: Option<&Account>) -> Event {
-        let event = self.sender.about(event).level(level).unit(self.ticket.header.unit);
-        let hmi = self.provenance.and_then(|provenance| provenance.hmi);
-        let event = Event { hmi: hmi.map(|hmi| hmi.to_string()), ..event };
-        match (account, self.sender.protocol.dialect().claimed_function(&self.pdu)) {
-            (Some(account), _) => event.request(account),
-            (None, Some(function)) => event.function(function),
-            (None, None) => event,
-        }
-    }
-
-    fn refused(&self, why: Refusal, alert: Event, account: Option<&Account>) -> Box<Refused> {
-        Box::new(Refused {
-            ticket: self.ticket,
-            why,
-            alert: self.about(alert, self.ticket.header.level, account),
-        })
-    }
-
-    fn denied(&self, Denied { level, objection }: &Denied, account: Option<&Account>) -> Box<Refused> {
-        let alert = self.about(alert(objection), *level, account);
-        let why = if objection.is_unreadable() { Refusal::Unreachable } else { Refusal::Denied };
-        Box::new(Refused { ticket: self.ticket, why, alert })
-    }
-}
-
-pub(crate) fn alert(objection: &Objection) -> Event {
-    let stage = if objection.denial().is_coarse() { Stage::Coarse } else { Stage::Fine };
-    Event::alert(stage, objection.code(), objection)
 }

@@ -2,6 +2,7 @@
 //!
 //! The checks are in `checks.rs`, in order.
 
+mod alerts;
 mod calls;
 mod checks;
 mod compat;

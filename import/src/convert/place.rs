@@ -26,6 +26,11 @@ impl Conversion<'_> {
             Dialect::Any | Dialect::Map => {}
         }
         let (text, mut bit) = address::split_bit(whole).ok_or_else(unknown)?;
+        // Some programs write the whole number 201 as 201.0.
+        if bit == Some(0) && words::data_type(self.cell(Column::Type)).is_some_and(|kind| kind.name != "bool")
+        {
+            bit = None;
+        }
         if bit == Some(1) && self.converter.columns.is_workbook() {
             self.remarks
                 .push("taken as bit 1; a spreadsheet keeps bit 10 as .1 too, unless the cell is text".into());

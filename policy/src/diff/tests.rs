@@ -128,7 +128,7 @@ fn explains(difference: &Difference, device: &Name, unit: u8, account: &Account,
         difference.devices.iter().any(|named| named.as_ref().is_none_or(|named| named == device))
     };
     let concerns = match &difference.subject {
-        Subject::Other(_) => !account.is_pure_read(),
+        Subject::Limits(_) | Subject::Other(_) => !account.is_pure_read(),
         Subject::Requests { functions, extent, networks, nodes } => {
             let (Extent::Only(regions) | Extent::AllBut(regions)) = extent;
             let is_inside = |first| {

@@ -14,6 +14,9 @@ use super::row::{CellError, DecimalMark, MAP_COLUMNS};
 /// A point is held against this many that overlap it.
 const MAX_COMPARED: usize = 64;
 
+/// Columns with these titles are the user's own, and are not read. Any other title may be a misspelt bound.
+const REMARK_COLUMNS: [&str; 6] = ["comment", "comments", "note", "notes", "remark", "remarks"];
+
 /// The points of one device.
 pub struct Map {
     source: Source,
@@ -25,15 +28,21 @@ pub struct Map {
 /// Where each of `MAP_COLUMNS` stands in the file's rows.
 struct Header {
     positions: [Option<usize>; MAP_COLUMNS.len()],
+    remarks: Vec<usize>,
     width: usize,
 }
 
 impl Header {
     fn new(record: &csv::StringRecord) -> Result<Self, String> {
         let mut positions = [None; MAP_COLUMNS.len()];
+        let mut remarks = Vec::new();
         for (position, title) in record.iter().enumerate().filter(|(_, title)| !title.is_empty()) {
-            let known =
-                MAP_COLUMNS.iter().zip(&mut positions).find(|(name, _)| name.eq_ignore_ascii_case(title));
+            let spelt = title.to_ascii_lowercase().replace(' ', "_");
+            if REMARK_COLUMNS.contains(&spelt.as_str()) {
+                remarks.push(position);
+                continue;
+            }
+            let known = MAP_COLUMNS.iter().zip(&mut positions).find(|(name, _)| **name == spelt);
             let Some((_, slot)) = known else {
                 return Err(format!(
                     "column {}: a map has no column `{title}`, only {}; `modbus-s points import` reads a vendor's sheet",
@@ -47,13 +56,14 @@ impl Header {
         }
         match MAP_COLUMNS.iter().zip(positions).take(3).find(|(_, position)| position.is_none()) {
             Some((name, _)) => Err(format!("the header has no column `{name}`")),
-            None => Ok(Self { positions, width: record.len() }),
+            None => Ok(Self { positions, remarks, width: record.len() }),
         }
     }
 
     fn point(&self, record: &csv::StringRecord, mark: DecimalMark) -> Result<Point, String> {
         let is_stray = |(position, cell): &(usize, &str)| {
-            *position >= self.width || (!cell.is_empty() && !self.positions.contains(&Some(*position)))
+            let has_heading = self.positions.contains(&Some(*position)) || self.remarks.contains(position);
+            *position >= self.width || (!cell.is_empty() && !has_heading)
         };
         if let Some((position, _)) = record.iter().enumerate().find(is_stray) {
             return Err(format!(

@@ -8,6 +8,7 @@ mod queue;
 mod sending;
 mod sharing;
 mod state_reads;
+mod status;
 mod turn_endings;
 mod turns;
 mod units;
@@ -20,7 +21,7 @@ use files::Name;
 use protocols::Refusal;
 use shared::event::{Code, Event, Kind};
 use shared::host::{Handle, Host, Input};
-use shared::status::{DeviceState, DeviceStatus};
+use shared::status::DeviceState;
 use shared::timers::Timers;
 
 use self::addresses::{Addresses, Failover};
@@ -377,34 +378,5 @@ impl Devices {
             self.lines.remove(&id);
             self.timers.cancel(id);
         }
-    }
-
-    /// Returns the best state that any of a device's lines has found.
-    pub(crate) fn state(&self, device: &Name) -> DeviceState {
-        let Some(entry) = self.entries.get(device) else { return DeviceState::Unknown };
-        // An idle HMI's line knows only how things were.
-        if entry.was_down && !entry.device.is_shared {
-            return DeviceState::Down;
-        }
-        entry.lines.values().filter_map(|id| self.lines.get(id)).map(Line::state).max().unwrap_or_default()
-    }
-
-    pub(crate) fn status(&self) -> Vec<DeviceStatus> {
-        let status = |Entry { device, lines, failover, .. }: &Entry| {
-            let lines = lines.values().filter_map(|id| self.lines.get(id));
-            DeviceStatus {
-                name: device.name.to_string(),
-                site: None,
-                address: Addresses::new(*failover).name(device),
-                protocol: device.protocol.to_string(),
-                up: match self.state(&device.name) {
-                    DeviceState::Unknown if device.is_shared && !device.is_on_demand => Some(false),
-                    state => state.as_flag(),
-                },
-                queued: lines.clone().map(|line| line.queue.len()).sum(),
-                in_flight: lines.map(Line::in_flight).sum(),
-            }
-        };
-        self.entries.values().map(status).collect()
     }
 }

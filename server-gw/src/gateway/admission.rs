@@ -9,7 +9,6 @@ use shared::link::Ending;
 use shared::lobby::{self, Arrival, Progress, Visit};
 
 use super::Running;
-use crate::checks;
 use crate::request::{Door, Identity};
 use crate::session::{LinkSession, Session, TlsSession};
 
@@ -133,7 +132,7 @@ impl Running {
         let peers = || self.sessions.values().map(|session| session.identity());
         let refusal = match &new.misplaced {
             Some(denial) if peers().filter(|old| old.misplaced.is_some()).count() >= MAX_MISPLACED => {
-                checks::alert(&denial.clone().into())
+                crate::alerts::alert(&denial.clone().into())
             }
             _ => crowding?,
         };

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use keys::{PrivateKey, PublicKey};
 
+use super::contexts::Contexts;
+pub use super::ending::{Ending, SLOW_LINE};
 use super::outbox::{Envelope, Failure, MAX_UNSENT_FRAMES, Outbox, Unsealed};
 use super::signer::Signer;
 use super::trial::Trial;
@@ -15,8 +17,7 @@ use crate::channel::Channel;
 #[allow(deprecated)]
 pub use crate::compat::Terms;
 use crate::control::Control;
-use crate::event::{Event, Kind};
-use crate::frame::{self, CONTROL_PID, Context, Direction, Fault, Header, SignMode, Synced, Tid, Verified};
+use crate::frame::{self, CONTROL_PID, Direction, Fault, Header, SignMode, Synced, Tid, Verified};
 use crate::host::{Handle, Host};
 use crate::patience::Patience;
 use crate::signal::Signal;
@@ -31,40 +32,6 @@ const MAX_WAITING_REPLIES: usize = 256 * 1024;
 /// A channel with few gets in beyond the limit, so that another's flood cannot shut it out.
 pub fn is_full(on_link: usize, on_channel: usize) -> bool {
     on_link >= 2 * MAX_OUTSTANDING || (on_link >= MAX_OUTSTANDING && on_channel >= Tid::PER_HMI.into())
-}
-
-/// The advice that goes with every time-out of a link.
-pub const SLOW_LINE: &str = "if the line is slow or stalls, raise the route's `timeout`";
-
-/// Why a link ends.
-#[derive(Debug, Clone, PartialEq, thiserror::Error)]
-pub enum Ending {
-    /// A frame has broken the link's rules.
-    #[error(transparent)]
-    Fault(#[from] Fault),
-    /// The peer has been silent for the usual limit.
-    #[error("nothing was heard for 4 s; {SLOW_LINE}")]
-    Silence,
-    /// Too many frames wait to be signed.
-    #[error("frames could not be signed and sent as fast as they were made")]
-    Overrun,
-    /// The connection has ended within a frame, for this reason.
-    #[error("{0}, in the middle of a frame")]
-    CutOff(String),
-    /// The link ends for some other reason.
-    #[error("{0}")]
-    Other(String),
-}
-
-impl Ending {
-    /// Returns the event that tells of a failed check, if that is why the link ends.
-    pub fn alert(&self) -> Option<Event> {
-        match self {
-            Self::Fault(fault) => Some(Event::from(*fault)),
-            Self::CutOff(_) => Some(Event { event: Kind::Warning, ..Fault::Incomplete.into() }),
-            Self::Silence | Self::Overrun | Self::Other(_) => None,
-        }
-    }
 }
 
 /// All that key agreement settles.
@@ -112,26 +79,6 @@ pub struct Link {
     /// When this side last found that it had not run for longer than the silence limit.
     resumed: Option<Duration>,
     patience: Patience,
-}
-
-/// What ties the signatures of each side to one device.
-#[derive(Clone, Copy)]
-struct Contexts {
-    own: Context,
-    peer: Context,
-}
-
-impl Contexts {
-    fn new(sends: Direction, own: &PublicKey, peer: &PublicKey, device: &str) -> Self {
-        let (client, server, hears) = match sends {
-            Direction::ToServer => (own, peer, Direction::ToClient),
-            Direction::ToClient => (peer, own, Direction::ToServer),
-        };
-        Self {
-            own: Context::new(client, server, device, sends),
-            peer: Context::new(client, server, device, hears),
-        }
-    }
 }
 
 impl Link {

@@ -1,5 +1,7 @@
 //! An established link: its frames in order, its signatures and its time limits.
 
+mod contexts;
+mod ending;
 pub mod link;
 mod outbox;
 pub mod patience;
