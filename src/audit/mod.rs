@@ -212,7 +212,7 @@ pub(crate) fn policy(PolicyArguments { log, record: wanted, at, map }: &PolicyAr
         None => policies
             .latest()
             .and_then(|latest| latest.policy.as_ref())
-            .context("the log holds no policy for that record or time; format 1 has none")?,
+            .context("the log holds no policy for that record or time: it begins later, or is in format 1")?,
     };
     // TOML allows no other control character, so only a forged log loses any here.
     let tame: String = text

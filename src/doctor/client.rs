@@ -15,6 +15,8 @@ const MAX_CLOCK_ERROR_SECONDS: i64 = 60;
 /// The first holding register. Any answer of the device's own will do, even an exception.
 const READ: [u8; 5] = [3, 0, 0, 0, 1];
 
+const NOT_YET: &str = "the link is not up yet";
+
 /// One route under test.
 struct Route<'a> {
     config: &'a Config,
@@ -98,7 +100,7 @@ impl Route<'_> {
                 && field(event, "device") == self.link.device
         };
         let of_site = self.site().filter(|site| !site.up).and_then(|site| site.cause.as_deref());
-        let cause = of_site.or(latest_reason(self.overview, is_about_it)).unwrap_or("the link is not up yet");
+        let cause = of_site.or(latest_reason(self.overview, is_about_it)).unwrap_or(NOT_YET);
         let cure = if cause.contains("does not accept our key") {
             format!(
                 "the server's policy has revoked this client, or lacks the public half of `key` in {path}; on the server's host, run `modbus-s add client` or `modbus-s doctor`, and then reload here"
@@ -111,6 +113,8 @@ impl Route<'_> {
             format!(
                 "give `device` in {path} the name of a [device.NAME] in the server's server.toml, and reload"
             )
+        } else if cause == NOT_YET {
+            "it is still being made, which takes longer on a slow line; run this again".to_owned()
         } else if cause.contains("refuses the link") {
             format!("make the route in {path} agree with the server's server.toml, and reload")
         } else if self.site().is_some_and(|site| site.dials_in) {
@@ -146,7 +150,7 @@ impl Route<'_> {
         let after = self.config.overviews()?.into_iter().flatten().next();
         let refusal = after.as_ref().and_then(|after| self.new_refusal(after));
         let wrong_unit = format!(
-            "the unit id is most likely wrong; find the right one with --unit N, and set it in the HMI, or as `unit_map` under [device.{}] in server.toml",
+            "try other unit ids with --unit N, and set the right one in the HMI. If none answers, the PLC hangs, or `protocol` under [device.{}] in server.toml is wrong",
             self.link.device
         );
         match (answer.as_deref(), refusal) {

@@ -10,6 +10,9 @@ use files::{Source, printable};
 
 use crate::site::{Config, Location, Side};
 
+/// A gateway that has run for this long has had the time to make its links.
+const SECONDS_TO_LINK: u64 = 3;
+
 #[derive(clap::Args)]
 #[command(after_help = "It sends only reads. Exit status: 0 if every route reaches its device, else 1.")]
 pub(crate) struct Arguments {
@@ -51,7 +54,7 @@ pub(crate) fn run(Arguments { unit, location }: &Arguments) -> crate::Verdict {
     let mut report = Report::default();
     let mut running = Vec::new();
     for config in &configs {
-        running.push(config.overviews()?.into_iter().next());
+        running.push(settled_overview(config)?);
     }
     for (config, overview) in configs.iter().zip(&running) {
         say!("{}", config.path.display());
@@ -82,6 +85,19 @@ pub(crate) fn run(Arguments { unit, location }: &Arguments) -> crate::Verdict {
         Report { faults, .. } => say!("\n{faults} fault(s)."),
     }
     Ok(report.faults == 0)
+}
+
+/// Returns a gateway's state, if one runs. One that has just started is given time to link.
+fn settled_overview(config: &Config) -> anyhow::Result<Option<Option<Overview>>> {
+    loop {
+        let overview = config.overviews()?.into_iter().next();
+        let is_linking =
+            |overview: &Overview| overview.uptime_seconds < SECONDS_TO_LINK && !overview.problems.is_empty();
+        if !overview.iter().flatten().any(is_linking) {
+            return Ok(overview);
+        }
+        std::thread::sleep(std::time::Duration::from_millis(100));
+    }
 }
 
 fn start_command(config: &Config) -> String {

@@ -64,12 +64,19 @@ pub(crate) fn run(Arguments { which, length, yes, location }: &Arguments) -> cra
     let mut draft = site.policy()?;
     let old = Policy::parse(&draft.source())?.at(SystemTime::now());
     let client = client_in(&old, refusal.client.as_ref().context("the event names no client")?)?;
-    let role = refusal.level.and_then(|level| old.role(client.roles.get(&Level(level))?));
-    let role =
-        role.with_context(|| format!("client {} no longer holds the role that it asked in", client.name))?;
+    // A rule for good must go into a role that is held for good. The one that was asked in comes first.
+    let levels = refusal.level.map(Level).into_iter().chain(client.roles.keys().rev().copied());
+    let mut lasting = levels.filter(|level| old.grant(&client.name, *level).is_none());
+    let role = lasting.find_map(|level| old.role(client.roles.get(&level)?));
     match length {
         Some(length) => add_for_a_time(&mut draft, &old, client, &rule, *length)?,
-        None => add_for_good(&site, &mut draft, &old, (client, role), &rule)?,
+        None => add_for_good(
+            &site,
+            &mut draft,
+            client,
+            role.context("the client holds no role for good; give --for")?,
+            &rule,
+        )?,
     }
     let is_read = refusal
         .function()
@@ -80,8 +87,16 @@ pub(crate) fn run(Arguments { which, length, yes, location }: &Arguments) -> cra
         "the gateway cannot see what this function writes, so it would lead round the device's limits"
     );
     let name = client.name.clone();
+    let new = Policy::parse(&draft.source())?.at(SystemTime::now());
     ensure!(
-        !old.has_limit_widened_by(&Policy::parse(&draft.source())?.at(SystemTime::now()), &name),
+        length.is_some() || old.diff(&new).iter().any(|change| change.to_string().starts_with('+')),
+        "the policy has a rule for that already"
+    );
+    let new_roles: Vec<&str> =
+        new.roles().filter(|role| old.role(&role.name).is_none()).map(|role| &*role.name).collect();
+    let has_limits = old.has_limits_on(refusal.device.as_ref());
+    ensure!(
+        !old.has_limit_widened_by(&new, &name),
         "another role of client {name} has a limit there, and `allow` never widens one; add the rule to that role by hand"
     );
     let effects = gains_and_losses(old, &draft, &name)?;
@@ -96,6 +111,11 @@ pub(crate) fn run(Arguments { which, length, yes, location }: &Arguments) -> cra
         ))
     );
     say!("It was refused: {}\n{}", printable(&refusal.reason), effects.join("\n"));
+    for role in new_roles {
+        say!(
+            "The client gets a new role, {role}, with a copy of its limits. Later edits to its other roles do not reach that."
+        );
+    }
     let term =
         length.map_or("for good".to_owned(), |length| format!("for {}", humantime::format_duration(length)));
     if !yes && !crate::confirm::ask(&format!("Allow that {term}?"))? {
@@ -105,7 +125,10 @@ pub(crate) fn run(Arguments { which, length, yes, location }: &Arguments) -> cra
     let mut change = Change::new(&site);
     change.edit_policy(draft)?;
     change.apply(Unconfirmed::TakeBack)?.report(|| {
-        say!("Client {name} may do that {term}. Every limit still holds.");
+        say!("Client {name} has the rule for that, {term}.");
+        if has_limits {
+            say!("The device's limits still hold, and one of them may refuse the same value.");
+        }
         Ok(())
     })
 }
@@ -154,16 +177,12 @@ fn rule_for(refusal: &Refusal) -> anyhow::Result<String> {
 fn add_for_good(
     site: &Site,
     draft: &mut Draft,
-    policy: &Policy,
-    (client, role): (&Client, &Role),
+    client: &Client,
+    role: &Role,
     rule: &str,
 ) -> anyhow::Result<()> {
     let stored = Policy::parse(&draft.source())?;
-    ensure!(
-        policy.grant(&client.name, role.level).is_none(),
-        "it was asked in role {}, which ends; give --for",
-        role.name
-    );
+
     let holders = stored
         .clients()
         .chain(stored.revoked_clients())

@@ -28,7 +28,7 @@ fn allow_asks_adds_exactly_that_request_and_never_widens_a_limit() {
             .expect(1, "+ now allowed: write register (6) at holding:11")
             .expect(1, "Nothing was changed");
         assert_eq!(pair.hmi().ask(&write(11, 1)), REFUSED);
-        pair.site.shell(&format!("echo y | {MODBUS_S} allow 2 {term}")).expect(0, "may do that");
+        pair.site.shell(&format!("echo y | {MODBUS_S} allow 2 {term}")).expect(0, "has the rule for that");
         let mut hmi = pair.hmi();
         for (unit, request) in [(1, write(11, 5)), (1, write(12, 1)), (2, write(11, 1)), (1, write(11, 1))] {
             hmi.ask_unit(unit, &request);
@@ -49,7 +49,8 @@ fn allow_gives_other_clients_nothing_and_lifts_no_other_roles_limit() {
     );
     let pair = Pair::start(Setup { role: &role, route: ANY, ..PLAIN });
     refuse(&pair, &write(12, 1), "holding:12");
-    tool(&pair, "allow last --yes").ok();
+    tool(&pair, "allow last --yes").expect(0, "gets a new role, hmi-learned");
+    tool(&pair, "allow last --yes").expect(2, "has a rule for that already");
     tool(&pair, "policy explain policy.toml --client other --level any --device tank write holding:12 1")
         .expect(1, "DENIED");
     tool(&pair, "grant hmi viewer --permanent").ok();
@@ -101,6 +102,19 @@ fn undo_goes_back_change_by_change_and_lets_no_revoked_client_in_unasked() {
     hmi.await_service();
     assert_eq!(hmi.ask(&write(1, 2)), REFUSED);
     assert_eq!(pair.plc.commands(), [write(1, 1)]);
+}
+
+#[test]
+fn undo_with_yes_gives_no_role_back_and_discards_no_edit() {
+    let pair = Pair::start(PLAIN);
+    tool(&pair, "revoke hmi operator").ok();
+    tool(&pair, "undo --yes").expect(2, "give client hmi role operator again");
+    let edited = pair.site.read("policy.toml") + "[[[";
+    pair.site.write("policy.toml", &edited);
+    tool(&pair, "undo --yes").expect(2, "discard an edit by hand");
+    assert_eq!(pair.site.read("policy.toml"), edited);
+    pair.site.shell(&format!("printf 'y\\ny\\n' | {MODBUS_S} undo")).expect(0, "It is undone");
+    assert_eq!((pair.hmi().ask(&write(1, 1)), pair.plc.pdus().len()), (REFUSED.to_vec(), 0));
 }
 
 #[test]

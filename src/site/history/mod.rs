@@ -114,6 +114,9 @@ fn meaning(old: &Files, new: &Files, config: &Config) -> Vec<String> {
         roles(&old, &new, "added");
         roles(&new, &old, "removed");
     }
+    if [old, new].iter().any(|files| files.policy.is_some() && files.policy().is_none()) {
+        lines.push("one of the two policies does not load, so they cannot be compared".to_owned());
+    }
     let name = std::path::Path::new(config.path.file_name().unwrap_or_default());
     let [before, after] = [old, new].map(|files| settings(files.texts.get(name).map_or("", String::as_str)));
     lines.extend(before.difference(&after).map(|setting| format!("- {setting}")));

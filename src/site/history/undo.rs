@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use anyhow::{Context, ensure};
-use policy::Policy;
+use policy::{Client, Policy};
 
 use super::store::{self, Files, Version};
 use super::{Snapshot, account, heading, keep, meaning, note_found};
@@ -14,7 +14,7 @@ use crate::site::{Config, Location};
 #[derive(clap::Args)]
 #[command(after_help = "Run it again to go further back. Exit status: 1 if you said no.")]
 pub(crate) struct Arguments {
-    /// Do not ask. It then refuses to let a revoked or removed client in again
+    /// Do not ask. It then refuses to take back a revocation, or an edit that is not in force
     #[arg(long)]
     yes: bool,
     #[command(flatten)]
@@ -27,6 +27,8 @@ struct Step<'a> {
     /// The change that is undone.
     change: Version,
     now: Files,
+    /// The latest policy that loads, which tells who is shut out.
+    policy: Option<Policy>,
     before: Version,
 }
 
@@ -42,25 +44,55 @@ fn step_back(config: &Config) -> anyhow::Result<Option<Step<'_>>> {
     let before = change.checked_sub(1).and_then(original);
     let step = before.and_then(|before| Some((versions.get(change)?.clone(), versions.get(before)?.clone())));
     let now = Files::of(config)?;
-    Ok(step.map(|(change, before)| Step { config, change, now, before }))
+    let policy = versions.iter().rev().find_map(|version| version.files.policy());
+    Ok(step.map(|(change, before)| Step { config, change, now, policy, before }))
 }
 
-/// Returns the clients that have no way in now, or another key, and would have their old way in again.
-fn let_in(now: &Files, before: &Files) -> Vec<String> {
+/// Says which clients would come in again, or would have a key or a role again that they have lost.
+fn regained(now: Option<&Policy>, before: &Files) -> Vec<String> {
     let Some(before) = before.policy().map(|policy| policy.at(SystemTime::now())) else { return Vec::new() };
-    let now: Option<Policy> = now.policy();
-    let is_in = |client: &&policy::Client| {
-        let present = now.as_ref().and_then(|policy| policy.client(&client.name));
-        present.is_some_and(|present| {
+    let mut regained = Vec::new();
+    for client in before.clients() {
+        let name = &client.name;
+        let has_its_keys = |present: &&Client| {
             client.key_files.get_ref().iter().all(|key| present.key_files.get_ref().contains(key))
-        })
-    };
-    before.clients().filter(|client| !is_in(client)).map(|client| client.name.to_string()).collect()
+        };
+        let Some(present) = now.and_then(|policy| policy.client(name)).filter(has_its_keys) else {
+            regained.push(format!("let client {name} in again, with a key that is shut out now"));
+            continue;
+        };
+        let lost = client.roles.iter().filter(|(level, _)| !present.roles.contains_key(level));
+        regained.extend(lost.map(|(_, role)| format!("give client {name} role {role} again")));
+    }
+    regained
+}
+
+/// Whether a gateway's files have an edit that no running gateway has, and that the history does not know.
+fn has_pending_edit(config: &Config) -> anyhow::Result<bool> {
+    let is_known = store::latest(config)?
+        .is_none_or(|latest| Files::of(config).is_ok_and(|files| files == latest.files));
+    Ok(!is_known && (config.overviews()?.is_empty() || !config.runs_with_its_files()?))
+}
+
+/// Asks a question that `--yes` does not answer.
+fn ask_in_person(yes: bool, deed: &str) -> anyhow::Result<bool> {
+    ensure!(!yes, "that would {deed}; run it without --yes");
+    crate::confirm::ask(&format!("This would {deed}. Go on?"))
 }
 
 pub(crate) fn run(Arguments { yes, location }: &Arguments) -> crate::Verdict {
     let site = Site::open(location)?;
     let configs: Vec<Config> = site.server.iter().chain(&site.clients).cloned().collect();
+    for config in &configs {
+        let deed = format!(
+            "discard an edit by hand to the files of {}, which is not in force",
+            config.path.display()
+        );
+        if has_pending_edit(config)? && !ask_in_person(*yes, &deed)? {
+            say!("Nothing was changed.");
+            return Ok(false);
+        }
+    }
     note_found(Snapshot::take(&configs));
     let mut steps = Vec::new();
     for config in &configs {
@@ -73,17 +105,13 @@ pub(crate) fn run(Arguments { yes, location }: &Arguments) -> crate::Verdict {
         .context("the history holds no change to undo")?;
     steps.retain(|step| step.change.time == latest);
     let mut change = Change::new(&site);
-    for Step { config, change: undone, now, before } in &steps {
+    for Step { config, change: undone, now, policy, before } in &steps {
         say!("This undoes: {}  [{}]", heading(undone), config.path.display());
         for line in meaning(now, &before.files, config) {
             say!("    {line}");
         }
-        for client in let_in(now, &before.files) {
-            ensure!(
-                !yes,
-                "that would let client {client} in again, with a key that is shut out now; run it without --yes"
-            );
-            if !crate::confirm::ask(&format!("Client {client} is shut out now. Let it IN AGAIN?"))? {
+        for deed in regained(policy.as_ref(), &before.files) {
+            if !ask_in_person(*yes, &deed)? {
                 say!("Nothing was changed.");
                 return Ok(false);
             }
