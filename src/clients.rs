@@ -30,7 +30,8 @@ struct SiteText {
 struct RouteText {
     site: Option<Name>,
     server_key: Option<List<String>>,
-    device: Name,
+    /// A route for the gateway's status has none.
+    device: Option<Name>,
     level: Option<Text<LevelChoice>>,
 }
 
@@ -91,6 +92,7 @@ impl Routes {
         for source in configs.iter().filter_map(|path| Source::read(path).ok()) {
             let Ok(text) = source.parse::<ClientText>() else { continue };
             for RouteText { site, server_key, device, level } in text.route {
+                let Some(device) = device else { continue };
                 let site = site.and_then(|name| text.site.get(&name));
                 let pinned =
                     site.map(|site| &site.server_key).or(server_key.as_ref()).or(text.server_key.as_ref());

@@ -20,6 +20,7 @@ use crate::config::{self, Entrance, Route, Settings, Site};
 use crate::established::UplinkId;
 use crate::serial_ports::SerialPorts;
 use crate::sites::Sites;
+use crate::status_routes::{self, StatusRoutes};
 use crate::uplink::{self, Uplink, Uplinks};
 
 const MAX_HMIS: usize = 4000;
@@ -38,6 +39,7 @@ pub struct ClientGateway {
     /// The ports that take no connection during an outage.
     refusing: Vec<Port>,
     serial_ports: SerialPorts,
+    status_routes: StatusRoutes,
     /// The uplink that each route's next HMI joins.
     routes: BTreeMap<Entrance, UplinkId>,
     uplinks: Uplinks,
@@ -61,7 +63,8 @@ impl ClientGateway {
     /// Returns how many HMIs there is room for. They may not take the descriptors that links and listeners need.
     fn room_for_hmis(&self, host: &dyn Host) -> usize {
         let strangers = if self.port_for_sites.is_some() { lobby::capacity(host) } else { 0 };
-        let reserved = SPARE_DESCRIPTORS + self.routes.len() + self.sites.len() + strangers;
+        let readers = if self.status_routes.is_empty() { 0 } else { status_routes::MAX_HMIS };
+        let reserved = SPARE_DESCRIPTORS + self.routes.len() + self.sites.len() + strangers + readers;
         host.descriptor_limit().saturating_sub(reserved).clamp(1, MAX_HMIS)
     }
 
@@ -69,6 +72,9 @@ impl ClientGateway {
         let port = self.listeners.port(listener);
         if port.is_some() && port == self.port_for_sites {
             return self.sites.accept(host, connection, peer);
+        }
+        if let Some(port) = port.filter(|port| self.status_routes.listens_on(*port)) {
+            return self.status_routes.accept(host, port, connection, peer);
         }
         let id = port.and_then(|port| self.routes.get(&Entrance::Socket(port))).copied();
         let Some((id, route)) = id.and_then(|id| Some((id, self.uplinks.all.get(&id)?.route.clone()))) else {
@@ -214,13 +220,15 @@ impl Gateway for ClientGateway {
     }
 
     fn configure(&mut self, host: &mut dyn Host, settings: Settings) -> Result<(), FileError> {
-        let Settings { key, port_for_sites, sites, routes } = settings;
+        let Settings { key, port_for_sites, sites, routes, status_routes } = settings;
         let for_sites = port_for_sites.as_ref().map(|(address, place)| ((*address, Transport::Tcp), place));
         let ports = routes.iter().filter_map(|route| match route.listen {
             Entrance::Socket(port) => Some((port, &route.place)),
             Entrance::Serial(_) => None,
         });
+        let ports = ports.chain(status_routes.iter().map(|route| (route.port, &route.place)));
         self.listeners.update(host, &ports.chain(for_sites).collect::<Vec<_>>())?;
+        self.status_routes.configure(host, status_routes);
         self.port_for_sites = for_sites.map(|(port, _)| port);
         self.uplinks.totals.signer.watch(&key);
         self.sites.key = Some(key);
@@ -238,6 +246,11 @@ impl Gateway for ClientGateway {
         {
             uplink.handle(host, &mut self.uplinks.totals, handle, input);
             self.uplinks.pending.push(id);
+        } else if self.status_routes.owns(handle) {
+            if self.status_routes.is_stale(host.now()) {
+                self.status_routes.refresh(&self.status(), host.now());
+            }
+            self.status_routes.handle(host, handle, input);
         } else if self.sites.owns(handle) {
             self.sites.handle(host, &mut self.uplinks, handle, input);
         } else if let Some(entrance) = self.serial_ports.handle(host, handle, &input)
@@ -270,6 +283,7 @@ impl Gateway for ClientGateway {
 
     fn stop(&mut self, host: &mut dyn Host) {
         self.listeners.close_all(host);
+        self.status_routes.configure(host, Vec::new());
         self.apply(host, Vec::new(), &[]);
     }
 

@@ -8,6 +8,7 @@ mod gateway;
 mod hmi;
 mod serial_ports;
 mod sites;
+mod status_routes;
 mod uplink;
 
 pub use gateway::ClientGateway;

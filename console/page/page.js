@@ -23,16 +23,18 @@ const FAULTS = {
 const NEWS = { start: "Started", stop: "Stopped", reload: "Reloaded", link_up: "Link up", device_up: "Device up", checkpoint: "Audit checkpoint" };
 const ACCESS = { granted: "Access granted", expired: "Access ended", revoked: "Access revoked" };
 const isWhitelist = (event) => event.stage === "coarse" || event.stage === "fine" || event.code === "denied";
+const isRoutine = (event) => event.event === "link_down" && /^the (link is replaced|client has replaced the link)/.test(event.reason);
 const FILTERS = {
-  trouble: (event) => !(event.event in NEWS),
+  trouble: (event) => !(event.event in NEWS) && !isRoutine(event),
   whitelist: isWhitelist,
   link: (event) => event.event === "alert" && event.stage !== "audit" && !isWhitelist(event),
-  faults: (event) => event.event in FAULTS || event.stage === "audit",
+  faults: (event) => (event.event in FAULTS && !isRoutine(event)) || event.stage === "audit",
   all: () => true,
 };
 const byId = (id) => document.getElementById(id);
 const atSite = (site, device) => (site && device ? `${site}/${device}` : (site ?? device));
 let events = [];
+let latest = null;
 
 /** @param {string} tag @param {string|number} text @param {string} [tone] @returns {HTMLElement} */
 function element(tag, text, tone = "") {
@@ -96,16 +98,42 @@ function length(seconds) {
   return `${Math.floor(seconds / 86400)} d ${Math.floor(seconds / 3600) % 24} h ${Math.floor(seconds / 60) % 60} min`.replace(/^(0 d )(0 h )?/, "");
 }
 
+/** Whether what an alarm tells of is known to be well again. @param {object} event @returns {boolean} */
+function isCured(event) {
+  const isServer = latest.program === "server-gw";
+  const isAtSite = (part) => isServer || (part.site ?? null) === (event.site ?? null);
+  if (event.event === "reload_failed") return events.some((other) => other.event === "reload" && other.time > event.time);
+  if (event.event === "device_down") return latest.devices.some((device) => device.name === event.device && isAtSite(device) && device.up);
+  if (event.event !== "link_down" || event.code === "call") return false;
+  const isMeant = (link) => (isServer ? link.name === event.client : isAtSite(link)) && (!event.device || link.device === event.device);
+  const links = latest.links.filter(isMeant);
+  return links.length > 0 && links.every((link) => link.up);
+}
+
+/** Returns what is wrong at each site whose link is up, by the site's id. @param {object} gateway @returns {Map<string, string[]>} */
+function siteTroubles(gateway) {
+  const troubles = new Map(gateway.sites.map((site) => [site.id, []]));
+  const note = (site, peer, text) => troubles.get(site ?? gateway.sites.find((each) => each.peer === peer)?.id)?.push(text);
+  const unheld = new Set(gateway.routes.filter((route) => !route.level_held).map((route) => route.name));
+  for (const device of gateway.devices) if (device.up === false) note(device.site, device.address, `device ${device.name} is down`);
+  for (const link of gateway.links) {
+    if (!link.up) note(link.site, link.peer, `route ${link.name} has no link`);
+    else if (unheld.has(link.name)) note(link.site, link.peer, `route ${link.name} has no role`);
+  }
+  return troubles;
+}
+
 /** @param {object} event @returns {Array} */
 function alarmRow(event) {
   const join = (...parts) => parts.filter(Boolean).join(", ");
   const labelled = (label, value) => value !== undefined && `${label} ${value}`;
   const kind = event.event === "access" ? ACCESS[event.code] : event.code === "denied" ? STAGES.fine : (STAGES[event.stage] ?? FAULTS[event.event] ?? NEWS[event.event]);
   const what = event.forwarded ? "Let through (monitor mode)" : (kind ?? event.event);
-  const tone = event.event in NEWS ? "" : event.event === "alert" && !event.forwarded ? "bad" : "warn";
+  const cured = isCured(event);
+  const tone = event.event in NEWS || cured ? "" : event.event === "alert" && !event.forwarded ? "bad" : "warn";
   return [
     localTime(event.time),
-    [what + (event.count > 1 ? ` ×${event.count.toLocaleString()}` : ""), tone],
+    [what + (event.count > 1 ? ` ×${event.count.toLocaleString()}` : "") + (cured ? " ✓ cured" : ""), tone],
     join(event.client, event.peer, labelled("HMI", event.hmi)),
     join(atSite(event.site, event.device), labelled("unit", event.unit), labelled("function", event.function), ...(event.writes ?? event.reads ?? [])),
     event.reason.replace(/(sha256:[0-9a-f]{12})[0-9a-f]{52}/g, "$1…") + (event.first_time ? ` (since ${localTime(event.first_time)})` : ""),
@@ -165,8 +193,12 @@ function drawTables(gateway) {
   ], "No client is connected.");
   byId("sites-section").hidden = !gateway.sites.length;
   const clock = (seconds) => (seconds === null ? "" : [`${seconds > 0 ? "+" : ""}${seconds} s`, Math.abs(seconds) > 60 ? "warn" : ""]);
-  fill("sites", downFirst(gateway.sites).map((s) => [
-    state(s.up), s.name, s.peer + (s.standby ? `, ${s.standby} standing by` : ""), s.version ?? "", clock(s.clock_ahead_seconds), s.policy?.slice(0, 12) ?? "", s.cause ?? "",
+  const troubles = siteTroubles(gateway);
+  const isSick = (site) => troubles.get(site.id).length > 0;
+  const sickFirst = [...gateway.sites].sort((one, other) => isSick(other) - isSick(one));
+  fill("sites", downFirst(sickFirst).map((s) => [
+    s.up && isSick(s) ? ["▲ trouble", "bad"] : state(s.up), s.name, s.peer + (s.standby ? `, ${s.standby} standing by` : ""), s.version ?? "", clock(s.clock_ahead_seconds), s.policy?.slice(0, 12) ?? "",
+    s.up ? troubles.get(s.id).join("; ") : (s.cause ?? ""),
   ]), "");
   byId("access-section").hidden = !gateway.access.length;
   fill("access", gateway.access.map((a) => [a.client, [a.role, "warn"], length(a.seconds_left), localTime(a.until), a.purpose]), "");
@@ -180,8 +212,8 @@ function drawTables(gateway) {
 function draw(gateway) {
   const { problems, monitored_roles: monitored, uptime_seconds: seconds } = gateway;
   const isServer = gateway.program === "server-gw";
-  document.title = `${problems.length ? "⚠ " : ""}Modbus-S ${gateway.program}`;
-  byId("program").textContent = `${gateway.name ? `${gateway.name}, ` : ""}${gateway.program} ${gateway.version}`;
+  document.title = `${problems.length ? "⚠ " : ""}Modbus-S ${gateway.name ?? location.hostname} ${gateway.program}`;
+  byId("program").textContent = `${gateway.name ?? location.host}, ${gateway.program} ${gateway.version}`;
   byId("uptime").textContent = `up ${length(seconds)}`;
   const gone = gateway.clients.filter((client) => client.gone_since).map((client) => client.name);
   const more = problems.length > 3 ? `; and ${problems.length - 3} more` : "";
@@ -195,6 +227,7 @@ function draw(gateway) {
   chart("latency", gateway.history, ["mean_latency_micros"], 1000);
   drawTables(gateway);
   events = gateway.events;
+  latest = gateway;
   drawAlarms();
 }
 

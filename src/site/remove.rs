@@ -140,13 +140,13 @@ fn further_site(site: &Site, change: &mut Change<'_>, name: &Name) -> anyhow::Re
 
 fn positions_of(file: &ClientFile, chosen: &[&Table]) -> Vec<usize> {
     let is_chosen = |(_, route): &(usize, &Table)| chosen.iter().any(|other| std::ptr::eq(*route, *other));
-    file.routes().enumerate().filter(is_chosen).map(|(position, _)| position).collect()
+    file.all_routes().enumerate().filter(is_chosen).map(|(position, _)| position).collect()
 }
 
 fn without_routes(file: ClientFile, positions: &[usize]) -> anyhow::Result<Draft> {
     let path = file.draft.path.display();
     ensure!(
-        positions.len() < file.routes().count(),
+        positions.len() < file.all_routes().count(),
         "{path} would have no route left; add another first, or delete that file"
     );
     let mut draft = file.draft;

@@ -23,7 +23,13 @@ impl ClientFile {
         Ok(Self { document: draft.document()?, draft })
     }
 
+    /// Returns the routes that lead to a device.
     pub(super) fn routes(&self) -> impl Iterator<Item = &Table> {
+        self.all_routes().filter(|route| route.contains_key("device"))
+    }
+
+    /// Returns those, and the routes for the gateway's status.
+    pub(super) fn all_routes(&self) -> impl Iterator<Item = &Table> {
         self.document.get("route").and_then(Item::as_array_of_tables).into_iter().flatten()
     }
 
@@ -93,7 +99,7 @@ impl ClientFile {
 
     /// Returns the ports that the client listens on, or would with its commented-out console.
     pub(super) fn ports(&self) -> Ports {
-        let routes = self.routes().filter_map(listen_of).map(|listen| listen.port());
+        let routes = self.all_routes().filter_map(listen_of).map(|listen| listen.port());
         let for_sites = self.port_for_sites().map(|address| address.port());
         Ports(routes.chain(for_sites).chain(console_ports(&self.draft.text)).collect())
     }

@@ -212,6 +212,19 @@ fn the_page_shows_state_and_alarms_as_text_and_filters_them() {
 }
 
 #[test]
+#[ignore = "needs chromium"]
+fn a_sites_row_tells_of_its_device_and_a_cured_alarm_looks_cured() {
+    let (mut pair, [server, client]) = watched("");
+    pair.plc.switch_off();
+    wait_until("the client to know", || pair.status("client")["devices"][0]["up"] == false);
+    assert!(page(&pair, client, "#sick-site").contains("data-heading=\"Why\">device tank is down"));
+    assert!(!page(&pair, server, "").contains("✓ cured"));
+    pair.plc.switch_on();
+    pair.hmi().await_service();
+    assert!(page(&pair, server, "#cured").contains("Device down ✓ cured"));
+}
+
+#[test]
 fn a_console_that_a_reload_removes_serves_nobody_any_more() {
     let (mut pair, [console, _]) = watched("");
     let mut lingering = Hmi::connect(console);

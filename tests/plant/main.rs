@@ -58,6 +58,7 @@ mod sites;
 mod slow_lines;
 mod soak;
 mod status;
+mod status_registers;
 mod tamper;
 mod timed_roles;
 mod tls;

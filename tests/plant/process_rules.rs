@@ -1,6 +1,7 @@
 //! Steps, interlocks and a key switch, on the real programs.
 
 use crate::points::dose;
+use crate::s7;
 use crate::support::*;
 
 const MAP: &str = "name,address,type,word_order,scale,eng_unit\ndose,holding:200,f32,high-first,,mg/L
@@ -149,6 +150,27 @@ fn a_role_with_a_key_switch_reads_on_and_monitor_mode_only_reports() {
         pair.plc.pdus().into_iter().filter(|pdu| pdu[0] == 6).collect::<Vec<_>>(),
         [write(1, 2), write(1, 3)]
     );
+}
+
+#[test]
+fn an_s7_command_waits_for_a_key_switch_on_a_modbus_device() {
+    let site = Site::new();
+    site.write("panel.csv", MAP);
+    let panel = Plc::start(site.port(), Framing::Mbap);
+    let role = format!(
+        "only_if = [{{ point = \"panel/remote\", is = 1 }}]\n{ALLOW_ALL}\n[points]\npanel = \"panel.csv\""
+    );
+    let device = format!("protocol = \"s7\"\n[device.panel]\naddress = \"{}\"", panel.address);
+    let pair = Pair::start_at(site, Setup { role: &role, device: &device, ..s7::S7 });
+    pair.plc.behave(|asked| asked.send(&s7::reply_to(&asked.bytes)));
+    let mut hmi = s7::connect(&pair);
+    let command = s7::write_job(s7::item(2, 1, 1, 0, 0), "0004 0008 01");
+    for switch in [0, 1] {
+        panel.behave(move |asked| asked.reply(&[2, 1, switch]));
+        assert_eq!(hmi.exchange(&command) == s7::reply_to(&command), switch == 1);
+        assert_eq!(pair.plc.requests().len(), 2 + usize::from(switch));
+    }
+    assert_eq!(panel.pdus(), [[2, 0, 0, 0, 1]; 2]);
 }
 
 #[test]

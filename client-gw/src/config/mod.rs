@@ -1,6 +1,7 @@
 //! `client.toml`.
 
 mod site;
+mod status;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -23,6 +24,7 @@ use shared::signal::Purpose;
 
 pub(crate) use self::site::Site;
 use self::site::{SiteList, SiteText};
+pub(crate) use self::status::StatusRoute;
 
 type ServersText = Spanned<List<Text<HostPort>>>;
 
@@ -51,7 +53,9 @@ struct RouteText {
     site: Option<Spanned<Name>>,
     server: Option<ServersText>,
     server_key: Option<Spanned<List<String>>>,
-    device: Name,
+    device: Option<Name>,
+    #[serde(default)]
+    status: bool,
     level: Option<Text<LevelChoice>>,
     bind: Option<Spanned<Text<IpAddr>>>,
     allow_from: Option<Spanned<List<Text<Network>>>>,
@@ -86,6 +90,7 @@ pub struct Settings {
     pub(crate) port_for_sites: Option<(SocketAddr, Place)>,
     pub(crate) sites: Vec<Arc<Site>>,
     pub(crate) routes: Vec<Arc<Route>>,
+    pub(crate) status_routes: Vec<StatusRoute>,
 }
 
 /// Where HMIs reach a route.
@@ -149,13 +154,9 @@ impl Route {
             && self.echo == next.echo
     }
 
-    /// Whether an HMI may connect from this address. Without `allow_from` only loopback may, whatever a firewall rule
-    /// redirects here.
+    /// Whether an HMI may connect from this address.
     pub(crate) fn admits(&self, source: IpAddr) -> bool {
-        match &self.allow_from {
-            Some(networks) => networks.iter().any(|network| network.contains(source)),
-            None => source.is_loopback(),
-        }
+        admits(self.allow_from.as_deref(), source)
     }
 
     fn new(source: &Source, text: RouteText, site: Arc<Site>, timeout: Duration) -> Result<Self, FileError> {
@@ -173,7 +174,7 @@ impl Route {
             serial_port,
             place: source.place(&text.listen),
             site,
-            device: text.device,
+            device: text.device(source)?,
             level: text.level.map(|Text(choice)| choice).unwrap_or_default(),
             allow_from: text.allow_from.map(|networks| networks.into_inner().into_values()),
             timeout,
@@ -195,7 +196,19 @@ impl Route {
     }
 }
 
+/// Whether an HMI may connect from `source`. Without `allow_from` only loopback may, whatever a firewall rule redirects
+/// here.
+fn admits(allow_from: Option<&[Network]>, source: IpAddr) -> bool {
+    match allow_from {
+        Some(networks) => networks.iter().any(|network| network.contains(source)),
+        None => source.is_loopback(),
+    }
+}
+
 impl RouteText {
+    fn device(&self, source: &Source) -> Result<Name, FileError> {
+        self.device.clone().ok_or_else(|| source.error(&self.listen, "missing key `device`"))
+    }
     fn port(&self, source: &Source, protocol: Protocol) -> Result<Port, FileError> {
         let text = self.listen.get_ref().trim();
         let Listen(address) = text.parse().map_err(|cause| {
@@ -268,7 +281,12 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
     let key = PrivateKey::named(source, &key)?;
     let mut sites = SiteList::new(source, &key, site, listen_for_sites.is_some())?;
     let mut placed = Vec::new();
+    let mut status_routes = Vec::new();
     for mut text in route.into_inner() {
+        if text.status {
+            status_routes.push(StatusRoute::new(source, text)?);
+            continue;
+        }
         if text.site.is_none() {
             text.server = text.server.or_else(|| server.clone());
             text.server_key = text.server_key.or_else(|| server_key.clone());
@@ -288,6 +306,11 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
         }
         routes.push(Arc::new(route));
     }
+    for StatusRoute { port, place, .. } in &status_routes {
+        if !ports.insert(Entrance::Socket(*port)) {
+            return Err(place.error(format!("another route listens on {} too", port.0)));
+        }
+    }
     if let Some((address, place)) = &port_for_sites
         && ports.contains(&Entrance::Socket((*address, Transport::Tcp)))
     {
@@ -304,7 +327,7 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
             listed.join(", "),
             key.public().fingerprint()
         ),
-        settings: Settings { key, port_for_sites, sites, routes },
+        settings: Settings { key, port_for_sites, sites, routes, status_routes },
         outputs: Outputs::new(source, OutputsText { events, syslog, console, console_token })?,
         warnings,
     })

@@ -164,7 +164,7 @@ impl<'a> SiteList<'a> {
             Some(name) => self.named_site(route, name)?,
             None => self.own_site(route)?,
         };
-        self.devices.entry(route.device.clone()).or_default().insert(index);
+        self.devices.entry(route.device(self.source)?).or_default().insert(index);
         Ok((index, timeout))
     }
 
