@@ -161,7 +161,7 @@ GUARDS = [
     (TURNS, "!lines.any(Line::has_command_in_flight)", "true", RULES),
     (ENDINGS, "!job.is_read() {", "false {", RULES),
     (ENDINGS, "!is_in_doubt || ", "true || ", RULES),
-    (ENDINGS, "turn.address_index != line.addresses.failover.address_index", "false", RULES),
+    (ENDINGS, "turn.address_index != line.addresses.failover.address_index", "false", "the_twin_that_takes_over"),
     (ENDINGS, "*count < MAX_ENDED_BY_STOPS", "*count > MAX_ENDED_BY_STOPS", "only_a_stop_comes_between"),
     ("client-gw/src/config/mod.rs", "self.site.is_same_plant(&next.site)", "true", "is_led_to_another_site"),
     ("src/site/reload.rs", "gateway.digests == *digests", "true", "has_loaded_other_bytes"),

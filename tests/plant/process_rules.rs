@@ -153,6 +153,38 @@ fn a_role_with_a_key_switch_reads_on_and_monitor_mode_only_reports() {
 }
 
 #[test]
+fn what_was_read_from_a_plc_does_not_count_for_the_twin_that_takes_over() {
+    let site = Site::new();
+    site.write("tank.csv", MAP);
+    let [mut first, twin, panel] = [(); 3].map(|()| Plc::start(site.port(), Framing::Mbap));
+    let role = format!(
+        "{ALLOW_ALL}\nlimit = [{{ point = \"tank/dose\", max_step = 0.5, only_if = [{{ point = \"panel/remote\", is = 1 }}] }}]\n\
+         [points]\ntank = \"tank.csv\"\npanel = \"tank.csv\""
+    );
+    let device =
+        format!("timeout = \"1min\"\n[device.panel]\naddress = \"{}\"\ntimeout = \"1min\"", panel.address);
+    let addresses = format!("address = [\"{}\", \"{}\"]", first.address, twin.address);
+    let mut pair = Pair::start_at(site, Setup { role: &role, device: &device, ..PATIENT });
+    pair.site.edit("server.toml", &format!("address = \"{}\"", pair.plc.address), &addresses);
+    pair.server.reload();
+    first.behave(|asked| asked.reply(&bytes("03 04 4000 0000")));
+    twin.behave(|asked| asked.reply(&bytes("03 04 4100 0000")));
+    panel.hold();
+    let mut hmi = pair.hmi();
+    hmi.send(1, &dose(2.5));
+    let slow_read = panel.request(0);
+    // This read stands behind the gateway's own, so that one has been answered.
+    first.request(0);
+    pair.hmi().ask(&bytes("03 0000 0002"));
+    first.switch_off();
+    wait_until("the failover", || twin.connections() > 0);
+    panel.behave(|asked| asked.reply(&[2, 1, 1]));
+    slow_read.reply(&[2, 1, 1]);
+    assert_eq!(hmi.receive().1, exception(16, ILLEGAL_FUNCTION));
+    assert_eq!(twin.pdus(), [bytes("03 00c8 0002")]);
+}
+
+#[test]
 fn an_s7_command_waits_for_a_key_switch_on_a_modbus_device() {
     let site = Site::new();
     site.write("panel.csv", MAP);
