@@ -145,7 +145,7 @@ GUARDS = [
     ("audit/src/proof.rs", "format == 1 && ", "format > 0 && ", "tampering:cannot_leave_out_what"),
     (SERVER_KEYS, "span.first <= *after", "span.first > 0", "tampering:cannot_be_used_twice"),
     ("shared/src/links/link.rs", "!self.is_shared() || ", "true || ", "simulation:does_not_starve"),
-    ("shared/src/links/link.rs", " && on_channel >= Tid::PER_HMI.into()", "", "holds_up_no_other_channel"),
+    ("shared/src/links/link.rs", " && on_channel >= Tid::PER_HMI.into()", "", "frame:a_full_link_still_takes"),
     ("shared/src/connections/dialler.rs", "error.needs_new_settings()", "false", "simulation:a_refused_key"),
     ("protocols/src/level.rs", "Self::Any => held.collect()", "Self::Any => vec![stated]", "one_held_role_allows"),
     ("server-gw/src/dispatch.rs", "(Refusal::Denied) if is_secret", "(Refusal::Denied) if false", "are_dropped"),

@@ -176,3 +176,10 @@ proptest! {
         prop_assert_eq!(Welcome::split(&[encoded, added].concat()).map(|(welcome, _)| welcome), Ok(welcome));
     }
 }
+
+#[test]
+fn a_full_link_still_takes_a_channel_that_has_few_requests() {
+    use modbus_s_shared::link::{MAX_OUTSTANDING, is_full};
+    assert!(is_full(MAX_OUTSTANDING, MAX_OUTSTANDING) && is_full(2 * MAX_OUTSTANDING, 0));
+    assert!(!is_full(MAX_OUTSTANDING, 0));
+}
