@@ -80,13 +80,17 @@ fn a_read_hides_no_coil_write_of_any_value_and_no_header_of_any_length() {
 fn a_setpoint_that_holds_a_read_by_chance_is_written() {
     // A needless wait for the embedded read's reply would outlast the route's time-out.
     let (mut pair, line) = serial("echo = false\ntimeout = \"4s\"");
-    pair.set_role("allow = [{ units = 1, functions = [3, 6, 16] }]");
+    pair.set_role("allow = [{ units = 1, functions = [3, 6, 12, 16] }]");
     let mut hmi = pair.hmi();
     // The first holds a read for unit 16, and the second one for its own unit.
     for request in [bytes("10 02D2 0002 04 42900000"), write(268, 37)] {
         line.serve(&mut hmi, 1, &request);
         line.serve(&mut hmi, 1, &read(1));
     }
+    // This one holds function 12 for its own unit. Only a request with the same function would wait.
+    line.serve(&mut hmi, 1, &bytes("10 0001 0002 04 010C0025"));
+    hmi.send(1, &[12]);
+    line.expect(1, &[12]);
 }
 
 #[test]
