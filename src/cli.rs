@@ -37,6 +37,8 @@ pub(crate) enum Command {
     History(site::history::Arguments),
     /// Take back the latest change
     Undo(site::history::undo::Arguments),
+    /// Ready a backup to replace a dead server gateway, and tell what it predates
+    Recover(site::recover::Arguments),
     /// Give a client a role, for a time or for good, and put that in force
     Grant(site::access::GrantArguments),
     /// Take a role from a client, or shut the client out, and put that in force

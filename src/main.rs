@@ -66,6 +66,7 @@ fn main() -> ExitCode {
         Command::Allow(arguments) => site::allow::run(&arguments),
         Command::History(arguments) => site::history::run(&arguments),
         Command::Undo(arguments) => site::history::undo::run(&arguments),
+        Command::Recover(arguments) => site::recover::run(&arguments),
         Command::Doctor(arguments) => doctor::run(&arguments),
         Command::Audit(AuditCommand::Changes(arguments)) => audit::changes::run(&arguments),
         Command::Points(command) => points::run(&command),

@@ -22,6 +22,7 @@ use crate::table::{self, row};
 const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_RESPONSE: usize = 32 * 1024 * 1024;
 const ALERTS_SHOWN: usize = 10;
+const PROBLEMS_SHOWN: usize = 20;
 
 /// A table, with its heading first.
 type Rows = Vec<Vec<String>>;
@@ -123,7 +124,13 @@ fn print(
     say!("{}", printable(&format!("{program} {version}{name}, up {uptime_seconds} s{signed}")));
     match problems.as_slice() {
         [] => say!("In service."),
-        _ => say!("NEEDS ATTENTION: {}", printable(&problems.join("; "))),
+        [first, ..] => say!("NEEDS ATTENTION: {}", printable(first)),
+    }
+    for problem in problems.iter().take(PROBLEMS_SHOWN).skip(1) {
+        say!("                 {}", printable(problem));
+    }
+    if problems.len() > PROBLEMS_SHOWN {
+        say!("                 and {} more", problems.len() - PROBLEMS_SHOWN);
     }
     if !status.monitored_roles.is_empty() {
         say!("MONITOR MODE for {}", printable(&status.monitored_roles.join(", ")));
@@ -148,7 +155,7 @@ fn print(
         links(status),
         hmis(status),
         refusals(status),
-        alerts(events, !problems.is_empty()),
+        alerts(events),
     ];
     for rows in tables.iter().filter(|rows| rows.len() > 1) {
         say!("\n{}", table::render(rows));
@@ -175,7 +182,9 @@ fn access(status: &Status) -> Rows {
 
 fn sites(status: &Status) -> Rows {
     let mut rows = vec![row!["Site", "State", "Peer", "Version", "Clock", "Policy"]];
-    for site in &status.sites {
+    let mut away_first: Vec<_> = status.sites.iter().collect();
+    away_first.sort_by_key(|site| site.up);
+    for site in away_first {
         let state = match (site.up, site.standby) {
             (false, _) => "AWAY".to_owned(),
             (true, 0) => "up".to_owned(),
@@ -254,20 +263,17 @@ fn refusals(status: &Status) -> Rows {
     rows
 }
 
-/// Lists the latest alerts. While there are problems, the devices that went down stand before them.
-fn alerts(events: &[serde_json::Value], has_problems: bool) -> Rows {
+/// Lists the latest alerts.
+fn alerts(events: &[serde_json::Value]) -> Rows {
     let text = |event: &serde_json::Value, field: &str| {
         event.get(field).and_then(|value| value.as_str()).unwrap_or_default().to_owned()
     };
-    let kinds: &[&str] = if has_problems { &["device_down", "alert"] } else { &["alert"] };
     let mut rows = vec![row!["Latest alerts", "Times", "Stage", "Client", "Peer", "Reason"]];
-    for kind in kinds {
-        for alert in events.iter().filter(|event| text(event, "event") == *kind).take(ALERTS_SHOWN) {
-            let count = alert.get("count").and_then(|count| count.as_u64()).unwrap_or(1);
-            let [time, stage, client, peer, reason] =
-                ["time", "stage", "client", "peer", "reason"].map(|field| text(alert, field));
-            rows.push(row![time, count, stage, client, peer, reason]);
-        }
+    for alert in events.iter().filter(|event| text(event, "event") == "alert").take(ALERTS_SHOWN) {
+        let count = alert.get("count").and_then(|count| count.as_u64()).unwrap_or(1);
+        let [time, stage, client, peer, reason] =
+            ["time", "stage", "client", "peer", "reason"].map(|field| text(alert, field));
+        rows.push(row![time, count, stage, client, peer, reason]);
     }
     rows
 }

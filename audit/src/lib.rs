@@ -11,6 +11,8 @@ mod lines;
 mod log_file;
 mod proof;
 mod record;
+#[doc(hidden)]
+pub mod recovery;
 mod remarks;
 mod request;
 mod server_keys;

@@ -18,6 +18,20 @@ pub(crate) struct Head {
     pub(crate) hash: Hash,
 }
 
+impl Head {
+    /// Reads the chain's end from the file beside a log.
+    pub(crate) fn beside(log: &Path) -> Option<Self> {
+        let beside = File::open(head_path(log)).ok()?;
+        serde_json::from_reader(io::BufReader::new(beside.take(1024))).ok()
+    }
+
+    /// Returns the text of that file. It has padding, and is overwritten in place, because truncating would cost a
+    /// second wait for the disk.
+    pub(crate) fn text(self) -> io::Result<String> {
+        Ok(format!("{:<120}\n", serde_json::to_string(&self)?))
+    }
+}
+
 /// A log that is open and locked.
 pub(crate) struct LogFile {
     pub(crate) path: PathBuf,
@@ -112,18 +126,10 @@ impl LogFile {
         if self.is_moved() {
             return Ok(());
         }
-        // It is overwritten in place, with padding, because truncating would cost a second wait for the disk.
-        let head = format!("{:<120}\n", serde_json::to_string(&head)?);
         let mut beside =
             File::options().write(true).create(true).truncate(false).open(head_path(&self.path))?;
-        beside.write_all(head.as_bytes())?;
+        beside.write_all(head.text()?.as_bytes())?;
         if is_awaited { Ok(()) } else { beside.sync_data() }
-    }
-
-    /// Reads the chain's end from the file beside the log.
-    pub(crate) fn head_beside(&self) -> Option<Head> {
-        let beside = File::open(head_path(&self.path)).ok()?;
-        serde_json::from_reader(io::BufReader::new(beside.take(1024))).ok()
     }
 }
 
@@ -154,7 +160,8 @@ fn length_of(file: &File) -> Option<u64> {
     Some(metadata.len())
 }
 
-fn head_path(log: &Path) -> PathBuf {
+/// Returns the path of the file that carries a log's chain over a rotation.
+pub fn head_path(log: &Path) -> PathBuf {
     log.with_added_extension("head")
 }
 

@@ -47,7 +47,7 @@ struct Torn {
 /// Checks the files of one log, oldest first. `Verifier::default()` checks only the chain, and no signature.
 #[derive(Default)]
 pub struct Verifier {
-    chain: Chain,
+    pub(crate) chain: Chain,
     /// The clients' keys by fingerprint. A key may have belonged to several clients in turn.
     client_keys: BTreeMap<String, Vec<ClientKey>>,
     believes_recorded_keys: bool,

@@ -2,12 +2,34 @@
 
 use std::io::{self, BufRead, Read};
 
+use serde::de::DeserializeOwned;
 use shared::event::Checkpoint;
 
 use crate::record::{Hash, MAX_LINE};
 
-/// A `checkpoint` event is shorter than this.
-const MAX_EVENT: usize = 4096;
+/// The events that a witness is read for are shorter than this.
+const MAX_EVENT: usize = 16 * 1024;
+
+/// Hands `take` each event of a witness that has the fields of `T`. One that stands at the limit of a very long line
+/// may come twice.
+pub fn read_events<T: DeserializeOwned>(mut file: impl BufRead, mut take: impl FnMut(T)) -> io::Result<()> {
+    let mut line = Vec::new();
+    while (&mut file).take(MAX_LINE as u64).read_until(b'\n', &mut line)? > 0 {
+        let text = String::from_utf8_lossy(&line);
+        // A collector puts its own words first, and a raw TCP stream has no line ends.
+        for (start, _) in text.match_indices("{\"time\":") {
+            let mut events =
+                serde_json::Deserializer::from_str(text.get(start..).unwrap_or_default()).into_iter();
+            if let Some(Ok(event)) = events.next() {
+                take(event);
+            }
+        }
+        // Where the limit has cut an event in two, its start is read again with the rest.
+        let kept = if line.ends_with(b"\n") { 0 } else { MAX_EVENT };
+        line.drain(..line.len().saturating_sub(kept));
+    }
+    Ok(())
+}
 
 /// The hashes that records were seen to have, sorted by `seq`. A log that was begun anew gives some numbers two
 /// hashes.
@@ -16,26 +38,15 @@ pub(crate) struct Witness(Vec<(u64, Hash)>);
 
 impl Witness {
     /// Takes the checkpoints of these keys, and says how many there were.
-    pub(crate) fn read(&mut self, mut file: impl BufRead, keys: &[String]) -> io::Result<usize> {
-        let mut line = Vec::new();
+    pub(crate) fn read(&mut self, file: impl BufRead, keys: &[String]) -> io::Result<usize> {
         let mut count = 0;
-        while (&mut file).take(MAX_LINE as u64).read_until(b'\n', &mut line)? > 0 {
-            let text = String::from_utf8_lossy(&line);
-            // A collector puts its own words first, and a raw TCP stream has no line ends.
-            for (start, _) in text.match_indices("{\"time\":") {
-                let mut events =
-                    serde_json::Deserializer::from_str(text.get(start..).unwrap_or_default()).into_iter();
-                let Some(Ok(Checkpoint { seq, hash, server_key })) = events.next() else { continue };
-                let mut bytes = [0; 32];
-                if keys.contains(&server_key) && hex::decode_to_slice(hash, &mut bytes).is_ok() {
-                    self.0.push((seq, Hash(bytes)));
-                    count += 1;
-                }
+        read_events(file, |Checkpoint { seq, hash, server_key }| {
+            let mut bytes = [0; 32];
+            if keys.contains(&server_key) && hex::decode_to_slice(hash, &mut bytes).is_ok() {
+                self.0.push((seq, Hash(bytes)));
+                count += 1;
             }
-            // Where the limit has cut an event in two, its start is read again with the rest.
-            let kept = if line.ends_with(b"\n") { 0 } else { MAX_EVENT };
-            line.drain(..line.len().saturating_sub(kept));
-        }
+        })?;
         self.0.sort_unstable_by_key(|(seq, _)| *seq);
         self.0.dedup();
         Ok(count)

@@ -297,7 +297,7 @@ impl Writer {
         let has_failed = !self.unconfirmed.is_empty();
         self.head = last.filter(|last| self.unconfirmed.contains(last)).unwrap_or(self.head);
         // The furthest wins: if records were cut off meanwhile, the chain is to show it.
-        let found = [log.head_beside(), last].into_iter().flatten().max_by_key(|head| head.seq);
+        let found = [Head::beside(&log.path), last].into_iter().flatten().max_by_key(|head| head.seq);
         let found = found.filter(|found| !is_same_path && found.seq > self.head.seq);
         let after = found.unwrap_or(self.head);
         let start = self.path.is_none() || found.is_some();

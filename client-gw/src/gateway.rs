@@ -297,7 +297,12 @@ impl Gateway for ClientGateway {
         status.refusals = totals.board.refusals();
         status.key_failure = totals.signer.failure();
         status.sites = self.sites.status();
-        let uplinks: Vec<_> = all.iter().map(|(id, uplink)| (uplink, self.sites.link_of(*id))).collect();
+        let carried = |(&id, uplink)| uplink::Carried {
+            uplink,
+            up: self.sites.link_of(id),
+            outage: self.sites.outage_of(id),
+        };
+        let uplinks: Vec<_> = all.iter().map(carried).collect();
         uplink::report(&uplinks, &mut status);
         status
     }

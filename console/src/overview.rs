@@ -1,6 +1,6 @@
 //! `/status.json`: all that the page and `modbus-s status` show.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use shared::status::Status;
@@ -55,18 +55,24 @@ pub(crate) fn problems(status: &Status) -> Vec<String> {
         ));
     }
     // A named site that is away is one problem, however many routes it has.
-    let mut away = BTreeSet::new();
+    let away: BTreeMap<_, _> =
+        status.sites.iter().filter(|site| !site.up).map(|site| (&site.id, site)).collect();
+    let mut told = BTreeSet::new();
     for link in status.links.iter().filter(|link| !link.up) {
-        let site = status.sites.iter().find(|site| !site.up && link.site.as_ref() == Some(&site.id));
-        match site {
-            Some(site) if !away.insert(&site.name) => {}
+        match link.site.as_ref().and_then(|id| away.get(id)) {
+            Some(site) if !told.insert(&site.name) => {}
             Some(site) => problems.push(format!("site {} is away{}", site.name, because(&site.cause))),
-            None => problems.push(format!("route {} has no link to {}", link.name, link.peer)),
+            None => problems.push(format!(
+                "route {} has no link to {}{}",
+                link.name,
+                link.peer,
+                because(&link.cause)
+            )),
         }
     }
     for device in status.devices.iter().filter(|device| device.up == Some(false)) {
         let place = device.site.as_ref().map(|site| format!(" of site {site}")).unwrap_or_default();
-        problems.push(format!("device {}{place} is down", device.name));
+        problems.push(format!("device {}{place} is down{}", device.name, because(&device.cause)));
     }
     for route in status.routes.iter().filter(|route| !route.level_held) {
         problems.push(format!(

@@ -14,7 +14,7 @@ use shared::timers::earliest;
 use shared::work::Results;
 use tokio::sync::oneshot;
 
-use crate::control::{ControlServer, InForce};
+use crate::control::{ControlServer, InForce, Load};
 use crate::instruction::{Instruction, Reloaded};
 use crate::reactor::Reactor;
 use crate::report::Reporter;
@@ -36,6 +36,7 @@ type Waiters = Vec<oneshot::Sender<Reloaded>>;
 struct Candidate<Settings> {
     loaded: Loaded<Settings>,
     files: InForce,
+    load: Load,
 }
 
 /// A gateway that runs, and all that it runs on.
@@ -147,7 +148,9 @@ fn load<G: Gateway>(
     let source = Source::read(config)?;
     let mut loaded = G::load(&source)?;
     loaded.outputs.check_folders(logs_in_use.unwrap_or_default())?;
-    let files = InForce::of(&source, &G::take_sources(&mut loaded.settings));
+    let named = G::take_sources(&mut loaded.settings);
+    let files = InForce::of(&source, &named);
+    let load = Load { is_start: logs_in_use.is_none(), ..Load::of(&source, &named) };
     for (path, place) in &loaded.outputs.files {
         let Err(error) = open_log(path) else { continue };
         let cause = place.error(format!("cannot write {}: {error}", path.display()));
@@ -168,7 +171,7 @@ fn load<G: Gateway>(
         }
         loaded.warnings.push(cause.to_string());
     }
-    Ok(Candidate { loaded, files })
+    Ok(Candidate { loaded, files, load })
 }
 
 impl<G: Gateway> Service<'_, G> {
@@ -264,7 +267,10 @@ impl<G: Gateway> Service<'_, G> {
         configured?;
         self.console.commit(console);
         self.control.note(candidate.files);
-        self.reactor.emit(Event::new(kind, Code::None, &summary));
+        let has_asked = self.reloading.as_ref().is_some_and(|waiters| !waiters.is_empty());
+        self.control.note_load(candidate.load, has_asked);
+        let policy = self.gateway.policy_stamp().map(Box::new);
+        self.reactor.emit(Event { policy, ..Event::new(kind, Code::None, &summary) });
         for warning in &warnings {
             self.reactor.emit(Event::new(Kind::Warning, Code::Settings, warning));
         }

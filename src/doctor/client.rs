@@ -6,7 +6,7 @@ use console::Overview;
 use protocols::UnitId;
 use shared::status::{LinkStatus, SiteStatus};
 
-use super::{Report, check_key, field, latest_reason};
+use super::{Report, check_key};
 use crate::lab::Hmi;
 use crate::site::Config;
 
@@ -95,12 +95,7 @@ impl Route<'_> {
 
     fn explain_missing_link(&self, report: &mut Report) -> anyhow::Result<()> {
         let path = self.config.path.display();
-        let is_about_it = |event: &serde_json::Value| {
-            matches!(field(event, "event"), "alert" | "link_down")
-                && field(event, "device") == self.link.device
-        };
-        let of_site = self.site().filter(|site| !site.up).and_then(|site| site.cause.as_deref());
-        let cause = of_site.or(latest_reason(self.overview, is_about_it)).unwrap_or(NOT_YET);
+        let cause = self.link.cause.as_deref().unwrap_or(NOT_YET);
         let cure = if cause.contains("does not accept our key") {
             format!(
                 "the server's policy has revoked this client, or lacks the public half of `key` in {path}; on the server's host, run `modbus-s add client` or `modbus-s doctor`, and then reload here"
@@ -113,6 +108,8 @@ impl Route<'_> {
             format!(
                 "give `device` in {path} the name of a [device.NAME] in the server's server.toml, and reload"
             )
+        } else if cause.contains("serial port") {
+            format!("plug the adapter in, or correct the route's `listen` in {path}")
         } else if cause == NOT_YET {
             "it is still being made, which takes longer on a slow line; run this again".to_owned()
         } else if cause.contains("refuses the link") {

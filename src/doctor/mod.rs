@@ -125,13 +125,3 @@ fn check_key(report: &mut Report, config: &Path, overview: &Overview) -> anyhow:
         None => Ok(()),
     }
 }
-
-/// Returns the reason of the newest event that `is_meant` picks.
-fn latest_reason(overview: &Overview, is_meant: impl Fn(&serde_json::Value) -> bool) -> Option<&str> {
-    overview.events.iter().find(|event| is_meant(event))?.get("reason")?.as_str()
-}
-
-/// Returns a field of an event, or nothing.
-fn field<'a>(event: &'a serde_json::Value, name: &str) -> &'a str {
-    event.get(name).and_then(serde_json::Value::as_str).unwrap_or_default()
-}

@@ -6,7 +6,7 @@ use console::Overview;
 use files::Source;
 use policy::Policy;
 
-use super::{Report, check_key, field, latest_reason};
+use super::{Report, check_key};
 use crate::site::Config;
 
 pub(super) fn check(report: &mut Report, config: &Config, overview: &Overview) -> anyhow::Result<()> {
@@ -34,17 +34,10 @@ pub(super) fn check(report: &mut Report, config: &Config, overview: &Overview) -
     }
     for device in &status.devices {
         let name = &device.name;
-        let cause = latest_reason(overview, |event| {
-            field(event, "event") == "device_down" && field(event, "device") == name
-        });
         match device.up {
             Some(true) => report.well(format!("device {name} is connected, at {}", device.address))?,
             Some(false) => report.fault(
-                format!(
-                    "device {name} is down, at {}: {}",
-                    device.address,
-                    cause.unwrap_or("it does not answer")
-                ),
+                format!("device {name} is down: {}", device.cause.as_deref().unwrap_or("it does not answer")),
                 format!("check the PLC's power and cable, and `address` under [device.{name}] in {path}"),
             )?,
             None => report.note(format!("device {name} is dialled only when an HMI asks"))?,

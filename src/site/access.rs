@@ -178,17 +178,7 @@ pub(crate) fn revoke(RevokeArguments { client: name, role, location }: &RevokeAr
             );
             remove_role(&mut draft, name, role)?;
         }
-        None => edit_client(&mut draft, name, |client| {
-            match client.get_mut("revoked").and_then(|item| item.as_value_mut()) {
-                Some(revoked) => {
-                    let comments = revoked.decor().clone();
-                    *revoked = true.into();
-                    *revoked.decor_mut() = comments;
-                }
-                None => drop(client.insert("revoked", toml_edit::value(true))),
-            }
-            Some(())
-        })?,
+        None => mark_revoked(&mut draft, name)?,
     }
     let path = draft.path.clone();
     let effects = if role.is_some() { gains_and_losses(policy, &draft, name)? } else { Vec::new() };
@@ -216,7 +206,22 @@ pub(crate) fn revoke(RevokeArguments { client: name, role, location }: &RevokeAr
     })
 }
 
-fn edit_client(
+/// Shuts a client out. Its table stays, so that alerts can name its key.
+pub(super) fn mark_revoked(draft: &mut Draft, name: &Name) -> anyhow::Result<()> {
+    edit_client(draft, name, |client| {
+        match client.get_mut("revoked").and_then(|item| item.as_value_mut()) {
+            Some(revoked) => {
+                let comments = revoked.decor().clone();
+                *revoked = true.into();
+                *revoked.decor_mut() = comments;
+            }
+            None => drop(client.insert("revoked", toml_edit::value(true))),
+        }
+        Some(())
+    })
+}
+
+pub(super) fn edit_client(
     draft: &mut Draft,
     name: &Name,
     edit: impl FnOnce(&mut dyn TableLike) -> Option<()>,

@@ -7,6 +7,7 @@ use files::Source;
 use toml_edit::{Array, DocumentMut, Value};
 
 /// A file with its changes so far.
+#[derive(Clone)]
 pub(super) struct Draft {
     pub(super) path: PathBuf,
     pub(super) text: String,

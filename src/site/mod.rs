@@ -13,6 +13,7 @@ pub(crate) mod history;
 pub(crate) mod init;
 pub(crate) mod maps;
 pub(crate) mod mode;
+pub(crate) mod recover;
 pub(crate) mod refusals;
 pub(crate) mod reload;
 pub(crate) mod remove;

@@ -105,6 +105,32 @@ fn undo_goes_back_change_by_change_and_lets_no_revoked_client_in_unasked() {
 }
 
 #[test]
+fn each_edit_that_a_signal_has_put_in_force_is_in_the_history_and_is_undone_by_itself() {
+    let mut pair = Pair::start(Setup { role: READ_ONLY, ..PLAIN });
+    let roles = [10, 11].map(|address| format!("allow = [{{ functions = 6, addresses = {address} }}]"));
+    for role in &roles {
+        pair.set_role(role);
+    }
+    let history = tool(&pair, "history").ok();
+    assert_eq!(history.matches("an edit by hand, put in force by a reload").count(), 2, "{history}");
+    assert_eq!(tool(&pair, "history").ok(), history);
+    tool(&pair, "undo --yes").ok();
+    assert_eq!(pair.site.read("policy.toml"), policy(&roles[0]));
+}
+
+#[test]
+fn a_reload_that_cannot_write_the_history_is_in_it_later() {
+    let pair = Pair::start(PLAIN);
+    pair.site.write(".modbus-s-history", "");
+    for level in ["level = 31", "level = 32"] {
+        pair.site.write("policy.toml", policy(ALLOW_ALL).replace("level = 30", level));
+        tool(&pair, "reload server.toml").expect(0, "the gateway remembers this change");
+    }
+    pair.site.shell("rm .modbus-s-history").ok();
+    assert_eq!(tool(&pair, "history").ok().matches("put in force by a reload").count(), 2);
+}
+
+#[test]
 fn undo_with_yes_gives_no_role_back_and_discards_no_edit() {
     let pair = Pair::start(PLAIN);
     tool(&pair, "revoke hmi operator").ok();

@@ -44,6 +44,7 @@ mod paper_and_demo;
 mod points;
 mod policy_commands;
 mod process_rules;
+mod recovery;
 mod redundancy;
 mod refusals;
 mod released;

@@ -23,6 +23,27 @@ fn the_client_is_unhealthy_while_its_device_is_down() {
 }
 
 #[test]
+fn the_second_line_names_the_present_cause() {
+    let mut pair = Pair::start(PLAIN);
+    let expect_cause = |pair: &Pair, side: &str, cause: &str| {
+        wait_until(cause, || {
+            let ran = pair.site.run(MODBUS_S, &format!("status --config {side}.toml"));
+            ran.out.lines().nth(1).is_some_and(|line| line.contains(cause))
+        });
+    };
+    pair.plc.switch_off();
+    expect_cause(&pair, "server", &format!("device tank is down: cannot reach {}", pair.plc.address));
+    pair.site.edit("client.toml", "tank", "tnak");
+    pair.client.reload();
+    expect_cause(&pair, "client", "there is no device tnak");
+    pair.site.run(MODBUS_S, "revoke hmi").ok();
+    expect_cause(&pair, "client", "does not accept our key");
+    pair.server.kill();
+    pair.client.reload();
+    expect_cause(&pair, "client", "refused");
+}
+
+#[test]
 fn a_device_that_is_dialled_for_each_hmi_stays_down_between_attempts() {
     let (mut pair, _) = crate::s7::start(crate::s7::S7);
     pair.plc.switch_off();

@@ -16,9 +16,13 @@ use shared::link::Ending;
 use shared::signal::Signal;
 use shared::timers::earliest;
 
+use super::policies::Policies;
 use crate::config::Site;
 use crate::established::{Established, UplinkId};
 use crate::uplink::{Sharing, Totals, Uplink, Uplinks};
+
+const OLD_POLICY: &str = "the server is back with a policy that it had replaced. If that is from a backup, it lets in \
+    clients that were revoked since: stop it, and run `modbus-s recover` on its host";
 
 /// The link to a site, whether it is up or not.
 pub(super) struct SiteLink {
@@ -41,6 +45,7 @@ pub(super) struct SiteLink {
     pub(super) has_new_settings: bool,
     /// The connections under which the gateway knows it.
     pub(super) registered: Vec<Handle>,
+    policies: Policies,
 }
 
 /// A time in which a site is out of reach.
@@ -66,6 +71,7 @@ impl SiteLink {
             is_kept: false,
             has_new_settings: false,
             registered: Vec::new(),
+            policies: Policies::default(),
             site,
         };
         link.expect_call(now);
@@ -199,8 +205,15 @@ impl SiteLink {
             (Some(Signal::Mark), _) => up.link.give_receipt(host.now()),
             (Some(Signal::Receipt), _) => up.link.take_receipt(host.now()),
             (Some(Signal::Site(news)), _) => {
-                self.has_new_settings |= up.news.is_some();
+                let is_reload = up.news.is_some();
+                self.has_new_settings |= is_reload;
+                let is_old_policy = self.policies.note(up.link.peer_key().fingerprint(), news.policy);
                 up.take_news(host, news);
+                // A reload that goes back is an `undo`, and no cause for alarm.
+                if is_old_policy && !is_reload {
+                    let event = Event::new(Kind::Warning, Code::OldPolicy, OLD_POLICY);
+                    host.emit(up.about(self.site.about(event)));
+                }
                 // The server has new settings, and may now have a device that it lacked.
                 self.for_members(uplinks, |uplink, _| uplink.ask_at(uplink.unsettled_until));
             }

@@ -3,6 +3,7 @@
 mod handshakes;
 mod hello;
 mod link;
+mod policies;
 mod reload;
 
 use std::collections::BTreeMap;
@@ -94,7 +95,12 @@ impl Sites {
         self.links.get(self.carriers.get(&id)?)?.up.first()
     }
 
-    /// Returns that link for the uplink to send on. It is flushed at the next `poll`.
+    /// Returns why the link that is to carry an uplink is down, if that is known.
+    pub(crate) fn outage_of(&self, id: UplinkId) -> Option<&str> {
+        Some(&self.links.get(self.carriers.get(&id)?)?.outage.as_ref()?.cause)
+    }
+
+    /// Returns an uplink's link for it to send on. It is flushed at the next `poll`.
     pub(crate) fn use_link_of(&mut self, id: UplinkId) -> Option<&mut Established> {
         let link_id = *self.carriers.get(&id)?;
         self.pending.push(link_id);

@@ -36,6 +36,7 @@ impl Uplink {
             Some(channel) => self.state = State::Opening(channel),
             None => {
                 let reason = format!("the limit of {} channels on one link is reached", Channel::MAX);
+                self.refusal = Some(reason.clone());
                 host.emit(up.about(self.route.about(Event::new(Kind::Limit, Code::Links, reason))));
                 self.state = State::Waiting { not_before: host.now() + RETRY_AT_LIMIT };
                 self.note_outage(host.now(), totals);
@@ -57,6 +58,7 @@ impl Uplink {
         }
         self.state = State::Open(Box::new(Exchange::new(channel, facts)));
         self.down_since = None;
+        self.refusal = None;
         self.configure_hmis(Some(up));
         self.hmis.pending.extend(self.hmis.all.keys());
         let route = &self.route;
@@ -98,6 +100,7 @@ impl Uplink {
         let pause = if error.needs_new_settings() { RETRY_AFTER_REFUSAL } else { RETRY_AT_LIMIT };
         host.emit(up.about(self.route.about(Event::from(&error))));
         self.lose_channel(host, totals, up, &error.to_string(), false);
+        self.refusal = Some(error.to_string());
         self.state = State::Waiting { not_before: host.now() + pause };
     }
 

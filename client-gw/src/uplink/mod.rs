@@ -20,7 +20,7 @@ use shared::timers::{Timers, earliest};
 use self::exchange::{Context, Exchange};
 use self::state::Hmis;
 pub(crate) use self::state::Totals;
-pub(crate) use self::status::report;
+pub(crate) use self::status::{Carried, report};
 use crate::config::Route;
 use crate::established::{Established, UplinkId};
 use crate::hmi::{Hmi, Presence};
@@ -62,6 +62,8 @@ pub(crate) struct Uplink {
     /// Since when it has been in an outage. That is `None` while nothing has failed: at first, and when a channel is
     /// replaced in good order. Requests then wait for the channel.
     pub(crate) down_since: Option<Duration>,
+    /// Why a link that is up has given it no channel, until it has one.
+    refusal: Option<String>,
     /// The kind of link that it is to go to, as soon as it has no channel.
     pub(crate) transfer: Option<Sharing>,
     /// Until then, a request that was lost with its channel may still reach the device.
@@ -83,6 +85,7 @@ impl Uplink {
             route,
             state: State::Waiting { not_before: Duration::ZERO },
             down_since: None,
+            refusal: None,
             transfer: Some(Sharing::Shared),
             unsettled_until: Duration::ZERO,
             hmis: Hmis::default(),

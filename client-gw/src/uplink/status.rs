@@ -10,12 +10,21 @@ use crate::board::{SiteDevice, hmi_name};
 use crate::config::Entrance;
 use crate::established::Established;
 
-/// Adds the uplinks to the status. Each comes with its site's link, if there is one.
+/// An uplink, with the state of the link that is to carry it.
+pub(crate) struct Carried<'a> {
+    pub(crate) uplink: &'a Uplink,
+    /// The link, if it is up.
+    pub(crate) up: Option<&'a Established>,
+    /// Why it is not, if that is known.
+    pub(crate) outage: Option<&'a str>,
+}
+
+/// Adds the uplinks to the status.
 ///
 /// A route may have several uplinks, and a device several routes.
-pub(crate) fn report(uplinks: &[(&Uplink, Option<&Established>)], status: &mut Status) {
+pub(crate) fn report(uplinks: &[Carried<'_>], status: &mut Status) {
     // A route is named by its address, which a TCP and a UDP route may share.
-    let tcp_port = |(uplink, _): &(&Uplink, _)| match uplink.route.listen {
+    let tcp_port = |carried: &Carried<'_>| match carried.uplink.route.listen {
         Entrance::Socket((address, Transport::Tcp)) => Some(address),
         Entrance::Socket(_) | Entrance::Serial(_) => None,
     };
@@ -23,10 +32,18 @@ pub(crate) fn report(uplinks: &[(&Uplink, Option<&Established>)], status: &mut S
     let mut devices = BTreeMap::new();
     let mut routes = BTreeMap::new();
     let mut hmis = BTreeMap::<_, usize>::new();
-    for &(Uplink { route, state, hmis: connected, .. }, up) in uplinks {
+    for &Carried { uplink, up, outage } in uplinks {
+        let Uplink { route, state, hmis: connected, refusal, .. } = uplink;
         let exchange = if let State::Open(exchange) = state { Some(exchange) } else { None };
         let peer =
             up.map(|up| up.peer.clone()).or_else(|| route.site.servers.first().map(ToString::to_string));
+        let lacks_serial_port = route.serial_port.is_some() && connected.all.is_empty();
+        let cause = match (exchange, up) {
+            (Some(_), _) if lacks_serial_port => Some("its serial port is not open"),
+            (Some(_), _) => None,
+            (None, Some(_)) => refusal.as_deref(),
+            (None, None) => outage.or(refusal.as_deref()),
+        };
         let link = LinkStatus {
             name: match route.listen {
                 Entrance::Socket((address, Transport::Udp)) if tcp_ports.contains(&address) => {
@@ -37,7 +54,8 @@ pub(crate) fn report(uplinks: &[(&Uplink, Option<&Established>)], status: &mut S
             peer: peer.unwrap_or_default(),
             site: route.site.label.clone(),
             device: route.device.to_string(),
-            up: exchange.is_some() && (route.serial_port.is_none() || !connected.all.is_empty()),
+            up: exchange.is_some() && !lacks_serial_port,
+            cause: cause.map(str::to_owned),
             outstanding: exchange.map_or(0, |exchange| exchange.outstanding()),
         };
         let device = devices.entry(SiteDevice::of(route)).or_insert_with(|| DeviceStatus {
@@ -46,6 +64,7 @@ pub(crate) fn report(uplinks: &[(&Uplink, Option<&Established>)], status: &mut S
             address: link.peer.clone(),
             protocol: route.protocol.to_string(),
             up: None,
+            cause: None,
             queued: 0,
             in_flight: 0,
         });

@@ -6,6 +6,7 @@
 #[cfg_attr(windows, path = "pipe.rs")]
 #[cfg_attr(not(any(target_os = "linux", windows)), path = "none.rs")]
 mod channel;
+mod loads;
 mod server;
 
 use std::collections::BTreeSet;
@@ -22,12 +23,15 @@ use sha2::{Digest, Sha256};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::time::timeout;
 
+pub use self::loads::Load;
 pub(crate) use self::server::ControlServer;
 pub use crate::instruction::Reloaded;
 
 const RELOAD: u8 = b'r';
 const STATUS: u8 = b's';
 const FILES: u8 = b'f';
+const LOADS: u8 = b'l';
+const KEEP: u8 = b'k';
 /// A gateway has this long to answer. That is enough for two reloads, each of which may wait 20 s for a token.
 const TIME_TO_ANSWER: Duration = Duration::from_secs(60);
 const MAX_ANSWER: u64 = 32 * 1024 * 1024;
@@ -114,6 +118,16 @@ pub fn overview(config: &Path) -> io::Result<Vec<Option<Overview>>> {
 /// Returns the files in force of each gateway that runs with this configuration. One of an earlier release hangs up.
 pub fn in_force(config: &Path) -> io::Result<Vec<InForce>> {
     ask(&name_for(config)?, config, FILES)
+}
+
+/// Returns what each gateway that runs with this configuration has loaded at its start or by a signal, oldest first.
+pub fn loads(config: &Path) -> io::Result<Vec<Vec<Load>>> {
+    ask(&name_for(config)?, config, LOADS)
+}
+
+/// Has each such gateway count the files in force among its [`loads`], for a command that cannot write the history.
+pub fn keep_load(config: &Path) -> io::Result<Vec<()>> {
+    ask(&name_for(config)?, config, KEEP)
 }
 
 /// Returns the configurations of the running gateways that use `file`, which `config` names too.

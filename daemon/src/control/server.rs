@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use console::Overviews;
@@ -11,7 +11,8 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::{FILES, InForce, RELOAD, STATUS, channel, name_for};
+use super::loads::{Load, Loads};
+use super::{FILES, InForce, KEEP, LOADS, RELOAD, STATUS, channel, name_for};
 use crate::instruction::Instruction;
 use crate::reactor::Mailbox;
 
@@ -26,13 +27,14 @@ pub(crate) struct ControlServer {
     mailbox: Mailbox,
     overviews: Overviews,
     in_force: Arc<Mutex<InForce>>,
+    loads: Arc<Mutex<Loads>>,
     /// The names of shared files that it has ever been opened under.
     opened: BTreeSet<String>,
 }
 
 impl ControlServer {
     pub(crate) fn new(mailbox: Mailbox, overviews: Overviews) -> Self {
-        Self { mailbox, overviews, in_force: Arc::default(), opened: BTreeSet::new() }
+        Self { mailbox, overviews, in_force: Arc::default(), loads: Arc::default(), opened: BTreeSet::new() }
     }
 
     /// Lets the gateway be found by its configuration.
@@ -57,6 +59,15 @@ impl ControlServer {
         *self.in_force.lock().unwrap_or_else(PoisonError::into_inner) = files;
     }
 
+    /// Notes the texts that have come into force, and whether a command `has_asked` for that.
+    pub(crate) fn note_load(&self, load: Load, has_asked: bool) {
+        self.loads().note(load, has_asked);
+    }
+
+    fn loads(&self) -> MutexGuard<'_, Loads> {
+        self.loads.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     /// Answers one request of a visitor who is known to have the right.
     async fn serve(self, mut visitor: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
         let mut answer = match timeout(PATIENCE, visitor.read_u8()).await?? {
@@ -68,6 +79,11 @@ impl ControlServer {
             }
             STATUS => serde_json::to_vec(&self.overviews.take().await)?,
             FILES => serde_json::to_vec(&*self.in_force.lock().unwrap_or_else(PoisonError::into_inner))?,
+            LOADS => serde_json::to_vec(&self.loads().kept)?,
+            KEEP => {
+                self.loads().keep_latest();
+                serde_json::to_vec(&())?
+            }
             _ => return Ok(()),
         };
         answer.push(b'\n');

@@ -7,7 +7,7 @@ mod device;
 mod device_text;
 mod tls;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -17,6 +17,7 @@ use keys::PrivateKey;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use shared::config::{self, HostPort, ListenText, Outputs, OutputsText, Syslog};
+use shared::event::PolicyStamp;
 use shared::frame::SignMode;
 use shared::gateway::Loaded;
 use shared::handshake;
@@ -94,6 +95,16 @@ impl Settings {
     pub fn decline_channels(&mut self) {
         self.takes_channels = false;
     }
+
+    pub(crate) fn policy_stamp(&self) -> PolicyStamp {
+        let marks: BTreeSet<_> = self.whitelist.keys().map(|(_, key)| PolicyStamp::mark_of(key)).collect();
+        PolicyStamp {
+            policy: hex::encode(self.policy_hash),
+            server_key: self.key.public().fingerprint(),
+            client_keys: if marks.len() <= PolicyStamp::MAX_KEYS { Some(marks) } else { None },
+        }
+    }
+
     pub(crate) fn monitored_roles(&self) -> Vec<String> {
         self.whitelist
             .policy

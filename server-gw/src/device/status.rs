@@ -21,15 +21,18 @@ impl Devices {
     pub(crate) fn status(&self) -> Vec<DeviceStatus> {
         let status = |Entry { device, lines, failover, .. }: &Entry| {
             let lines = lines.values().filter_map(|id| self.lines.get(id));
+            let up = match self.state(&device.name) {
+                DeviceState::Unknown if device.is_shared && !device.is_on_demand => Some(false),
+                state => state.as_flag(),
+            };
+            let cause = if up == Some(false) { lines.clone().find_map(Line::cause_of_outage) } else { None };
             DeviceStatus {
                 name: device.name.to_string(),
                 site: None,
                 address: Addresses::new(*failover).name(device),
                 protocol: device.protocol.to_string(),
-                up: match self.state(&device.name) {
-                    DeviceState::Unknown if device.is_shared && !device.is_on_demand => Some(false),
-                    state => state.as_flag(),
-                },
+                up,
+                cause,
                 queued: lines.clone().map(|line| line.queue.len()).sum(),
                 in_flight: lines.map(Line::in_flight).sum(),
             }

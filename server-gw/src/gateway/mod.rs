@@ -10,7 +10,7 @@ use std::time::Duration;
 use files::{FileError, Name, Source};
 use protocols::Transport;
 use shared::config::HostPort;
-use shared::event::{Code, Event, Kind, Stage, rfc3339};
+use shared::event::{Code, Event, Kind, PolicyStamp, Stage, rfc3339};
 use shared::gateway::{Gateway, Loaded};
 use shared::host::{Handle, Host, Input};
 use shared::link::Ending;
@@ -296,6 +296,10 @@ impl Gateway for ServerGateway {
 
     fn site(&self) -> Option<String> {
         self.running.as_ref()?.dispatch.settings.name.as_ref().map(ToString::to_string)
+    }
+
+    fn policy_stamp(&self) -> Option<PolicyStamp> {
+        Some(self.running.as_ref()?.dispatch.settings.policy_stamp())
     }
 
     fn settle(&mut self, host: &mut dyn Host) -> Option<Duration> {

@@ -22,6 +22,7 @@ impl Running {
                 site: None,
                 device: channel.sender.device.to_string(),
                 up: true,
+                cause: None,
                 outstanding: channel.outstanding,
             }));
         }

@@ -215,6 +215,9 @@ pub struct LinkStatus {
     pub device: String,
     /// Whether it carries requests.
     pub up: bool,
+    /// Why it does not, if that is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cause: Option<String>,
     /// How many of its requests have no answer yet.
     pub outstanding: usize,
 }
@@ -234,6 +237,9 @@ pub struct DeviceStatus {
     /// Whether it answers. That is not known while no HMI uses a device that is connected to only on their behalf, or
     /// while a client has not been told.
     pub up: Option<bool>,
+    /// On a server, why it cannot be reached, if that is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cause: Option<String>,
     /// How many requests wait for it.
     pub queued: usize,
     /// How many requests it has been sent and has not answered.

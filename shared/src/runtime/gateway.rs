@@ -5,6 +5,7 @@ use std::time::Duration;
 use files::{FileError, Source};
 
 use crate::config::Outputs;
+use crate::event::PolicyStamp;
 use crate::host::{Handle, Host, Input};
 use crate::status::Status;
 
@@ -43,6 +44,12 @@ pub trait Gateway: Default {
 
     /// Returns the name of the site that all the gateway's events are about, if it has one.
     fn site(&self) -> Option<String> {
+        None
+    }
+
+    /// Returns what identifies the policy in force, if the gateway has one.
+    #[doc(hidden)]
+    fn policy_stamp(&self) -> Option<PolicyStamp> {
         None
     }
 

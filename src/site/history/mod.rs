@@ -1,9 +1,11 @@
 //! `modbus-s history`: every change that was put in force, and what it meant.
 
+mod by_hand;
 mod store;
 pub(crate) mod undo;
 
 use std::collections::BTreeSet;
+use std::time::SystemTime;
 
 use files::printable;
 
@@ -13,6 +15,7 @@ use super::{Config, Location};
 /// At most this many lines tell what one change means.
 const MAX_LINES: usize = 30;
 const FIRST: &str = "the files as they were first seen";
+const UNKNOWN_ACCOUNT: &str = "unknown";
 const BY_HAND: &str = "an edit by hand, found at this time";
 
 #[derive(clap::Args)]
@@ -27,7 +30,7 @@ fn account() -> String {
         ["SUDO_USER", "USER", "USERNAME", "LOGNAME"].into_iter().find_map(|name| std::env::var(name).ok());
     #[cfg(target_os = "linux")]
     let named = named.or(Some(format!("uid {}", rustix::process::getuid().as_raw())));
-    named.unwrap_or("unknown".to_owned())
+    named.unwrap_or(UNKNOWN_ACCOUNT.to_owned())
 }
 
 /// The files of some gateways at one moment.
@@ -40,6 +43,23 @@ impl Snapshot {
     }
 }
 
+/// Spells a time in RFC 3339, so that times sort as text.
+fn time_text(time: SystemTime) -> String {
+    humantime::format_rfc3339_micros(time).to_string()
+}
+
+/// Adds what these gateways have loaded without a command.
+fn catch_up(configs: &[Config]) {
+    for config in configs {
+        if let Err(error) = by_hand::catch_up(config) {
+            crate::warn(format_args!(
+                "the history of {} may lack edits by hand: {error:#}",
+                config.path.display()
+            ));
+        }
+    }
+}
+
 /// Keeps the files of each gateway, where they differ from its latest version.
 ///
 /// A failure is only a warning. The change itself is in force, and a revocation must not hang on a full disk.
@@ -49,10 +69,11 @@ fn keep(
     cause: &str,
     restores: &dyn Fn(&Config) -> Option<String>,
 ) {
-    let time = humantime::format_rfc3339_micros(std::time::SystemTime::now()).to_string();
+    let time = time_text(SystemTime::now());
     for (config, files) in snapshot {
         let config = &config;
         let keep_one = || -> anyhow::Result<()> {
+            by_hand::catch_up(config)?;
             let latest = store::latest(config)?;
             if latest.as_ref().is_some_and(|latest| latest.files == files) {
                 return Ok(());
@@ -69,15 +90,27 @@ fn keep(
                 },
             )
         };
-        if let Err(error) = keep_one() {
-            crate::warn(format_args!("the history of {} is not kept: {error:#}", config.path.display()));
+        let result = keep_one();
+        // Under systemd, `systemctl reload` may not write here. The gateway then remembers the files for a later command.
+        let is_remembered =
+            || daemon::control::keep_load(&config.path).is_ok_and(|gateways| !gateways.is_empty());
+        if let Err(error) = result {
+            let until = if is_remembered() {
+                "; the gateway remembers this change for the next command that can"
+            } else {
+                ""
+            };
+            crate::warn(format_args!(
+                "the history of {} cannot be written: {error:#}{until}",
+                config.path.display()
+            ));
         }
     }
 }
 
 /// Keeps the files as a command finds them, so that its change can be told from an earlier edit by hand.
 pub(super) fn note_found(found: Snapshot) {
-    keep(found, "unknown", BY_HAND, &|_| None);
+    keep(found, UNKNOWN_ACCOUNT, BY_HAND, &|_| None);
 }
 
 /// Keeps the files as this command has put them in force.
@@ -85,6 +118,26 @@ pub(super) fn note_change(configs: &[Config]) {
     let arguments: Vec<String> =
         std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()).collect();
     keep(Snapshot::take(configs), &account(), &format!("modbus-s {}", arguments.join(" ")), &|_| None);
+}
+
+/// A policy that a server has had.
+pub(super) struct PastPolicy {
+    /// When it was noted, in RFC 3339.
+    pub(super) time: String,
+    pub(super) text: String,
+    pub(super) policy: policy::Policy,
+    /// Whether the files are still those of that time.
+    pub(super) is_current: bool,
+}
+
+/// Returns the policies in a server's history, oldest first.
+pub(super) fn past_policies(config: &Config) -> anyhow::Result<Vec<PastPolicy>> {
+    let present = Files::of(config)?;
+    let past = |Version { time, files, .. }: Version| {
+        let text = files.texts.get(files.policy.as_ref()?)?.clone();
+        Some(PastPolicy { time, text, policy: files.policy()?, is_current: files == present })
+    };
+    Ok(store::load(config)?.into_iter().filter_map(past).collect())
 }
 
 /// Says what one version of a gateway's files changes from another: the policy in meaning, and the others by line.
@@ -121,6 +174,11 @@ fn meaning(old: &Files, new: &Files, config: &Config) -> Vec<String> {
     let [before, after] = [old, new].map(|files| settings(files.texts.get(name).map_or("", String::as_str)));
     lines.extend(before.difference(&after).map(|setting| format!("- {setting}")));
     lines.extend(after.difference(&before).map(|setting| format!("+ {setting}")));
+    shortened(lines)
+}
+
+/// Returns the lines that tell of one change, cut to a length that can be read, and safe to print.
+pub(super) fn shortened(mut lines: Vec<String>) -> Vec<String> {
     if lines.is_empty() {
         lines.push("no right and no setting changes".to_owned());
     }
@@ -161,7 +219,9 @@ fn heading(version: &Version) -> String {
 
 pub(crate) fn run(Arguments { location }: &Arguments) -> crate::Verdict {
     let mut entries = Vec::new();
-    for config in location.widened().configs()? {
+    let configs = location.widened().configs()?;
+    catch_up(&configs);
+    for config in configs {
         let versions = store::load(&config)?;
         let mut before: Option<&Version> = None;
         for version in &versions {

@@ -2,11 +2,12 @@
 
 use std::time::SystemTime;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use policy::{Client, Policy};
 
 use super::store::{self, Files, Version};
-use super::{Snapshot, account, heading, keep, meaning, note_found};
+use super::{Snapshot, account, catch_up, heading, keep, meaning, note_found};
+use crate::confirm::ask_in_person;
 use crate::site::change::{Applied, Change, Unconfirmed};
 use crate::site::edit::Site;
 use crate::site::{Config, Location};
@@ -74,15 +75,10 @@ fn has_pending_edit(config: &Config) -> anyhow::Result<bool> {
     Ok(!is_known && (config.overviews()?.is_empty() || !config.runs_with_its_files()?))
 }
 
-/// Asks a question that `--yes` does not answer.
-fn ask_in_person(yes: bool, deed: &str) -> anyhow::Result<bool> {
-    ensure!(!yes, "that would {deed}; run it without --yes");
-    crate::confirm::ask(&format!("This would {deed}. Go on?"))
-}
-
 pub(crate) fn run(Arguments { yes, location }: &Arguments) -> crate::Verdict {
     let site = Site::open(location)?;
     let configs: Vec<Config> = site.server.iter().chain(&site.clients).cloned().collect();
+    catch_up(&configs);
     for config in &configs {
         let deed = format!(
             "discard an edit by hand to the files of {}, which is not in force",

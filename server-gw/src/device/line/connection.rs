@@ -103,12 +103,22 @@ impl Line {
         }
         self.failures += 1;
         self.is_probing = false;
+        self.last_failure.clone_from(&reason);
         if self.health != Health::Down {
             self.health = Health::Down;
             host.emit(Event::new(Kind::DeviceDown, Code::None, reason).device(&self.device.name));
         }
         self.refuse_all(reports);
         self.disconnect(host, reports);
+    }
+
+    /// Returns why the device is down, if this line has found it so.
+    pub(in crate::device) fn cause_of_outage(&self) -> Option<String> {
+        match self.health {
+            Health::Down => Some(self.last_failure.clone()),
+            Health::Mute => Some("it takes connections, and answers no request".to_owned()),
+            Health::Untried | Health::Presumed | Health::Up => None,
+        }
     }
 
     /// Sends the next connection to the next address, if there is one.

@@ -79,6 +79,8 @@ pub(super) struct Line {
     discipline: Box<dyn Discipline>,
     phase: Phase,
     health: Health,
+    /// Why the latest attempt to connect failed.
+    last_failure: String,
     /// How often the device was found unreachable or silent.
     pub(super) failures: u64,
     pub(super) queue: Queue,
@@ -114,6 +116,7 @@ impl Line {
             connection: Connection::Resting { until: start },
             phase: Phase::Serving,
             health: first_health(owner),
+            last_failure: String::new(),
             failures: 0,
             queue: Queue::default(),
             units: Units::default(),

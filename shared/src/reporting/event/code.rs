@@ -88,6 +88,8 @@ codes! {
     Misfit = "misfit",
     /// A client gateway is too old for its device's settings.
     OldClient = "old_client",
+    /// A server gateway has returned with a policy that it had replaced.
+    OldPolicy = "old_policy",
     /// A server gateway is too old for a route's settings.
     OldServer = "old_server",
     /// The limit on one HMI's requests is reached.

@@ -3,11 +3,13 @@
 mod code;
 mod kind;
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::SocketAddr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use files::Name;
+use keys::PublicKey;
 use protocols::{Account, Function, Level, UnitId};
 use serde::{Deserialize, Serialize};
 
@@ -112,6 +114,32 @@ pub struct Event {
     #[serde(flatten)]
     /// The timed role, in an `access` event.
     pub term: Option<Box<TimedRole>>,
+    /// The policy that has come into force, in a server's `start` or `reload` event.
+    #[serde(flatten)]
+    pub policy: Option<Box<PolicyStamp>>,
+}
+
+/// What identifies a server's policy, and whom it lets in. A copy on another host shows what a backup lacks.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[doc(hidden)]
+pub struct PolicyStamp {
+    /// The SHA-256 hash of the policy and its maps, in hex.
+    pub policy: String,
+    /// The fingerprint of the server's key.
+    pub server_key: String,
+    /// The clients' keys, each by its [mark](Self::mark_of). It is `None` if there are too many for one datagram.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub client_keys: Option<BTreeSet<String>>,
+}
+
+impl PolicyStamp {
+    /// A stamp lists at most this many keys.
+    pub const MAX_KEYS: usize = 256;
+
+    /// Returns the first 16 hex digits of a key's fingerprint.
+    pub fn mark_of(key: &PublicKey) -> String {
+        key.fingerprint().trim_start_matches("sha256:").chars().take(16).collect()
+    }
 }
 
 /// Which role is held for a time, and why.
