@@ -152,7 +152,7 @@ GUARDS = [
     ("policy/src/limit/mod.rs", "point.allowed.is_some() && ", "false && ", "three_commands_lead"),
     (DECIDE, "examination.check_other_bits(self.unit, write, split, granted)?;", "", "points:a_rule_for_one_bit"),
     (EXAMINE, "size <= step.raw;", "true;", RULES),
-    (EXAMINE, "size, per) > step.raw", "size, per) < 0.0", "a_step_whose_outcome_is_unknown"),
+    (EXAMINE, "step.raw, per) > step.raw", "step.raw, per) < 0.0", "a_step_whose_outcome_is_unknown"),
     (EXAMINE, "if !allowed.contains(present)", "if false", "a_pump_does_not_start_dry"),
     (EXAMINE, "&role.only_if, unit", "&[], unit", "a_role_with_a_key_switch"),
     (EXAMINE, "self.check_point_rate(binding, rate),", "Ok(()),", "points:writing_picks"),

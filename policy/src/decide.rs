@@ -10,6 +10,7 @@ use protocols::{Access, Account, Embedded, Function, Level, Region, UnitId, Valu
 
 use crate::coverage::Coverage;
 use crate::examine::{Examination, Findings};
+use crate::rate::Receipt;
 use crate::rule::Target;
 use crate::selector::{ByteSet, Reference};
 use crate::{Client, Denial, Mac, Need, Objection, Policy, Role, State, WriteRates};
@@ -46,6 +47,7 @@ pub struct Granted {
     level: Level,
     waived: Option<Objection>,
     is_left_out: bool,
+    pub(crate) receipt: Option<Receipt>,
 }
 
 /// A command that can be judged only when some of the plant's state has been read.
@@ -75,6 +77,7 @@ impl Granted {
     pub fn level(&self) -> Level {
         self.level
     }
+
     /// Returns the refusal that monitor mode set aside, if any.
     pub fn waived_objection(&self) -> Option<&Objection> {
         self.waived.as_ref()
@@ -180,7 +183,7 @@ impl<'a> Coarse<'a> {
     /// Runs the fine check: the request's function, addresses and values, the plant's state, and the caps.
     ///
     /// `embedded` are the requests that stand inside this one, and `known_as` gives the policy's name for each of
-    /// their units. `meter` counts a granted write towards the caps; pass `None` for a request that has been counted.
+    /// their units. `meter` counts a granted write towards the caps; with `None`, no cap is checked.
     pub fn judge(
         self,
         account: &Account,
@@ -202,10 +205,17 @@ impl<'a> Coarse<'a> {
         if waived.is_none() && !needs.is_empty() {
             return Ok(Verdict::Pending(Pending { level: role.level, needs }));
         }
-        if let (None, Some((rates, now))) = (&waived, meter) {
-            rates.count(charges, now);
-        }
-        Ok(Verdict::Granted(Granted { role: role.name.clone(), level: role.level, waived, is_left_out }))
+        let receipt = match (&waived, meter) {
+            (None, Some((rates, now))) => Some(rates.count(charges, now)),
+            _ => None,
+        };
+        Ok(Verdict::Granted(Granted {
+            role: role.name.clone(),
+            level: role.level,
+            waived,
+            is_left_out,
+            receipt,
+        }))
     }
 
     fn check_all(

@@ -202,7 +202,12 @@ impl Role {
             self.only_if.iter().map(|condition| format!("its commands pass only if {}", condition.words())),
         );
         if let Some(rate) = self.write_rate {
-            lines.push(format!("all its clients together may write at most {rate}"));
+            let others = if self.counts_with == self.name {
+                String::new()
+            } else {
+                format!(" and those of role {}", self.counts_with)
+            };
+            lines.push(format!("all its clients{others} together may write at most {rate}"));
         }
         lines
     }

@@ -11,7 +11,7 @@ use crate::limit::{Condition, Limit, MaxStep};
 use crate::objection::{Objection, ProcessRule};
 use crate::points::Point;
 use crate::points::layout::{Kind, Layout, Raw, Written};
-use crate::rate::{Charges, Meter, MeteredPoint, Rate};
+use crate::rate::{Charges, Meter, MeteredPoint, Owner, Rate};
 use crate::selector::named_writers;
 use crate::state::{Known, Need, State};
 use crate::{Denial, Role, WriteRates};
@@ -27,7 +27,7 @@ pub(crate) struct Examination<'a> {
     pub(crate) device: &'a Name,
     pub(crate) variant: &'a Variant,
     pub(crate) state: &'a State,
-    /// What has been counted, and the time. It is `None` for a request that was counted before.
+    /// What has been counted, and the time. It is `None` where no cap is checked.
     pub(crate) counted: Option<(&'a WriteRates, Duration)>,
     pub(crate) found: Findings,
 }
@@ -172,7 +172,7 @@ impl<'a> Examination<'a> {
         self.check_conditions(&role.only_if, unit, || format!("role {} may give commands", role.name))?;
         let Some(rate) = role.write_rate else { return Ok(()) };
         self.found.write += 1;
-        if self.charge(&Meter::RoleWrites(role.name.clone()), 1.0, rate.period) > rate.count.into() {
+        if self.charge(&Meter::RoleWrites(role.counts_with.clone()), 1.0, rate.period) > rate.count.into() {
             return Err(Denial::Rate { role: role.name.clone(), rate: rate.to_string() }.into());
         }
         Ok(())
@@ -184,18 +184,37 @@ impl<'a> Examination<'a> {
         rates.used(meter, period, now) + self.found.charges.add(meter, self.found.write, amount, period)
     }
 
-    fn metered(&self, Binding { limit, role, .. }: Binding<'_>) -> MeteredPoint {
-        MeteredPoint {
-            role: role.cloned(),
-            device: self.device.clone(),
-            unit: limit.point.unit.or(limit.scope.units.only().map(UnitId)),
-            layout: limit.point.layout,
-            writing: limit.writing.as_ref().map(|writing| format!("{writing:?}")),
+    /// Notes an amount for a limit whose cap is `most` in `period`. Returns all that would then count against that.
+    fn charge_point(
+        &mut self,
+        Binding { limit, role, .. }: Binding<'_>,
+        kind: fn(MeteredPoint) -> Meter,
+        amount: f64,
+        most: f64,
+        period: Duration,
+    ) -> f64 {
+        let owners = match role {
+            Some(role) => vec![Owner::Role(role.clone()), Owner::RolesWith { most: most.to_bits(), period }],
+            None => vec![Owner::AllRoles],
+        };
+        let mut used = 0.0;
+        for owner in owners {
+            let point = MeteredPoint {
+                owner,
+                device: self.device.clone(),
+                unit: limit.point.unit,
+                units: limit.scope.units,
+                layout: limit.point.layout,
+                writing: limit.writing.as_ref().map(|writing| format!("{writing:?}")),
+            };
+            used = self.charge(&kind(point), amount, period).max(used);
         }
+        used
     }
 
     fn check_point_rate(&mut self, binding: Binding<'_>, rate: Rate) -> Result<(), Objection> {
-        if self.charge(&Meter::PointWrites(self.metered(binding)), 1.0, rate.period) <= rate.count.into() {
+        let most = rate.count.into();
+        if self.charge_point(binding, Meter::PointWrites, 1.0, most, rate.period) <= most {
             return Ok(());
         }
         let words = format!("{} has used up its `write_rate` of {rate}", binding.limit.point.title());
@@ -215,7 +234,7 @@ impl<'a> Examination<'a> {
         let is_small = size <= step.raw;
         let rule = match step.per {
             _ if !is_small => format!("it may move by at most {most} in one step"),
-            Some(per) if self.charge(&Meter::PointSteps(self.metered(binding)), size, per) > step.raw => {
+            Some(per) if self.charge_point(binding, Meter::PointSteps, size, step.raw, per) > step.raw => {
                 format!(
                     "it may move by at most {most} in {}, all steps together",
                     humantime::format_duration(per)

@@ -11,6 +11,7 @@ mod denial;
 mod describe;
 mod diff;
 mod examine;
+mod lifting;
 mod limit;
 mod lint;
 mod load;

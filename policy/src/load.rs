@@ -54,6 +54,7 @@ struct RoleText {
     #[serde(default)]
     limit: Vec<Spanned<LimitText>>,
     write_rate: Option<Text<Rate>>,
+    write_rate_of: Option<Spanned<RoleName>>,
     #[serde(default)]
     only_if: Vec<Spanned<ConditionText>>,
 }
@@ -139,8 +140,13 @@ impl Policy {
             revoked: BTreeMap::new(),
             grants: Vec::new(),
         };
-        for (RoleName(name), role) in text.role {
+        let mut borrowed_rates = Vec::new();
+        for (RoleName(name), mut role) in text.role {
+            borrowed_rates.extend(role.get_mut().write_rate_of.take().map(|lender| (name.clone(), lender)));
             policy.roles.insert(name.clone(), Role::new(source, &policy.common, name, role, text.mode)?);
+        }
+        for (name, lender) in borrowed_rates {
+            policy.share_rate(&name, &lender.get_ref().0).map_err(|cause| source.error(&lender, cause))?;
         }
         for (name, client) in text.client {
             let is_revoked = client.get_ref().revoked;
@@ -159,6 +165,18 @@ impl Policy {
             return Err(FileError::at(source.path(), 1, "the policy has no [role.NAME] table"));
         }
         Ok(policy)
+    }
+
+    /// Has a role's writes count towards the `write_rate` of another.
+    fn share_rate(&mut self, name: &Name, lender: &Name) -> Result<(), String> {
+        let with_own_rate = self.role(lender).filter(|role| role.counts_with == *lender);
+        let rate = with_own_rate.and_then(|role| role.write_rate);
+        let rate = rate.ok_or_else(|| format!("there is no role `{lender}` with a `write_rate`"))?;
+        let role = self.roles.get_mut(name).filter(|role| role.write_rate.is_none());
+        let role = role.ok_or("a role has `write_rate` or `write_rate_of`, and not both")?;
+        role.write_rate = Some(rate);
+        role.counts_with = lender.clone();
+        Ok(())
     }
 
     fn new_client(
@@ -223,6 +241,7 @@ impl Role {
             rules.extend(Rule::load(source, &common.maps, rule)?);
         }
         Ok(Self {
+            counts_with: name.clone(),
             name,
             level: Level(text.level.0 as u8),
             monitored: text.mode.or(mode) == Some(Mode::Monitor),

@@ -69,6 +69,8 @@ pub struct Role {
     /// The conditions for all its commands.
     pub(crate) only_if: Vec<Condition>,
     pub(crate) write_rate: Option<Rate>,
+    /// The role whose `write_rate` its writes count towards. That is itself, unless it has `write_rate_of`.
+    pub(crate) counts_with: Name,
     pub(crate) index: Index,
 }
 

@@ -8,7 +8,9 @@ use std::time::Duration;
 use files::Name;
 use protocols::UnitId;
 
+use crate::Granted;
 use crate::points::layout::Layout;
+use crate::selector::ByteSet;
 
 /// The highest cap. The time of each write in the period is kept, so this bounds the memory.
 const MAX_COUNT: u32 = 100_000;
@@ -65,19 +67,41 @@ pub(crate) enum Meter {
 /// The writes that one limit counts.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct MeteredPoint {
-    /// The role whose limit it is, or `None` for a limit on all roles.
-    pub(crate) role: Option<Name>,
+    pub(crate) owner: Owner,
     pub(crate) device: Name,
     /// The unit that the map names. The request's own is not used, because many devices answer to any.
     pub(crate) unit: Option<UnitId>,
+    /// The limit's `units`.
+    pub(crate) units: ByteSet,
     pub(crate) layout: Layout,
     /// The limit's `writing`, in raw values.
     pub(crate) writing: Option<String>,
 }
 
+/// Whose writes a limit counts.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Owner {
+    /// The limit stands at the top of the policy.
+    AllRoles,
+    /// The limit is this role's.
+    Role(Name),
+    /// The meter is for all roles that have a limit with this cap, so that a copy of a role doubles none.
+    RolesWith {
+        /// The bits of the most that may be counted in the period.
+        most: u64,
+        period: Duration,
+    },
+}
+
 /// What one request adds to the meters, if it passes.
 #[derive(Default)]
 pub(crate) struct Charges(BTreeMap<Meter, Charge>);
+
+/// What a request has been counted with, and when.
+pub(crate) struct Receipt {
+    charges: Charges,
+    time: Duration,
+}
 
 #[derive(Default)]
 struct Charge {
@@ -98,36 +122,72 @@ impl Charges {
 
 /// The recent writes of each role and to each point. It outlives a policy, so that a reload resets no cap.
 #[derive(Default)]
-pub struct WriteRates(BTreeMap<Meter, VecDeque<Entry>>);
+pub struct WriteRates(BTreeMap<Meter, Tally>);
+
+/// What one meter has counted.
+#[derive(Default)]
+struct Tally {
+    /// Oldest first.
+    entries: VecDeque<Entry>,
+    /// The longest period of any limit that has used the meter.
+    kept_for: Duration,
+}
 
 struct Entry {
     time: Duration,
     amount: f64,
 }
 
+impl Tally {
+    /// Returns the index of the first entry after this time.
+    fn after(&self, time: Duration) -> usize {
+        self.entries.partition_point(|entry| entry.time <= time)
+    }
+}
+
 impl WriteRates {
-    /// Returns what a meter has counted in the period that ends now.
-    pub(crate) fn used(&self, meter: &Meter, period: Duration, now: Duration) -> f64 {
-        let Some(entries) = self.0.get(meter) else { return 0.0 };
-        let recent = entries.range(entries.partition_point(|entry| entry.time + period <= now)..);
+    /// Returns what a meter has counted in the period that ends at `end`.
+    pub(crate) fn used(&self, meter: &Meter, period: Duration, end: Duration) -> f64 {
+        let Some(tally) = self.0.get(meter) else { return 0.0 };
+        let first = end.checked_sub(period).map_or(0, |start| tally.after(start));
+        let recent = tally.entries.range(first..tally.after(end));
         match meter {
             Meter::RoleWrites(_) | Meter::PointWrites(_) => recent.len() as f64,
             Meter::PointSteps(_) => recent.map(|entry| entry.amount).sum(),
         }
     }
 
-    /// Counts a request that has passed.
-    pub(crate) fn count(&mut self, Charges(charges): Charges, now: Duration) {
-        for (meter, Charge { amounts, longest_period }) in charges {
-            let entries = self.0.entry(meter).or_default();
-            while entries.pop_front_if(|entry| entry.time + longest_period <= now).is_some() {}
-            for mut amount in amounts.into_values() {
-                // Only steps can be so many. Joined with the latest, they count for longer and never for less.
-                if entries.len() > MAX_COUNT as usize {
-                    amount += entries.pop_back().map_or(0.0, |entry| entry.amount);
-                }
-                entries.push_back(Entry { time: now, amount });
+    /// Counts a request that has passed at this time.
+    pub(crate) fn count(&mut self, charges: Charges, time: Duration) -> Receipt {
+        for (meter, Charge { amounts, longest_period }) in &charges.0 {
+            let tally = self.0.entry(meter.clone()).or_default();
+            tally.kept_for = tally.kept_for.max(*longest_period);
+            while tally.entries.pop_front_if(|entry| entry.time + tally.kept_for <= time).is_some() {}
+            for &amount in amounts.values() {
+                tally.entries.insert(tally.after(time), Entry { time, amount });
+            }
+            // No cap on writes needs more entries. A step is joined with the next, and so counts for longer.
+            while tally.entries.len() > MAX_COUNT as usize
+                && let Some(oldest) = tally.entries.pop_front()
+                && let Some(next) = tally.entries.front_mut()
+            {
+                next.amount += oldest.amount;
             }
         }
+        Receipt { charges, time }
+    }
+
+    /// Takes back what a granted request was counted with, so that it can be judged again. Returns the time at which it
+    /// was counted, which is the time to judge it by.
+    pub fn take_back(&mut self, granted: &mut Granted) -> Option<Duration> {
+        let Receipt { charges, time } = granted.receipt.take()?;
+        for (meter, Charge { amounts, .. }) in charges.0 {
+            let Some(Tally { entries, .. }) = self.0.get_mut(&meter) else { continue };
+            for amount in amounts.into_values() {
+                let own = entries.iter().rposition(|entry| entry.time == time && entry.amount == amount);
+                own.and_then(|index| entries.remove(index));
+            }
+        }
+        Some(time)
     }
 }

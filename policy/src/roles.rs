@@ -3,7 +3,7 @@
 use files::Name;
 use protocols::{Level, LevelChoice, UnitId};
 
-use crate::{Coarse, Denial, Objection, Origin, Pending, Policy, Verdict};
+use crate::{Coarse, Denial, Granted, Objection, Origin, Pending, Policy, Verdict};
 
 /// Proof that at least one of the sender's roles has passed the coarse check.
 pub struct Admitted<'a>(Vec<Coarse<'a>>);
@@ -67,7 +67,10 @@ impl<'a> Admitted<'a> {
             let level = coarse.role().level;
             match fine(coarse) {
                 Ok(Verdict::Granted(granted)) if granted.waived_objection().is_some() => {
-                    waived = Some(granted)
+                    let progress = |granted: &Granted| granted.waived_objection().map(checks_passed);
+                    if waived.as_ref().is_none_or(|other| progress(&granted) >= progress(other)) {
+                        waived = Some(granted);
+                    }
                 }
                 Ok(granted @ Verdict::Granted(_)) => return Ok(granted),
                 // The next role's needs are read only if this one then refuses.

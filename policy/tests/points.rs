@@ -337,3 +337,34 @@ fn a_diff_tells_of_maps_and_process_rules() {
     );
     assert!(old.diff(&old).is_empty());
 }
+
+#[test]
+fn a_short_cap_neither_erases_nor_uses_up_a_long_one_on_other_units() {
+    let limit = |units: &str, rate: &str| {
+        format!("[[limit]]\npoint = \"t/p\"\nunits = {units}\nwrite_rate = \"{rate}\"\n")
+    };
+    let top = limit("[1, 2]", "2/h") + &limit("[3, 4]", "5/s");
+    let policy = load("name,address,type\np,holding:1,u16", &top, ALL).unwrap();
+    let mut rates = WriteRates::default();
+    let mut passed = Vec::new();
+    for second in [10, 20, 30] {
+        for unit in [3, 1] {
+            passed.push(
+                judge_at(&policy, unit, &modbus("06 0001 0001"), &[], Some((&mut rates, second))) == "ok",
+            );
+        }
+    }
+    assert_eq!(passed, [true, true, true, true, true, false]);
+}
+
+#[test]
+fn write_rate_of_needs_a_role_that_has_a_rate() {
+    let other = |rest: &str| format!("[role.other]\nlevel = 2\n{rest}");
+    let error = |top: &str, role: &str| {
+        load("name,address,type\np,holding:1,u16", top, role).err().unwrap_or_default()
+    };
+    assert!(error(&other(""), "write_rate_of = \"other\"").contains("no role `other` with a `write_rate`"));
+    let capped = other("write_rate = \"1/s\"");
+    assert!(error(&capped, "write_rate_of = \"other\"\nwrite_rate = \"2/s\"").contains("not both"));
+    assert_eq!(error(&capped, "write_rate_of = \"other\""), "");
+}

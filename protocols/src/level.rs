@@ -40,7 +40,7 @@ impl LevelChoice {
 
     /// Returns the Levels in which a request is judged that states `stated`. There is at least one.
     ///
-    /// A request whose role has ended on its way is judged as the route's next one will be.
+    /// A request whose client's roles have changed on its way is judged as the route's next one will be.
     pub fn candidates(
         self,
         stated: Level,
@@ -51,10 +51,8 @@ impl LevelChoice {
         }
         match self {
             Self::Any => held.collect(),
-            Self::Lowest | Self::Highest if held.clone().all(|level| level != stated) => {
-                vec![self.stated(held)]
-            }
-            Self::Lowest | Self::Highest | Self::Fixed(_) => vec![stated],
+            Self::Lowest | Self::Highest => vec![self.stated(held)],
+            Self::Fixed(_) => vec![stated],
         }
     }
 }

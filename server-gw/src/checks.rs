@@ -169,29 +169,28 @@ impl Checks<'_> {
             request.refused(Refusal::Malformed, alert, None)
         })?;
         let (verdict, embedded) = self
-            .fine(coarse, &request, &account, &State::default(), None)
+            .fine(coarse, &request, &account, &State::default(), self.now)
             .map_err(|denied| request.denied(&denied, Some(&account)))?;
         Ok(Box::new(Approved { request, account, embedded, verdict: Some(verdict), state: None }))
     }
 
     /// Judges a request, and all that a station could find inside the frame that the device is sent.
     ///
-    /// `counted_in` is the role whose cap on writes the request has already been counted towards.
+    /// It counts towards the caps at `time`.
     fn fine(
         &mut self,
         admitted: Admitted<'_>,
         request: &Request,
         account: &Account,
         state: &State,
-        counted_in: Option<&Name>,
+        time: Duration,
     ) -> Result<(Verdict, Vec<Embedded>), Denied> {
         let device = self.devices.get(&request.sender.device);
         let unit = request.ticket.header.unit;
         let embedded = device.map(|device| device.embedded(unit, &request.pdu, account.is_pure_read()));
         let embedded = embedded.unwrap_or_default();
         let verdict = admitted.fine(|coarse: Coarse<'_>| {
-            let is_counted = counted_in == Some(&coarse.role().name);
-            let meter = if is_counted { None } else { Some((&mut *self.rates, self.now)) };
+            let meter = Some((&mut *self.rates, time));
             let coarse = match device {
                 Some(device) => coarse.on_variant(device.variant()),
                 None => coarse,
@@ -308,6 +307,7 @@ impl Approved {
         };
         Box::new(Self { request, account, embedded: Vec::new(), verdict: None, state: None })
     }
+
     pub(crate) fn request(&self) -> &Request {
         &self.request
     }
@@ -340,8 +340,12 @@ impl Approved {
             return Ok(());
         }
         let state = state.or(self.state.take());
-        // What monitor mode let through has not been counted towards the cap on writes.
-        let counted_in = if self.is_waived() { None } else { self.role() };
+        // A request counts once, and at the time that it first passed. So only a tighter cap can refuse it now.
+        let counted_at = match &mut self.verdict {
+            Some(Verdict::Granted(granted)) => checks.rates.take_back(granted),
+            Some(Verdict::Pending(_)) | None => None,
+        };
+        let time = counted_at.unwrap_or(checks.now);
         let Request { sender, choice, origin, ticket, .. } = &self.request;
         if checks.parse(sender, ticket.header, &self.request.pdu).as_ref() != Ok(&self.account) {
             let event =
@@ -351,7 +355,7 @@ impl Approved {
         let nothing = State::default();
         let known = state.as_ref().unwrap_or(&nothing);
         let judged = coarse(checks.policy, sender, *choice, *origin, ticket.header)
-            .and_then(|coarse| checks.fine(coarse, &self.request, &self.account, known, counted_in));
+            .and_then(|coarse| checks.fine(coarse, &self.request, &self.account, known, time));
         let (verdict, embedded) =
             judged.map_err(|denied| self.request.denied(&denied, Some(&self.account)))?;
         // Where more is needed, all of it is read anew.

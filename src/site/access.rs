@@ -173,8 +173,13 @@ pub(crate) fn revoke(RevokeArguments { client: name, role, location }: &RevokeAr
         Some(RoleName(role)) => {
             ensure!(
                 client.roles.values().any(|held| held == role),
-                "client {name} does not hold role {role} in {}; if a gateway still does, run `modbus-s reload`",
-                draft.path.display()
+                "client {name} does not hold role {role} in {}, but {}; if a gateway still does, run `modbus-s reload`",
+                draft.path.display(),
+                if client.roles.is_empty() {
+                    "none".to_owned()
+                } else {
+                    client.roles.values().map(|held| &**held).collect::<Vec<_>>().join(", ")
+                }
             );
             remove_role(&mut draft, name, role)?;
         }

@@ -17,7 +17,7 @@ use super::client::{ClientOptions, Enrolment, Plan, Ports, Route, Way, is_local}
 use super::device::Plc;
 use super::draft::{Draft, heading, quoted, quoted_list};
 use super::edit::Site;
-use super::routes::{ClientFile, listen_of, local_ports, server_key, strings, written};
+use super::routes::{ClientFile, former_ports, listen_of, local_ports, server_key, strings, written};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -123,7 +123,8 @@ pub(crate) fn run(command: &Command) -> crate::Verdict {
 fn device(arguments: &DeviceArguments) -> crate::Verdict {
     let DeviceArguments { name, address, protocol, server, site: site_name, location } = arguments;
     let meant = server.as_ref().map(HostPort::as_str).or(site_name.as_deref());
-    let site = Site::open(location)?;
+    let mut site = Site::open(location)?;
+    site.narrow_to(meant)?;
     let (name, address) =
         name.split_once('=').map_or((&**name, address.as_deref()), |(name, address)| (name, Some(address)));
     let name: Name =
@@ -165,6 +166,7 @@ fn device(arguments: &DeviceArguments) -> crate::Verdict {
         let (model, last) =
             model.with_context(|| format!("{path} has no [[route]] with a port to follow"))?;
         let mut own_ports = file.ports();
+        own_ports.0.extend(former_ports(config));
         let ports: &mut Ports =
             if is_local(&file.server_of(model)) { &mut shared_ports } else { &mut own_ports };
         let route = Route {

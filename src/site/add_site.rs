@@ -1,6 +1,6 @@
 //! `modbus-s add site`: a further site for a client gateway, from the folder that the site's `init` wrote.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
@@ -108,7 +108,11 @@ fn create_beside(
     write: impl FnOnce(&Path) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
     let path = own.draft.source().resolve(file);
-    ensure!(path.symlink_metadata().is_err(), "{} already exists, and is never overwritten", path.display());
+    ensure!(
+        path.symlink_metadata().is_err(),
+        "{} holds another key, and is never overwritten; move it away",
+        path.display()
+    );
     change.create(&path, write)
 }
 
@@ -122,7 +126,10 @@ fn copy_server_keys(
     let mut files = Vec::new();
     for (number, key) in (1..).zip(keys) {
         let file = if number == 1 { format!("site-{name}.pub") } else { format!("site-{name}-{number}.pub") };
-        create_beside(change, own, &file, |path| Ok(key.save(path)?))?;
+        // A site that was removed has left its key.
+        if !PublicKey::load(&own.draft.source().resolve(&file)).is_ok_and(|present| present == *key) {
+            create_beside(change, own, &file, |path| Ok(key.save(path)?))?;
+        }
         files.push(file);
     }
     let value = if let [only] = &files[..] { quoted(only) } else { quoted_list(&files) };
@@ -149,6 +156,10 @@ fn copy_client_key(
         return Ok(String::new());
     }
     let file = format!("site-{name}-client.key");
+    let line = format!("key = {}\n", quoted(&file));
+    if std::fs::read(own.draft.source().resolve(&file)).is_ok_and(|present| present == contents) {
+        return Ok(line);
+    }
     create_beside(change, own, &file, |path| {
         match &own_file {
             // The gateway may run as another user, who owns its present key.
@@ -159,7 +170,7 @@ fn copy_client_key(
             .map(drop)
             .with_context(|| format!("{} is no private key", their_file.display()))
     })?;
-    Ok(format!("key = {}\n", quoted(file)))
+    Ok(line)
 }
 
 /// Returns the tables of the new routes, and where to point the HMIs. They listen as the last route here does.
@@ -175,11 +186,8 @@ fn new_routes(
     let mut rows = vec![row!["Point the HMI at", "For device"]];
     for &route in routes {
         let wanted = listen_of(route).context("the folder has a route on a serial port; add that by hand")?;
-        let is_default = wanted.ip() == Ipv4Addr::LOCALHOST && !route.contains_key("allow_from");
-        let (example, first) = match model {
-            Some(model) if is_default => model,
-            _ => (route, wanted),
-        };
+        // Who may use this gateway is for its own operator to say, and not for a site's folder.
+        let (example, first) = model.unwrap_or((route, wanted));
         let listen = SocketAddr::new(first.ip(), ports.take(first.port())?);
         let mut table = format!("[[route]]\nlisten = \"{listen}\"\n");
         table.extend(

@@ -61,23 +61,18 @@ pub(crate) fn run(Arguments { which, length, yes, location }: &Arguments) -> cra
     })?;
     let refusal = found.context("the event log holds no such refusal; see `modbus-s refusals`")?;
     let rule = rule_for(&refusal)?;
-    let mut draft = site.policy()?;
-    let old = Policy::parse(&draft.source())?.at(SystemTime::now());
+    let stored = site.policy()?;
+    let old = Policy::parse(&stored.source())?.at(SystemTime::now());
     let client = client_in(&old, refusal.client.as_ref().context("the event names no client")?)?;
-    // A rule for good must go into a role that is held for good. The one that was asked in comes first.
-    let levels = refusal.level.map(Level).into_iter().chain(client.roles.keys().rev().copied());
-    let mut lasting = levels.filter(|level| old.grant(&client.name, *level).is_none());
-    let role = lasting.find_map(|level| old.role(client.roles.get(&level)?));
-    match length {
-        Some(length) => add_for_a_time(&mut draft, &old, client, &rule, *length)?,
-        None => add_for_good(
-            &site,
-            &mut draft,
-            client,
-            role.context("the client holds no role for good; give --for")?,
-            &rule,
-        )?,
-    }
+    let draft = match length {
+        Some(length) => {
+            let mut draft = stored.clone();
+            add_for_a_time(&mut draft, &old, client, &rule, *length)?;
+            parse_unless_lifting(&old, &draft, client)?;
+            draft
+        }
+        None => add_to_a_lasting_role(&site, &stored, &old, client, &refusal, &rule)?,
+    };
     let is_read = refusal
         .function()
         .and_then(|function| function.parse::<Functions>().ok()?.single())
@@ -88,17 +83,9 @@ pub(crate) fn run(Arguments { which, length, yes, location }: &Arguments) -> cra
     );
     let name = client.name.clone();
     let new = Policy::parse(&draft.source())?.at(SystemTime::now());
-    ensure!(
-        length.is_some() || old.diff(&new).iter().any(|change| change.to_string().starts_with('+')),
-        "the policy has a rule for that already"
-    );
     let new_roles: Vec<&str> =
         new.roles().filter(|role| old.role(&role.name).is_none()).map(|role| &*role.name).collect();
     let has_limits = old.has_limits_on(refusal.device.as_ref());
-    ensure!(
-        !old.has_limit_widened_by(&new, &name),
-        "another role of client {name} has a limit there, and `allow` never widens one; add the rule to that role by hand"
-    );
     let effects = gains_and_losses(old, &draft, &name)?;
     let hmi = refusal.hmi.as_deref().map(|hmi| format!(", for HMI {hmi},")).unwrap_or_default();
     let device = refusal.device.as_deref().unwrap_or_default();
@@ -113,7 +100,7 @@ pub(crate) fn run(Arguments { which, length, yes, location }: &Arguments) -> cra
     say!("It was refused: {}\n{}", printable(&refusal.reason), effects.join("\n"));
     for role in new_roles {
         say!(
-            "The client gets a new role, {role}, with a copy of its limits. Later edits to its other roles do not reach that."
+            "The client gets a new role, {role}, with a copy of its limits. Later edits to other roles do not reach that."
         );
     }
     let term =
@@ -131,6 +118,61 @@ pub(crate) fn run(Arguments { which, length, yes, location }: &Arguments) -> cra
         }
         Ok(())
     })
+}
+
+/// Returns the policy that a draft holds, unless that lets the client past something that holds for it now.
+fn parse_unless_lifting(old: &Policy, draft: &Draft, client: &Client) -> anyhow::Result<Policy> {
+    let new = Policy::parse(&draft.source())?.at(SystemTime::now());
+    match old.limit_lifted_by(&new, &client.name) {
+        Some(limit) => bail!("{limit}, and `allow` never widens a limit; add the rule to that role by hand"),
+        None => Ok(new),
+    }
+}
+
+/// Adds a rule to a role that the client holds for good, and that its routes act in. It takes the first role in which the
+/// rule lifts nothing, beginning with the one that was asked in.
+fn add_to_a_lasting_role(
+    site: &Site,
+    stored: &Draft,
+    old: &Policy,
+    client: &Client,
+    refusal: &Refusal,
+    rule: &str,
+) -> anyhow::Result<Draft> {
+    let asked_in = refusal.level.map(Level);
+    let choices = Routes::beside(&stored.path).levels(client, None);
+    // Where the routes are on another host, only the role that was asked in is known to be one that they act in.
+    let is_acted_in = |role: &Role| {
+        let acts_in = |choice: &LevelChoice| {
+            old.roles_of(&client.name, *choice).iter().any(|own| own.name == role.name)
+        };
+        if choices.is_empty() { Some(role.level) == asked_in } else { choices.iter().any(acts_in) }
+    };
+    let mut first_failure = None;
+    for level in asked_in.into_iter().chain(client.roles.keys().rev().copied()) {
+        let Some(role) = client.roles.get(&level).and_then(|role| old.role(role)) else { continue };
+        if old.grant(&client.name, level).is_some() || !is_acted_in(role) {
+            continue;
+        }
+        let mut draft = stored.clone();
+        add_for_good(site, &mut draft, client, role, rule)?;
+        match parse_unless_lifting(old, &draft, client) {
+            Ok(new) if old.diff(&new).iter().any(|change| change.to_string().starts_with('+')) => {
+                return Ok(draft);
+            }
+            Ok(_) => bail!(
+                "the policy has a rule for that already; if it is still refused, `modbus-s policy explain` tells why"
+            ),
+            Err(error) => drop(first_failure.get_or_insert(error)),
+        }
+    }
+    Err(first_failure
+        .unwrap_or(anyhow::anyhow!("the client asked in no role that it holds for good; give --for")))
+}
+
+/// Whether a Modbus/TCP Security port lets certificates name this role.
+fn takes_certificates(site: &Site, role: &Name) -> anyhow::Result<bool> {
+    Ok(super::tls_roles(&Draft::open(&site.server()?.path)?.text).iter().any(|(_, listed)| listed == role))
 }
 
 /// Returns the rule that allows a refused request and no more, or says why there is none.
@@ -182,14 +224,12 @@ fn add_for_good(
     rule: &str,
 ) -> anyhow::Result<()> {
     let stored = Policy::parse(&draft.source())?;
-
     let holders = stored
         .clients()
         .chain(stored.revoked_clients())
         .filter(|other| other.roles.values().any(|held| *held == role.name));
-    let takes_certificates = Draft::open(&site.server()?.path)?.document()?.contains_key("tls");
     let added = format!("level = {}\nallow = [\n  {rule},\n]\n", role.level);
-    if holders.count() > 1 || takes_certificates {
+    if holders.count() > 1 || takes_certificates(site, &role.name)? {
         let learned = format!(
             "[role.added]\n{added}{}key = \"-\"\nroles = \"added\"\n",
             heading("client", &client.name)
@@ -208,7 +248,7 @@ fn add_for_good(
 }
 
 /// Gives the client a further role with one rule, for a time. It takes the limits and conditions of all the client's
-/// roles along, and the first cap on writes.
+/// roles along, and counts towards the first cap on writes.
 fn add_for_a_time(
     draft: &mut Draft,
     policy: &Policy,
@@ -234,14 +274,14 @@ fn add_for_a_time(
     let document = draft.document()?;
     let mut table = Table::new();
     for held in client.roles.values() {
-        let held = keep::role_in(&document, held)?;
+        let held = keep::copy_of(&document, held)?;
         for key in ["limit", "only_if"] {
             let Some(entries) = held.get(key).and_then(Item::as_array) else { continue };
             let all = table.entry(key).or_insert(Array::new().into()).as_array_mut().context("no list")?;
             all.extend(entries.iter().map(|entry| entry.clone().decorated("", "")));
         }
-        if let Some(rate) = held.get("write_rate") {
-            table.entry("write_rate").or_insert(rate.clone());
+        if let Some(rate) = held.get("write_rate_of") {
+            table.entry("write_rate_of").or_insert(rate.clone());
         }
     }
     let role = heading("role", &name);

@@ -8,6 +8,7 @@ use anyhow::{Context, ensure};
 use files::Source;
 
 use super::draft::Draft;
+use super::routes::{ClientFile, server_key};
 use super::{Config, Location, Side, transaction};
 
 const LOCKED: &str = "another program has locked the site's folder";
@@ -58,6 +59,25 @@ impl Site {
         let is_locked_by_another =
             matches!(lock.as_ref().map(try_for_a_while), Some(Err(std::fs::TryLockError::WouldBlock)));
         Ok(Self { server: servers.into_iter().next(), clients, _lock: lock, folder, is_locked_by_another })
+    }
+
+    /// Leaves this host's own server out, if a site is named that the clients know by other keys.
+    pub(super) fn narrow_to(&mut self, meant: Option<&str>) -> anyhow::Result<()> {
+        let Some((meant, server)) = meant.zip(self.server.as_ref()) else { return Ok(()) };
+        let key = server_key(&Draft::open(&server.path)?).with_context(|| {
+            format!("cannot tell whether {meant} is this host's own site; name one file with --config")
+        })?;
+        let mut is_known = false;
+        for config in &self.clients {
+            let file = ClientFile::open(&config.path)?;
+            if !file.routes_to_site(Some(&key), Some(meant))?.is_empty() {
+                return Ok(());
+            }
+            is_known |= file.routes_to_site(None, Some(meant)).is_ok();
+        }
+        ensure!(is_known, "no client gateway here has a route to a site or server `{meant}`");
+        self.server = None;
+        Ok(())
     }
 
     pub(super) fn server(&self) -> anyhow::Result<&Config> {

@@ -23,7 +23,7 @@ mod transaction;
 use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
-use files::Source;
+use files::{List, Name, RoleName, Source};
 
 /// The folder in which the Debian package and the container image have their configurations.
 const USUAL_FOLDER: &str = "/etc/modbus-s";
@@ -78,6 +78,26 @@ impl Location {
         }
         Self { config: self.config.clone() }
     }
+}
+
+/// Returns each Modbus/TCP Security port of a server's configuration, with each role that its certificates may name.
+fn tls_roles(config: &str) -> Vec<(String, Name)> {
+    #[derive(serde::Deserialize)]
+    struct Port {
+        listen: String,
+        roles: List<RoleName>,
+    }
+    #[derive(serde::Deserialize)]
+    struct Named {
+        tls: Vec<Port>,
+    }
+    let ports =
+        Source::new(Path::new(""), config).parse::<Named>().map(|named| named.tls).unwrap_or_default();
+    let mut roles = Vec::new();
+    for port in ports {
+        roles.extend(port.roles.iter().map(|RoleName(role)| (port.listen.clone(), role.clone())));
+    }
+    roles
 }
 
 fn in_folder(folder: &Path) -> Vec<Config> {

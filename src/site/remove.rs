@@ -40,7 +40,9 @@ enum Kind {
 pub(crate) fn run(
     Arguments { kind, name: RoleName(name), site: meant, location }: &Arguments,
 ) -> crate::Verdict {
-    let site = Site::open(location)?;
+    ensure!(meant.is_none() || matches!(kind, Kind::Device), "--site goes only with `remove device`");
+    let mut site = Site::open(location)?;
+    site.narrow_to(meant.as_deref())?;
     let mut change = Change::new(&site);
     let news = match kind {
         Kind::Device => device(&site, &mut change, name, meant.as_deref())?,

@@ -7,6 +7,7 @@ use anyhow::ensure;
 use keys::{PrivateKey, PublicKey};
 use toml_edit::{DocumentMut, Item, Table, TableLike, Value};
 
+use super::Config;
 use super::client::Ports;
 use super::draft::Draft;
 use super::edit::Site;
@@ -133,11 +134,23 @@ fn console_ports(text: &str) -> impl Iterator<Item = u16> {
     })
 }
 
+/// Returns the ports that a client's routes have had. An HMI may still write to one, and must not reach another device.
+pub(super) fn former_ports(config: &Config) -> BTreeSet<u16> {
+    let mut ports = BTreeSet::new();
+    for text in super::history::past_configurations(config) {
+        let document: DocumentMut = text.parse().unwrap_or_default();
+        let routes = document.get("route").and_then(Item::as_array_of_tables).into_iter().flatten();
+        ports.extend(routes.filter_map(listen_of).map(|listen| listen.port()));
+    }
+    ports
+}
+
 /// Returns the ports that are taken where the whole site is on one host.
 pub(super) fn local_ports(site: &Site) -> anyhow::Result<Ports> {
     let mut ports = Ports::default();
     for config in &site.clients {
         ports.0.extend(ClientFile::open(&config.path)?.ports().0);
+        ports.0.extend(former_ports(config));
     }
     if let Some(server) = &site.server {
         let draft = Draft::open(&server.path)?;

@@ -28,7 +28,7 @@ pub(crate) fn merge(kept: &Source, learned: &str) -> anyhow::Result<String> {
                 continue;
             };
             let name = free_name(&client.name, &names);
-            let mut role = role_in(&document, held)?;
+            let mut role = copy_of(&document, held)?;
             let added = role_in(&lessons, learned_role)?;
             append_rules(&mut role, &added)
                 .with_context(|| format!("write the `allow` of role {held} as one list"))?;
@@ -45,6 +45,20 @@ pub(crate) fn merge(kept: &Source, learned: &str) -> anyhow::Result<String> {
     let text = format!("{document}{tail}");
     Policy::parse(&Source::new(&kept.resolve("the new policy"), &text))?;
     Ok(text)
+}
+
+/// Returns a warning for each client that `merged` lets past a limit of `kept`.
+pub(crate) fn lifted_limits(kept: &Source, merged: &str) -> anyhow::Result<Vec<String>> {
+    let old = Policy::parse(kept)?;
+    let new = Policy::parse(&Source::new(kept.path(), merged))?;
+    let warning = |client: &policy::Client| {
+        let limit = old.limit_lifted_by(&new, &client.name)?;
+        Some(format!(
+            "a learned rule LIFTS A LIMIT for client {}: {limit}; move that rule to that role",
+            client.name
+        ))
+    };
+    Ok(old.clients().filter_map(warning).collect())
 }
 
 /// Returns the comments of a learned policy that tell what it lacks.
@@ -64,8 +78,17 @@ fn free_name(client: &Name, taken: &[String]) -> String {
     candidates.find(|name| !taken.contains(name)).unwrap_or_default()
 }
 
-/// Returns a copy of a role's table, with all its lists written inline.
-pub(crate) fn role_in(document: &DocumentMut, name: &Name) -> anyhow::Result<Table> {
+/// Returns the table for a copy of a role. It shares the original's `write_rate`, which a copy would double.
+pub(crate) fn copy_of(document: &DocumentMut, name: &Name) -> anyhow::Result<Table> {
+    let mut copy = role_in(document, name)?;
+    if copy.remove("write_rate").is_some() {
+        copy.insert("write_rate_of", toml_edit::value(&**name));
+    }
+    Ok(copy)
+}
+
+/// Returns a role's table, with all its lists written inline.
+fn role_in(document: &DocumentMut, name: &Name) -> anyhow::Result<Table> {
     let role = document.get("role").and_then(|roles| roles.get(&**name)?.as_table_like());
     let mut copy = Table::new();
     for (key, item) in role.with_context(|| format!("role {name} cannot be copied"))?.iter() {

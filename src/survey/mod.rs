@@ -112,7 +112,13 @@ pub(crate) fn learn(arguments: &LearnArguments) -> crate::Verdict {
         policy = points::Site::load(named)?.annotate(&policy)?;
     }
     if let Some(kept) = &arguments.keep {
-        policy = keep::merge(&files::Source::read(kept)?, &policy)?;
+        let kept = files::Source::read(kept)?;
+        policy = keep::merge(&kept, &policy)?;
+        for warning in keep::lifted_limits(&kept, &policy)? {
+            let warning = files::printable(&warning);
+            policy += &format!("\n# WARNING: {warning}\n");
+            crate::warn(warning);
+        }
     }
     say!("{}", policy.trim_end());
     Ok(true)

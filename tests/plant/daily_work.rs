@@ -1,74 +1,12 @@
-//! The days after the first: `refusals` and `allow`, `remove`, `mode`, `history` and `undo`, and the auditor's questions.
+//! The days after the first: `remove`, `mode`, `history` and `undo`, and the auditor's questions.
 
 use crate::support::*;
 
 const ANY: &str = "level = \"any\"";
-const LIMITED: &str = "allow = [{ functions = \"read\" }, { functions = 6, addresses = 10 }]\n\
-    limit = [{ address = 10, type = \"u16\", max = 4 }, { address = 11, type = \"u16\", max = 4 }]";
 const REFUSED: [u8; 2] = [0x86, ILLEGAL_FUNCTION];
 
 fn tool(pair: &Pair, arguments: &str) -> Ran {
     pair.site.run(MODBUS_S, arguments)
-}
-
-/// Has a request refused, and waits until the event log tells of it.
-fn refuse(pair: &Pair, request: &[u8], listed_as: &str) {
-    assert_eq!(pair.hmi().ask(request), exception(request[0], ILLEGAL_FUNCTION));
-    wait_until("the refusal", || tool(pair, "refusals --last 1").out.contains(listed_as));
-}
-
-#[test]
-fn allow_asks_adds_exactly_that_request_and_never_widens_a_limit() {
-    for term in ["", "--for 1h"] {
-        let pair = Pair::start(Setup { role: LIMITED, route: ANY, ..PLAIN });
-        refuse(&pair, &write(10, 5), "holding:10");
-        tool(&pair, &format!("allow last --yes {term}")).expect(2, "never widens");
-        refuse(&pair, &write(11, 1), "holding:11");
-        tool(&pair, &format!("allow 2 {term}"))
-            .expect(1, "+ now allowed: write register (6) at holding:11")
-            .expect(1, "Nothing was changed");
-        assert_eq!(pair.hmi().ask(&write(11, 1)), REFUSED);
-        pair.site.shell(&format!("echo y | {MODBUS_S} allow 2 {term}")).expect(0, "has the rule for that");
-        let mut hmi = pair.hmi();
-        for (unit, request) in [(1, write(11, 5)), (1, write(12, 1)), (2, write(11, 1)), (1, write(11, 1))] {
-            hmi.ask_unit(unit, &request);
-        }
-        assert_eq!(
-            pair.plc.requests().iter().map(|asked| (asked.unit(), asked.pdu().to_vec())).collect::<Vec<_>>(),
-            [(1, write(11, 1))]
-        );
-        refuse(&pair, &[0x41, 1], "function 65");
-        tool(&pair, &format!("allow last --yes {term}")).expect(2, "round the device's limits");
-    }
-}
-
-#[test]
-fn allow_gives_other_clients_nothing_and_lifts_no_other_roles_limit() {
-    let role = format!(
-        "{LIMITED}\n[role.viewer]\nlevel = 40\n{READ_ONLY}\n[client.other]\nkey = \"plant.pub\"\nroles = \"operator\""
-    );
-    let pair = Pair::start(Setup { role: &role, route: ANY, ..PLAIN });
-    refuse(&pair, &write(12, 1), "holding:12");
-    tool(&pair, "allow last --yes").expect(0, "gets a new role, hmi-learned");
-    tool(&pair, "allow last --yes").expect(2, "has a rule for that already");
-    tool(&pair, "policy explain policy.toml --client other --level any --device tank write holding:12 1")
-        .expect(1, "DENIED");
-    tool(&pair, "grant hmi viewer --permanent").ok();
-    refuse(&pair, &bytes("10 000a 0001 02 0009"), "function 16");
-    tool(&pair, "allow last --yes").expect(2, "never widens");
-    assert_eq!(pair.hmi().ask(&write(12, 1)), write(12, 1));
-}
-
-#[test]
-fn allow_never_admits_what_failed_the_clients_identity() {
-    let mut pair = Pair::start(PLAIN);
-    pair.site.edit("policy.toml", "roles =", "from = \"10.0.0.1\"\nroles =");
-    pair.server.reload();
-    wait_until("a refusal", || {
-        pair.hmi().ask(&write(1, 1));
-        tool(&pair, "refusals").out.contains("source address")
-    });
-    tool(&pair, "allow last --yes").expect(2, "because of who sent it");
 }
 
 #[test]
@@ -141,6 +79,37 @@ fn undo_with_yes_gives_no_role_back_and_discards_no_edit() {
     assert_eq!(pair.site.read("policy.toml"), edited);
     pair.site.shell(&format!("printf 'y\\ny\\n' | {MODBUS_S} undo")).expect(0, "It is undone");
     assert_eq!((pair.hmi().ask(&write(1, 1)), pair.plc.pdus().len()), (REFUSED.to_vec(), 0));
+}
+
+#[test]
+fn undo_with_yes_gives_no_role_back_that_was_swapped_or_cut_short() {
+    let role = format!(
+        "{ALLOW_ALL}\n[role.viewer]\nlevel = 30\n{READ_ONLY}\n[role.service]\nlevel = 50\n{ALLOW_ALL}"
+    );
+    let mut pair = Pair::start(Setup { role: &role, route: ANY, ..PLAIN });
+    pair.site.edit("policy.toml", "[\"operator\"]", "[\"viewer\"]");
+    pair.server.reload();
+    tool(&pair, "undo --yes").expect(2, "give client hmi role operator again");
+    assert_eq!((pair.hmi().ask(&write(1, 1)), pair.plc.pdus().len()), (REFUSED.to_vec(), 0));
+    for length in ["8h", "1h"] {
+        tool(&pair, &format!("grant hmi service --for {length}")).ok();
+    }
+    tool(&pair, "undo --yes").expect(2, "give client hmi role service again");
+}
+
+#[test]
+fn undo_with_yes_gives_certificates_no_role_back() {
+    let site = Site::new();
+    site.write("policy.toml", policy(&format!("{ALLOW_ALL}\n[role.viewer]\nlevel = 10\n{READ_ONLY}")));
+    let tls = "[[tls]]\nlisten = \"127.0.0.1:802\"\ndevice = \"tank\"\ncert = \"c\"\nkey = \"k\"\nclient_ca = \"a\"";
+    let rest =
+        format!("[device.tank]\naddress = \"{}\"\n{tls}\nroles = [\"operator\", \"viewer\"]\n", site.port());
+    site.write("server.toml", server_config("server", site.port(), &rest));
+    site.run(MODBUS_S, "add role guest").ok();
+    site.edit("server.toml", "\"operator\", ", "");
+    site.run(MODBUS_S, "remove role guest").ok();
+    site.run(MODBUS_S, "undo --yes").ok();
+    site.run(MODBUS_S, "undo --yes").expect(2, "let certificates name role operator");
 }
 
 #[test]

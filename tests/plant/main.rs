@@ -11,6 +11,7 @@
 
 mod support;
 
+mod allow;
 mod audit;
 mod audit_queries;
 mod batches;
@@ -44,6 +45,7 @@ mod paper_and_demo;
 mod points;
 mod policy_commands;
 mod process_rules;
+mod queued_commands;
 mod recovery;
 mod redundancy;
 mod refusals;

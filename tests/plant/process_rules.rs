@@ -227,3 +227,56 @@ fn the_dosing_example_is_sound() {
     ["control-room", "vendor"].iter().for_each(|name| site.key(name));
     site.run(MODBUS_S, "policy check dosing.toml --strict").ok();
 }
+
+#[test]
+fn state_is_not_read_while_a_broadcast_may_still_be_executed() {
+    let pair = start(Setup { device: "broadcast = true\nin_flight = 4\ntimeout = \"1s\"", ..PATIENT });
+    let times = std::sync::Arc::new(std::sync::Mutex::new(Vec::new()));
+    let noted = times.clone();
+    pair.plc.behave(move |asked| {
+        noted.lock().unwrap().push(std::time::Instant::now());
+        match asked.pdu()[0] {
+            _ if asked.unit() == 0 => {}
+            4 => asked.reply(&[4, 2, 0, 200]),
+            _ => asked.answer(),
+        }
+    });
+    let mut broadcaster = pair.hmi();
+    let before = std::time::Instant::now();
+    broadcaster.send(0, &write(1, 1));
+    pair.plc.request(0);
+    assert_eq!(pair.hmi().ask(&START), START);
+    assert!(times.lock().unwrap()[1] >= before + std::time::Duration::from_secs(1));
+}
+
+#[test]
+fn a_stop_does_not_wait_for_a_command_at_another_device_unless_it_changes_what_was_read() {
+    let site = Site::new();
+    let pit = Plc::start(site.port(), Framing::Mbap);
+    pit.behave(|asked| if asked.pdu()[0] == 1 { asked.reply(&[1, 1, 1]) } else { asked.answer() });
+    site.write("pit.csv", "name,address,type\nvalve,coil:2,bool\npump,coil:3,bool\n");
+    let role = format!(
+        "{ALLOW_ALL}\n[points]\npit = \"pit.csv\"\n[[limit]]\npoint = \"pit/*\"\nwriting = [1]\nwrite_rate = \"9/s\"\n\
+         [[limit]]\ndevices = \"tank\"\naddress = 1\ntype = \"u16\"\nonly_if = [{{ point = \"pit/valve\", is = 1 }}]"
+    );
+    let device = format!("timeout = \"1min\"\n[device.pit]\naddress = \"{}\"", pit.address);
+    let mut pair = Pair::start_at(site, Setup { role: &role, device: &device, ..PATIENT });
+    let to_pit = pair.site.port();
+    pair.site.write(
+        "client.toml",
+        pair.site.read("client.toml") + &route(to_pit, pair.link, "pit") + PATIENT.route,
+    );
+    pair.client.reload();
+    pair.plc.hold();
+    let mut commander = pair.hmi();
+    commander.send(1, &write(1, 1));
+    let command = pair.plc.request(0);
+    let mut stopper = Hmi::connect(to_pit);
+    assert_eq!(stopper.ask(&STOP), STOP);
+    let close_valve = [5, 0, 2, 0, 0];
+    stopper.send(1, &close_valve);
+    wait_until("the queue", || pair.status("server")["devices"][0]["queued"] == 1);
+    assert_eq!(pit.pdus()[1..], [STOP]);
+    command.answer();
+    assert_eq!(stopper.receive().1, close_valve);
+}

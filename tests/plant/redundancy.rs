@@ -122,3 +122,22 @@ fn one_lost_datagram_is_no_reason_to_fail_over() {
         assert_eq!(receive(plc).0[7..], write(10, number));
     }
 }
+
+#[test]
+fn a_link_that_is_replaced_in_order_stays_with_its_server() {
+    let mut pair = Pair::start(PLAIN);
+    let first = pair.site.port();
+    pair.site.edit(
+        "client.toml",
+        &format!("\"{}\"", pair.link),
+        &format!("[\"{first}\", \"{}\"]", pair.link),
+    );
+    pair.restart_client();
+    pair.client.expect(json!({"event": "link_up"}));
+    let silent = Plc::start(first, Framing::Mbap);
+    silent.hold();
+    pair.site.edit("server.toml", "[device.tank]", "sign = \"writes\"\n[device.tank]");
+    pair.server.reload();
+    pair.client.expect(json!({"event": "link_up"}));
+    assert_eq!(silent.connections(), 0);
+}

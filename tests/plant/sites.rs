@@ -192,6 +192,38 @@ fn two_ways_to_one_client_gateway_do_not_fight() {
 }
 
 #[test]
+fn a_new_address_for_the_same_client_gateway_costs_no_request() {
+    let mut plant = Plant::start();
+    let speed = Speed { round_trip: std::time::Duration::ZERO, bits_per_second: 100_000_000 };
+    let detour = SlowLine::start(plant.site.port(), plant.port, speed);
+    plant.plcs[0].hold();
+    let mut hmi = Hmi::connect(plant.routes[0]);
+    hmi.send(1, &write(1, 1));
+    let held = plant.plcs[0].request(0);
+    plant.site.edit("north.toml", &plant.port.to_string(), &detour.address.to_string());
+    plant.servers[0].reload();
+    wait_until("the new address to stand by", || {
+        plant.site.run(MODBUS_S, "status --json --config north.toml").out.contains("another address")
+    });
+    plant.plcs[0].behave(Asked::answer);
+    held.answer();
+    assert_eq!(hmi.receive().1, write(1, 1));
+    assert_eq!(hmi.ask(&write(1, 2)), write(1, 2));
+}
+
+#[test]
+fn a_site_that_gets_anothers_key_loses_its_hmis() {
+    let mut plant = Plant::start();
+    let mut hmi = Hmi::connect(plant.routes[0]);
+    hmi.await_service();
+    for (old, new) in [("north.pub", "x.pub"), ("south.pub", "north.pub"), ("x.pub", "south.pub")] {
+        plant.site.edit("client.toml", old, new);
+    }
+    plant.control.reload();
+    hmi.expect_closed();
+}
+
+#[test]
 fn a_route_without_a_site_that_is_led_to_another_site_loses_its_hmis() {
     let mut pair = Pair::start(PLAIN);
     let mut hmi = pair.hmi();
@@ -272,4 +304,26 @@ fn a_further_site_is_two_commands_and_one_copy() {
         site.read("north/client/client.toml")
             .ends_with("site = \"north\"\nlevel = \"any\"\ndevice = \"pump\"\n")
     );
+}
+
+#[test]
+fn site_commands_keep_to_the_site_that_is_named_and_give_no_port_to_another() {
+    let site = Site::new();
+    let tool = |arguments: &str| site.run(MODBUS_S, arguments);
+    let common = format!("--plc {} --type ed25519 --connect-to {}", site.port(), site.port());
+    tool(&format!("init north --name north {common} --listen {0}:5020 --allow-from {0}", site.ip)).ok();
+    for name in ["south", "west"] {
+        tool(&format!("init {name} --name {name} {common} --listen 0.0.0.0:5020 --allow-from 127.0.0.0/8"))
+            .ok();
+    }
+    tool("add site south south --config north").expect(0, ":5021");
+    assert!(!site.read("north/client/client.toml").contains("127.0.0.0/8"));
+    let server = site.read("north/server/server.toml");
+    tool("remove device plc --site nowhere --config north").expect(2, "no client gateway here has a route");
+    tool("add device pump --site south --config north").expect(0, ":5022 to pump");
+    tool("remove device plc --site south --config north").expect(0, "lost 1 route");
+    assert_eq!(site.read("north/server/server.toml"), server);
+    tool("remove site south --config north").ok();
+    tool("add site west west --config north").expect(0, ":5023");
+    tool("add site south south --config north").expect(0, ":5024");
 }

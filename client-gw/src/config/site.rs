@@ -51,13 +51,11 @@ impl Site {
         self.servers.is_empty()
     }
 
-    /// Whether `next` stands for the same plant. Without two names, that takes a key or an address in common.
+    /// Whether `next` stands for the same plant. That takes a key or an address in common, and no other name.
     pub(crate) fn is_same_plant(&self, next: &Self) -> bool {
-        if let Some((old, new)) = self.name.as_ref().zip(next.name.as_ref()) {
-            return old == new;
-        }
-        self.server_keys.iter().any(|key| next.server_keys.contains(key))
-            || self.servers.iter().any(|server| next.servers.contains(server))
+        let is_renamed = self.name.is_some() && next.name.is_some() && self.name != next.name;
+        let shares_key = self.server_keys.iter().any(|key| next.server_keys.contains(key));
+        !is_renamed && (shares_key || self.servers.iter().any(|server| next.servers.contains(server)))
     }
 
     /// Adds to an event which site it is about.

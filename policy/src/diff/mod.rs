@@ -79,7 +79,7 @@ impl Policy {
     }
 
     /// Whether `new` lets a client past a limit that holds now in each of its roles that may write there.
-    pub fn has_limit_widened_by(&self, new: &Self, client: &Name) -> bool {
+    pub(crate) fn has_limit_widened_by(&self, new: &Self, client: &Name) -> bool {
         let differences = roles::compare([
             &self.roles_of(client, LevelChoice::Any),
             &new.roles_of(client, LevelChoice::Any),

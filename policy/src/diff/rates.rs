@@ -38,7 +38,7 @@ fn cap(role: &Role) -> Option<String> {
     if role.monitored || !super::roles::has_commands(role) {
         return None;
     }
-    Some(format!("{rate} as {}", role.name))
+    Some(format!("{rate} as {}", role.counts_with))
 }
 
 fn splits(joint: &Policy, apart: &Policy) -> Vec<Split> {

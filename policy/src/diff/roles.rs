@@ -91,7 +91,12 @@ fn provisos(roles: &[&Role]) -> BTreeSet<String> {
 /// Says how many writes some roles allow. Each role has a cap of its own.
 fn caps(roles: &[&Role]) -> String {
     let cap = |role: &Role| role.write_rate.map_or("any number".to_owned(), |rate| rate.to_string());
-    let commanding: Vec<&Role> = roles.iter().copied().filter(|role| has_commands(role)).collect();
+    let mut counted = BTreeSet::new();
+    let commanding: Vec<&Role> = roles
+        .iter()
+        .copied()
+        .filter(|role| has_commands(role) && counted.insert(&role.counts_with))
+        .collect();
     match (roles, commanding.as_slice()) {
         ([only], _) | (_, [only]) => cap(only),
         _ if commanding.iter().all(|role| role.write_rate.is_none()) => "any number".to_owned(),

@@ -32,6 +32,8 @@ pub(crate) struct Job {
     pub(super) earlier_turns: EarlierTurns,
     /// The turn that it may pass, because it is a stop.
     pub(super) overtakes: Option<TurnId>,
+    /// Whether it may pass that turn even while the turn's command is at its device.
+    pub(super) is_apart: bool,
     /// When it was sent to the device.
     pub(super) sent: Duration,
 }
@@ -78,6 +80,7 @@ impl Job {
             purpose,
             earlier_turns: EarlierTurns::default(),
             overtakes: None,
+            is_apart: false,
             sent: Duration::ZERO,
         }
     }
@@ -93,9 +96,10 @@ impl Job {
 
     /// Whether another command's turn keeps this one out.
     pub(super) fn is_kept_out(&self, gate: Gate) -> bool {
-        let may_overtake = gate.admits_stops && self.overtakes == gate.turn;
+        let may_overtake = (gate.admits_stops || self.is_apart) && self.overtakes == gate.turn;
         !self.is_read() && !may_overtake && self.purpose != Purpose::Request(gate.turn)
     }
+
     pub(crate) fn refused(self, why: Refusal) -> Report {
         Report::NotSent(self, Dropped::from(why))
     }

@@ -16,6 +16,12 @@ const MAX_ENDED_BY_STOPS: u8 = 2;
 /// A device whose replies have no ids is read twice for this long after it has left a request unanswered.
 const LATEST_REPLY: Duration = Duration::from_secs(60);
 
+/// Whether a stop writes some of what a command needs.
+fn changes(stop: &Job, need: &policy::Need) -> bool {
+    need.device == stop.approved.request().sender.device
+        && stop.approved.account().writes().any(|write| write.overlaps(need.region))
+}
+
 impl Devices {
     /// Lets go of a turn's devices. Its reads that have not been sent are dropped, and so is its command if that has
     /// passed on the state that was read.
@@ -66,6 +72,7 @@ impl Devices {
             return;
         }
         stop.overtakes = Some(id);
+        stop.is_apart = self.is_apart(stop, id);
         let Some(Turn { phase: Phase::Draining(state) | Phase::Reading(_, state), hmi, .. }) =
             self.turns.running.get(&id)
         else {
@@ -78,15 +85,21 @@ impl Devices {
         let mut read: Vec<_> = state.contents().map(|(need, _)| need.clone()).collect();
         let Some(command) = self.command_of(id) else { return };
         read.extend(command.approved.needs().into_iter().flatten().cloned());
-        let changes = |need: &policy::Need| {
-            need.device == stop.approved.request().sender.device
-                && stop.approved.account().writes().any(|write| write.overlaps(need.region))
-        };
         let count = &mut command.earlier_turns.ended_by_stops;
-        if *count < MAX_ENDED_BY_STOPS || read.iter().any(changes) {
+        if *count < MAX_ENDED_BY_STOPS || read.iter().any(|need| changes(stop, need)) {
             *count = count.saturating_add(1);
             self.end_turn(id);
         }
+    }
+
+    /// Whether a stop is for another device than a turn's command that has passed, and changes nothing that was read.
+    fn is_apart(&self, stop: &Job, id: TurnId) -> bool {
+        let Some(Turn { phase: Phase::Sending, line, read, .. }) = self.turns.running.get(&id) else {
+            return false;
+        };
+        let commanded = self.lines.get(line).map(Line::device_name);
+        commanded.is_some_and(|device| *device != stop.approved.request().sender.device)
+            && !read.iter().any(|need| changes(stop, need))
     }
 
     /// Ends the turn that holds a device, because what it has read may be another device's.
@@ -120,8 +133,10 @@ impl Devices {
             Report::NotSent(job, _) => (job, None),
             Report::Unsolicited(..) | Report::StateLost(_) | Report::Disconnected(_) => return Some(report),
         };
-        if let Some(Answer::Refused(_)) = answer {
-            self.note_silence(job, now);
+        match answer {
+            Some(Answer::Refused(_)) => self.note_silence(job, now),
+            Some(Answer::Silence) => self.note_broadcast(job, now),
+            Some(Answer::Reply(_)) | None => {}
         }
         match job.purpose {
             Purpose::Request(None) => {}
@@ -139,6 +154,15 @@ impl Devices {
         Some(report)
     }
 
+    /// Notes a command that no station answers. Only where all requests go one by one does a later read follow it.
+    fn note_broadcast(&mut self, job: &Job, now: Duration) {
+        let Some(entry) = self.entries.get(&job.approved.request().sender.device) else { return };
+        let device = &entry.device;
+        if !job.is_read() && (device.in_flight > 1 || !device.is_shared) {
+            self.turns.doubt(&device.name, now + device.timeout, now);
+        }
+    }
+
     /// Notes that a device has not answered a job. Until it can no longer execute or answer it, a read proves nothing.
     fn note_silence(&mut self, job: &Job, now: Duration) {
         let Some(entry) = self.entries.get(&job.approved.request().sender.device) else { return };
@@ -148,9 +172,7 @@ impl Devices {
             self.turns.owes_a_reply.insert(device.name.clone(), now + LATEST_REPLY);
         }
         if !job.is_read() {
-            self.turns.in_doubt.retain(|_, until| *until > now);
-            let until = self.turns.in_doubt.entry(device.name.clone()).or_default();
-            *until = (now.max(job.sent + device.timeout) + device.timeout).max(*until);
+            self.turns.doubt(&device.name, now.max(job.sent + device.timeout) + device.timeout, now);
         }
     }
 }

@@ -29,6 +29,8 @@ pub(super) struct Turn {
     pub(super) address_index: usize,
     pub(super) devices: BTreeSet<Name>,
     pub(super) phase: Phase,
+    /// What its command was last judged by.
+    pub(super) read: Vec<policy::Need>,
 }
 
 pub(super) enum Phase {
@@ -51,7 +53,7 @@ pub(super) struct Turns {
     /// The lines on which it is the turn of a command that needs the plant's state.
     pub(super) wanted: BTreeSet<LineId>,
     /// Until when each device may still execute a command that it has not answered.
-    pub(super) in_doubt: BTreeMap<Name, Duration>,
+    in_doubt: BTreeMap<Name, Duration>,
     /// Until when each device is read twice, because a late reply could be taken for the first read's.
     pub(super) owes_a_reply: BTreeMap<Name, Duration>,
 }
@@ -70,6 +72,13 @@ impl Turns {
     /// Whether a turn lets stops pass now.
     pub(super) fn admits_stops(&self, id: TurnId) -> bool {
         self.running.get(&id).is_some_and(|turn| !matches!(turn.phase, Phase::Sending))
+    }
+
+    /// Notes that a device may execute a command unseen until this time.
+    pub(super) fn doubt(&mut self, device: &Name, until: Duration, now: Duration) {
+        self.in_doubt.retain(|_, until| *until > now);
+        let known = self.in_doubt.entry(device.clone()).or_default();
+        *known = until.max(*known);
     }
 
     pub(super) fn is_in_doubt(&self, device: &Name, now: Duration) -> bool {
@@ -129,6 +138,7 @@ impl Devices {
                         address_index,
                         devices,
                         phase: Phase::Draining(State::default()),
+                        read: Vec::new(),
                     },
                 ));
             }
@@ -256,6 +266,7 @@ impl Devices {
     ) {
         let Some(turn) = self.turns.running.get_mut(&id) else { return };
         let Phase::Reading(_, state) = std::mem::replace(&mut turn.phase, Phase::Sending) else { return };
+        turn.read = state.contents().map(|(need, _)| need.clone()).collect();
         let line = turn.line;
         self.change(line, |line, reports| {
             line.queue.sweep(reports, |job| {

@@ -78,7 +78,7 @@ impl Running {
         let crowding = crowding.map(|reason| Event::new(Kind::Limit, Code::Links, reason));
         let twin = std::cell::Cell::new(None);
         let no_room = |new: &Identity| {
-            twin.set(if visit.purpose == Door::Call { self.called_link_to(new) } else { None });
+            twin.set(if visit.purpose == Door::Call { self.link_to(new) } else { None });
             match twin.get() {
                 Some(_) => Some(Event::new(Kind::Limit, Code::Links, LINKED_ALREADY)),
                 None => self.refuse_link(new, crowding),
@@ -119,12 +119,14 @@ impl Running {
         }
     }
 
-    /// Finds the link that this server has to the same client gateway through another address. That one is kept,
+    /// Finds the link that this server has to the same client gateway by another way. That one is kept until it ends,
     /// because a new link would cost the requests that are under way on it.
-    fn called_link_to(&self, new: &Identity) -> Option<Handle> {
+    fn link_to(&self, new: &Identity) -> Option<Handle> {
         let is_same = |old: &Identity| new.replaces(old) || old.replaces(new);
-        let mut called = self.sessions.iter().filter(|(connection, _)| self.calls.owns(**connection));
-        called.find(|(_, session)| is_same(session.identity())).map(|(connection, _)| *connection)
+        self.sessions
+            .iter()
+            .find(|(_, session)| is_same(session.identity()))
+            .map(|(connection, _)| *connection)
     }
 
     /// Returns why a new session is refused, if it is. `crowding` is the event for a limit that is reached.

@@ -42,6 +42,8 @@ pub struct Dialler {
     pub patience: Patience,
     /// The index of the target that is dialled, or is next.
     current: usize,
+    /// The index of the target that the present round began with.
+    first: usize,
     state: State,
     /// When the present outage began.
     failing_since: Option<Duration>,
@@ -102,6 +104,7 @@ impl Dialler {
             bind,
             patience,
             current: 0,
+            first: 0,
             state: State::Resting { until: Duration::ZERO, has_turn: false },
             failing_since: None,
         }
@@ -202,7 +205,9 @@ impl Dialler {
     fn go_on(&mut self, host: &mut dyn Host, cause: String, event: Option<Event>) -> Option<Setback> {
         let now = host.now();
         let address = self.address()?.clone();
-        let next = (self.current + 1..self.targets.len()).find(|index| self.is_ready(*index, now));
+        let round = (self.first..self.targets.len()).chain(0..self.first);
+        let mut rest_of_round = round.skip_while(|index| *index != self.current).skip(1);
+        let next = rest_of_round.find(|index| self.is_ready(*index, now));
         self.failing_since.get_or_insert(now);
         match next {
             Some(index) => {
@@ -214,7 +219,7 @@ impl Dialler {
         Some(Setback { address, cause, event, is_round_over: next.is_none(), was_silent: false })
     }
 
-    /// Notes that the link has ended. One that was replaced in good order is followed at once.
+    /// Notes that the link has ended. One that was replaced in good order is followed at once, at the same address.
     pub fn lost(&mut self, host: &mut dyn Host, is_orderly: bool) {
         let State::Connected { since, .. } = self.state else { return };
         let now = host.now();
@@ -227,7 +232,13 @@ impl Dialler {
         if now >= since + STEADY || self.failing_since.is_none() {
             self.failing_since = Some(now);
         }
+        let last_good = self.current;
         self.rest(host, if is_orderly { Duration::ZERO } else { SHORTEST_AFTER_LOSS });
+        // An address before it may be silent, and requests are waiting.
+        if is_orderly {
+            self.current = last_good;
+            self.first = last_good;
+        }
     }
 
     /// Pauses before the next round, which begins with the first address that may be dialled by then.
@@ -237,6 +248,7 @@ impl Dialler {
         let pause = (outage / OUTAGE_SHARE).min(self.longest_in_outage()).max(shortest);
         let first_ready = self.targets.iter().map(|target| target.not_before).min().unwrap_or_default();
         let until = first_ready.max(now + jittered(host, pause));
+        self.first = 0;
         self.current = (0..self.targets.len()).find(|index| self.is_ready(*index, until)).unwrap_or_default();
         self.state = State::Resting { until, has_turn: false };
     }
@@ -259,6 +271,7 @@ impl Dialler {
         }
         if let State::Resting { has_turn: false, .. } = self.state {
             self.current = 0;
+            self.first = 0;
             self.state = State::Resting { until: Duration::ZERO, has_turn: false };
         }
     }
@@ -266,10 +279,14 @@ impl Dialler {
     /// Takes other addresses for the attempts that follow. An attempt that is being dialled is given up.
     pub fn redirect(&mut self, host: &mut dyn Host, next: Self) {
         self.hang_up(host);
-        let state = self.state;
-        *self = next;
-        if let State::Connected { .. } = state {
-            self.state = state;
+        let old = std::mem::replace(self, next);
+        if let State::Connected { .. } = old.state {
+            self.state = old.state;
+            self.current = self
+                .targets
+                .iter()
+                .position(|target| Some(&target.address) == old.address())
+                .unwrap_or_default();
         }
     }
 

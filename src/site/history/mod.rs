@@ -140,6 +140,12 @@ pub(super) fn past_policies(config: &Config) -> anyhow::Result<Vec<PastPolicy>> 
     Ok(store::load(config)?.into_iter().filter_map(past).collect())
 }
 
+/// Returns the texts that a gateway's configuration has had, as far as its history can be read.
+pub(super) fn past_configurations(config: &Config) -> Vec<String> {
+    let versions = store::load(config).unwrap_or_default();
+    versions.iter().map(|version| version.files.configuration(config).to_owned()).collect()
+}
+
 /// Says what one version of a gateway's files changes from another: the policy in meaning, and the others by line.
 fn meaning(old: &Files, new: &Files, config: &Config) -> Vec<String> {
     let mut lines = Vec::new();
@@ -170,8 +176,7 @@ fn meaning(old: &Files, new: &Files, config: &Config) -> Vec<String> {
     if [old, new].iter().any(|files| files.policy.is_some() && files.policy().is_none()) {
         lines.push("one of the two policies does not load, so they cannot be compared".to_owned());
     }
-    let name = std::path::Path::new(config.path.file_name().unwrap_or_default());
-    let [before, after] = [old, new].map(|files| settings(files.texts.get(name).map_or("", String::as_str)));
+    let [before, after] = [old, new].map(|files| settings(files.configuration(config)));
     lines.extend(before.difference(&after).map(|setting| format!("- {setting}")));
     lines.extend(after.difference(&before).map(|setting| format!("+ {setting}")));
     shortened(lines)

@@ -46,6 +46,11 @@ impl Files {
         Ok(Self { policy: config.policy_path().as_deref().map(short), texts })
     }
 
+    /// Returns the text of the gateway's configuration.
+    pub(super) fn configuration(&self, config: &Config) -> &str {
+        self.texts.get(Path::new(config.path.file_name().unwrap_or_default())).map_or("", String::as_str)
+    }
+
     /// Returns the policy that the files hold, if they hold one that loads.
     pub(super) fn policy(&self) -> Option<Policy> {
         let source = |path: &Path| {

@@ -3,14 +3,16 @@
 use std::time::SystemTime;
 
 use anyhow::Context;
+use files::Name;
 use policy::{Client, Policy};
+use protocols::LevelChoice;
 
 use super::store::{self, Files, Version};
 use super::{Snapshot, account, catch_up, heading, keep, meaning, note_found};
 use crate::confirm::ask_in_person;
 use crate::site::change::{Applied, Change, Unconfirmed};
 use crate::site::edit::Site;
-use crate::site::{Config, Location};
+use crate::site::{Config, Location, tls_roles};
 
 #[derive(clap::Args)]
 #[command(after_help = "Run it again to go further back. Exit status: 1 if you said no.")]
@@ -62,10 +64,33 @@ fn regained(now: Option<&Policy>, before: &Files) -> Vec<String> {
             regained.push(format!("let client {name} in again, with a key that is shut out now"));
             continue;
         };
-        let lost = client.roles.iter().filter(|(level, _)| !present.roles.contains_key(level));
-        regained.extend(lost.map(|(_, role)| format!("give client {name} role {role} again")));
+        for (level, role) in &client.roles {
+            let end = |policy: &Policy| policy.grant(name, *level).map(|grant| grant.until);
+            let is_shorter =
+                now.and_then(end).is_some_and(|present| end(&before).is_none_or(|earlier| present < earlier));
+            // A copy that `allow` has made holds all that its original does.
+            let is_replaced =
+                present.roles.get(level) != Some(role) && now.is_none_or(|now| gains(now, &before, name));
+            if is_shorter || is_replaced || !present.roles.contains_key(level) {
+                regained.push(format!("give client {name} role {role} again"));
+            }
+        }
     }
     regained
+}
+
+/// Whether `next` changes a client's rights in any other way than by taking some away.
+fn gains(present: &Policy, next: &Policy, client: &Name) -> bool {
+    let changes = present.diff_for_route(next, client, LevelChoice::Any);
+    changes.iter().any(|change| !change.to_string().starts_with('-'))
+}
+
+/// Says which roles the holders of certificates would have again.
+fn regained_by_certificates(config: &Config, now: &Files, before: &Files) -> Vec<String> {
+    let present = tls_roles(now.configuration(config));
+    let mut earlier = tls_roles(before.configuration(config));
+    earlier.retain(|entry| !present.contains(entry));
+    earlier.iter().map(|(port, role)| format!("let certificates name role {role} on {port} again")).collect()
 }
 
 /// Whether a gateway's files have an edit that no running gateway has, and that the history does not know.
@@ -106,7 +131,9 @@ pub(crate) fn run(Arguments { yes, location }: &Arguments) -> crate::Verdict {
         for line in meaning(now, &before.files, config) {
             say!("    {line}");
         }
-        for deed in regained(policy.as_ref(), &before.files) {
+        let deeds =
+            [regained(policy.as_ref(), &before.files), regained_by_certificates(config, now, &before.files)];
+        for deed in deeds.concat() {
             if !ask_in_person(*yes, &deed)? {
                 say!("Nothing was changed.");
                 return Ok(false);

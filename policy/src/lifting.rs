@@ -1,0 +1,94 @@
+//! Finds what a rule that is added to one of a client's roles would lift in its others.
+
+use files::Name;
+use protocols::{LevelChoice, Region, Space, UnitId};
+
+use crate::describe::place;
+use crate::rule::Rule;
+use crate::{Policy, Role};
+
+/// Whether a rule is not among those that its role had before.
+fn is_new(rule: &Rule, before: Option<&Role>) -> bool {
+    let is_same = |old: &Rule| {
+        old.functions == rule.functions
+            && old.regions == rule.regions
+            && old.bits == rule.bits
+            && old.scope.devices == rule.scope.devices
+            && old.scope.units == rule.scope.units
+    };
+    !before.is_some_and(|role| role.rules.iter().any(is_same))
+}
+
+/// Whether two rules have a device and a unit in common.
+fn share_a_station(one: &Rule, other: &Rule) -> bool {
+    let shares_device = one
+        .scope
+        .devices
+        .as_ref()
+        .is_none_or(|devices| devices.iter().any(|device| other.scope.has_device(device)));
+    let shares_unit = |unit: u8| {
+        let is_broadcast = UnitId(unit) == UnitId::BROADCAST;
+        one.scope.units.contains(unit) && (is_broadcast || other.scope.units.contains(unit))
+    };
+    shares_device && (0..=u8::MAX).any(shares_unit)
+}
+
+/// Whether a rule lets some of a region be written.
+fn writes(rule: &Rule, region: Region) -> bool {
+    // S7 and FINS have several names for some memory, so there any write counts.
+    let meets = |own: &Region| own.overlaps(region) || !Space::MODBUS.contains(&region.space);
+    rule.writes(region.space) && rule.regions.as_ref().is_none_or(|regions| regions.iter().any(meets))
+}
+
+/// Whether an old rule grants a command for some of what a new one does.
+fn overlap(new: &Rule, old: &Rule) -> bool {
+    let is_command_of_both =
+        |function: protocols::Function| !function.is_pure_read() && old.has_function(function);
+    share_a_station(new, old)
+        && match &new.regions {
+            Some(regions) => regions.iter().any(|region| new.writes(region.space) && writes(old, *region)),
+            None => crate::shadow::sample_functions(new).into_iter().any(is_command_of_both),
+        }
+}
+
+/// Says what holds for the commands of `old` that a new rule of `role` would not be held to.
+fn lifted(role: &Role, rule: &Rule, old: &Role) -> Option<String> {
+    let overlapping: Vec<&Rule> = old.rules.iter().filter(|old| overlap(rule, old)).collect();
+    if overlapping.is_empty() {
+        return None;
+    }
+    let name = &old.name;
+    let mut split_cells = overlapping.iter().flat_map(|old| old.bits.keys());
+    if let Some(cell) = split_cells.find(|cell| writes(rule, **cell)) {
+        return Some(format!("role {name} may write only some bits of {}", place(*cell)));
+    }
+    let mut conditions = old.only_if.iter().map(|condition| condition.words());
+    if let Some(lost) = conditions.find(|words| role.only_if.iter().all(|own| own.words() != *words)) {
+        return Some(format!("role {name} may write there only if {lost}"));
+    }
+    match old.write_rate {
+        Some(rate) if old.counts_with != role.counts_with => {
+            Some(format!("role {name} may write there only {rate}"))
+        }
+        _ => None,
+    }
+}
+
+impl Policy {
+    /// Says which limit, condition or cap `new` lets a client past by a further rule, if it does.
+    pub fn limit_lifted_by(&self, new: &Self, client: &Name) -> Option<String> {
+        let held = self.roles_of(client, LevelChoice::Any);
+        for role in new.roles_of(client, LevelChoice::Any) {
+            let before = held.iter().copied().find(|old| old.level == role.level);
+            for rule in role.rules.iter().filter(|rule| is_new(rule, before)) {
+                if let Some(words) = held.iter().find_map(|old| lifted(role, rule, old)) {
+                    return Some(words);
+                }
+            }
+        }
+        if self.has_limit_widened_by(new, client) {
+            return Some(format!("another role of client {client} has a limit there"));
+        }
+        None
+    }
+}

@@ -1,0 +1,144 @@
+//! `refusals` and `allow`.
+
+use crate::support::*;
+
+const ANY: &str = "level = \"any\"";
+const LIMITED: &str = "allow = [{ functions = \"read\" }, { functions = 6, addresses = 10 }]\n\
+    limit = [{ address = 10, type = \"u16\", max = 4 }, { address = 11, type = \"u16\", max = 4 }]";
+const REFUSED: [u8; 2] = [0x86, ILLEGAL_FUNCTION];
+
+fn tool(pair: &Pair, arguments: &str) -> Ran {
+    pair.site.run(MODBUS_S, arguments)
+}
+
+/// Has a request refused, and waits until the event log tells of it.
+fn refuse(pair: &Pair, request: &[u8], listed_as: &str) {
+    assert_eq!(pair.hmi().ask(request), exception(request[0], ILLEGAL_FUNCTION));
+    wait_until("the refusal", || tool(pair, "refusals --last 1").out.contains(listed_as));
+}
+
+#[test]
+fn allow_asks_adds_exactly_that_request_and_never_widens_a_limit() {
+    for term in ["", "--for 1h"] {
+        let pair = Pair::start(Setup { role: LIMITED, route: ANY, ..PLAIN });
+        refuse(&pair, &write(10, 5), "holding:10");
+        tool(&pair, &format!("allow last --yes {term}")).expect(2, "never widens");
+        refuse(&pair, &write(11, 1), "holding:11");
+        tool(&pair, &format!("allow 2 {term}"))
+            .expect(1, "+ now allowed: write register (6) at holding:11")
+            .expect(1, "Nothing was changed");
+        assert_eq!(pair.hmi().ask(&write(11, 1)), REFUSED);
+        pair.site.shell(&format!("echo y | {MODBUS_S} allow 2 {term}")).expect(0, "has the rule for that");
+        let mut hmi = pair.hmi();
+        for (unit, request) in [(1, write(11, 5)), (1, write(12, 1)), (2, write(11, 1)), (1, write(11, 1))] {
+            hmi.ask_unit(unit, &request);
+        }
+        assert_eq!(
+            pair.plc.requests().iter().map(|asked| (asked.unit(), asked.pdu().to_vec())).collect::<Vec<_>>(),
+            [(1, write(11, 1))]
+        );
+        refuse(&pair, &[0x41, 1], "function 65");
+        tool(&pair, &format!("allow last --yes {term}")).expect(2, "round the device's limits");
+    }
+}
+
+#[test]
+fn allow_gives_other_clients_nothing_and_lifts_no_other_roles_limit() {
+    let role = format!(
+        "{LIMITED}\n[role.viewer]\nlevel = 40\n{READ_ONLY}\n[client.other]\nkey = \"plant.pub\"\nroles = \"operator\""
+    );
+    let pair = Pair::start(Setup { role: &role, route: ANY, ..PLAIN });
+    refuse(&pair, &write(12, 1), "holding:12");
+    tool(&pair, "allow last --yes").expect(0, "gets a new role, hmi-learned");
+    tool(&pair, "allow last --yes").expect(2, "has a rule for that already");
+    tool(&pair, "policy explain policy.toml --client other --level any --device tank write holding:12 1")
+        .expect(1, "DENIED");
+    tool(&pair, "grant hmi viewer --permanent").ok();
+    let too_high = bytes("10 000a 0001 02 0009");
+    refuse(&pair, &too_high, "function 16");
+    // The rule goes into the role that has the limit, and not into the one that refused.
+    tool(&pair, "allow last --yes").ok();
+    assert_eq!(pair.hmi().ask(&too_high), exception(16, ILLEGAL_FUNCTION));
+    assert_eq!(pair.hmi().ask(&write(12, 1)), write(12, 1));
+    assert_eq!(pair.plc.pdus(), [write(12, 1)]);
+}
+
+#[test]
+fn allow_never_admits_what_failed_the_clients_identity() {
+    let mut pair = Pair::start(PLAIN);
+    pair.site.edit("policy.toml", "roles =", "from = \"10.0.0.1\"\nroles =");
+    pair.server.reload();
+    wait_until("a refusal", || {
+        pair.hmi().ask(&write(1, 1));
+        tool(&pair, "refusals").out.contains("source address")
+    });
+    tool(&pair, "allow last --yes").expect(2, "because of who sent it");
+}
+
+#[test]
+fn allow_lifts_no_key_switch_no_cap_and_no_rule_for_one_bit() {
+    let guards = [
+        (
+            "functions = 6, addresses = 11 }]\nonly_if = [{ point = \"tank/remote\", is = 1 }]",
+            "only if tank/remote",
+        ),
+        ("functions = 6, addresses = 11 }]\nwrite_rate = \"1/h\"", "only 1 in 1h"),
+        ("functions = \"write\", points = \"tank/fan\" }]", "only some bits of holding:11"),
+    ];
+    for (guard, words) in guards {
+        let site = Site::new();
+        site.write("tank.csv", "name,address,type\nremote,discrete:0,bool\nfan,holding:11.0,bool\n");
+        let role = format!(
+            "{READ_ONLY}\n[points]\ntank = \"tank.csv\"\n[role.service]\nlevel = 20\nallow = [{{ {guard}"
+        );
+        let pair = Pair::start_at(site, Setup { role: &role, route: ANY, ..PLAIN });
+        tool(&pair, "grant hmi service --for 1h").ok();
+        let block = bytes("10 000b 0002 04 fffe 0001");
+        refuse(&pair, &block, "holding:11-12");
+        tool(&pair, "allow last --yes").expect(2, words);
+        assert_eq!(pair.hmi().ask(&block), exception(16, ILLEGAL_FUNCTION));
+        assert_eq!(pair.plc.commands().len(), 0);
+    }
+}
+
+#[test]
+fn a_role_that_allow_makes_shares_every_count_with_its_original() {
+    let caps = ["write_rate = \"1/h\"", "limit = [{ address = 10, type = \"u16\", write_rate = \"1/h\" }]"];
+    for (cap, term) in caps.into_iter().flat_map(|cap| [(cap, ""), (cap, "--for 1h")]) {
+        let role = format!(
+            "allow = [{{ functions = 6, addresses = 10 }}]\n{cap}\n[client.other]\nkey = \"plant.pub\"\nroles = \"operator\""
+        );
+        let pair = Pair::start(Setup { role: &role, route: ANY, ..PLAIN });
+        assert_eq!(pair.hmi().ask(&write(10, 1)), write(10, 1));
+        let block = bytes("10 000a 0002 04 0001 0001");
+        refuse(&pair, &block, "holding:10-11");
+        tool(&pair, &format!("allow last --yes {term}")).expect(0, "gets a new role");
+        assert_eq!(pair.hmi().ask(&block), exception(16, ILLEGAL_FUNCTION));
+        pair.server.expect_ever(json!({"code": "rate"}));
+        assert_eq!(pair.hmi().ask(&write(10, 2)), REFUSED);
+        assert_eq!(pair.plc.commands(), [write(10, 1)]);
+    }
+}
+
+#[test]
+fn allow_puts_no_rule_in_a_role_that_the_route_does_not_act_in() {
+    let role = format!("{READ_ONLY}\n[role.service]\nlevel = 50\n{READ_ONLY}");
+    let pair = Pair::start(Setup { role: &role, route: "level = \"highest\"", ..PLAIN });
+    tool(&pair, "grant hmi service --for 1h").ok();
+    refuse(&pair, &write(1, 1), "holding:1");
+    tool(&pair, "allow last --yes").expect(2, "no role that it holds for good");
+}
+
+#[test]
+fn learning_in_monitor_mode_does_not_take_a_limit_away() {
+    let role =
+        format!("mode = \"monitor\"\n{LIMITED}\n[role.viewer]\nlevel = 40\nmode = \"monitor\"\n{READ_ONLY}");
+    let mut pair = Pair::start(Setup { role: &role, route: ANY, ..PLAIN });
+    tool(&pair, "grant hmi viewer --permanent").ok();
+    assert_eq!(pair.hmi().ask(&write(10, 5)), write(10, 5));
+    pair.server.expect(json!({"event": "alert", "code": "value", "level": 30}));
+    pair.site.write("policy.toml", tool(&pair, "learn server.jsonl --keep policy.toml").ok());
+    tool(&pair, "mode enforce").ok();
+    assert_eq!(pair.hmi().ask(&write(10, 6)), REFUSED);
+    assert_eq!(pair.plc.commands(), [write(10, 5)]);
+}
