@@ -27,6 +27,8 @@ pub(crate) enum Command {
     Remove(site::remove::Arguments),
     /// Enforce the whitelist, or only report what it would refuse
     Mode(site::mode::Arguments),
+    /// Change one key of a gateway's configuration, and put that in force
+    Set(site::set::Arguments),
     /// Test the whole path from this host, and name each fault's cause and cure
     Doctor(doctor::Arguments),
     /// List the requests that the whitelist has refused, newest last

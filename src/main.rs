@@ -62,6 +62,7 @@ fn main() -> ExitCode {
         Command::Revoke(arguments) => site::access::revoke(&arguments),
         Command::Remove(arguments) => site::remove::run(&arguments),
         Command::Mode(arguments) => site::mode::run(&arguments),
+        Command::Set(arguments) => site::set::run(&arguments),
         Command::Refusals(arguments) => site::refusals::run(&arguments),
         Command::Allow(arguments) => site::allow::run(&arguments),
         Command::History(arguments) => site::history::run(&arguments),

@@ -11,6 +11,7 @@ use super::Location;
 use super::change::{Applied, Change, Unconfirmed};
 use super::draft::{Draft, as_list};
 use super::edit::Site;
+use super::set::set_value;
 use super::transaction::Transaction;
 use crate::clients::{Routes, client_in};
 
@@ -214,14 +215,7 @@ pub(crate) fn revoke(RevokeArguments { client: name, role, location }: &RevokeAr
 /// Shuts a client out. Its table stays, so that alerts can name its key.
 pub(super) fn mark_revoked(draft: &mut Draft, name: &Name) -> anyhow::Result<()> {
     edit_client(draft, name, |client| {
-        match client.get_mut("revoked").and_then(|item| item.as_value_mut()) {
-            Some(revoked) => {
-                let comments = revoked.decor().clone();
-                *revoked = true.into();
-                *revoked.decor_mut() = comments;
-            }
-            None => drop(client.insert("revoked", toml_edit::value(true))),
-        }
+        set_value(client, "revoked", true.into());
         Some(())
     })
 }

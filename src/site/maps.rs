@@ -12,6 +12,7 @@ use super::Location;
 use super::change::{Change, Unconfirmed};
 use super::draft::Draft;
 use super::edit::Site;
+use super::set::set_value;
 
 /// At most this many changes of rights are printed.
 const MAX_CHANGES: usize = 20;
@@ -103,14 +104,7 @@ fn name_map(policy: &mut Draft, device: &Name, path: &Path) -> anyhow::Result<()
     let mut document = policy.document()?;
     match document.get_mut("points").and_then(toml_edit::Item::as_table_like_mut) {
         Some(points) => {
-            match points.get_mut(device).and_then(toml_edit::Item::as_value_mut) {
-                Some(value) => {
-                    let decor = value.decor().clone();
-                    *value = file.into();
-                    *value.decor_mut() = decor;
-                }
-                None => drop(points.insert(device, toml_edit::value(file))),
-            }
+            set_value(points, device, file.into());
             policy.text = document.to_string();
         }
         None => policy.append(&format!(

@@ -18,6 +18,7 @@ pub(crate) mod refusals;
 pub(crate) mod reload;
 pub(crate) mod remove;
 mod routes;
+pub(crate) mod set;
 mod transaction;
 
 use std::path::{Path, PathBuf};

@@ -3,6 +3,7 @@
 use super::Location;
 use super::change::{Change, Unconfirmed};
 use super::edit::Site;
+use super::set::set_value;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -19,29 +20,18 @@ enum Mode {
     Enforce,
 }
 
-/// Sets a table's `mode`. A comment beside it stays.
-fn set(table: &mut dyn toml_edit::TableLike, word: &str) {
-    match table.get_mut("mode").and_then(toml_edit::Item::as_value_mut) {
-        Some(value) => {
-            let comments = value.decor().clone();
-            *value = word.into();
-            *value.decor_mut() = comments;
-        }
-        None => drop(table.insert("mode", toml_edit::value(word))),
-    }
-}
-
 pub(crate) fn run(Arguments { mode, location }: &Arguments) -> crate::Verdict {
     let site = Site::open(location)?;
     let mut draft = site.policy()?;
     let mut document = draft.document()?;
-    set(document.as_table_mut(), if *mode == Mode::Monitor { "monitor" } else { "enforce" });
+    let word = if *mode == Mode::Monitor { "monitor" } else { "enforce" };
+    set_value(document.as_table_mut(), "mode", word.into());
     if *mode == Mode::Enforce
         && let Some(roles) = document.get_mut("role").and_then(toml_edit::Item::as_table_like_mut)
     {
         for role in roles.iter_mut().filter_map(|(_, role)| role.as_table_like_mut()) {
             if role.contains_key("mode") {
-                set(role, "enforce");
+                set_value(role, "mode", word.into());
             }
         }
     }

@@ -121,6 +121,24 @@ fn mode_enforce_ends_monitor_mode_in_every_role() {
 }
 
 #[test]
+fn set_changes_one_key_and_refuses_what_would_not_load() {
+    let pair = Pair::start(Setup { device: "in_flight = 2 # tried", ..PLAIN });
+    let before = pair.site.read("server.toml");
+    for (arguments, words) in [
+        ("sing writes", "unknown key"),
+        ("device.tnak.gap 1s", "no table `tnak`"),
+        ("device 1", "whole table"),
+    ] {
+        tool(&pair, &format!("set {arguments}")).expect(2, words);
+    }
+    tool(&pair, "set device.tank.in_flight 4").expect(0, "is in force");
+    assert_eq!(pair.site.read("server.toml"), before.replace("2 # tried", "4 # tried"));
+    tool(&pair, "set sign writes").expect(0, "writes signed");
+    tool(&pair, &format!("set console {} --config client.toml", pair.site.port()))
+        .expect(0, "client.toml is in force");
+}
+
+#[test]
 fn remove_takes_out_what_add_has_put_in() {
     let mut pair = Pair::start(PLAIN);
     let files = || {

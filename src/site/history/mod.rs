@@ -116,7 +116,7 @@ pub(super) fn note_found(found: Snapshot) {
 /// Keeps the files as this command has put them in force.
 pub(super) fn note_change(configs: &[Config]) {
     let arguments: Vec<String> =
-        std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()).collect();
+        std::env::args_os().skip(1).map(|word| without_pin(&word.to_string_lossy()).to_owned()).collect();
     keep(Snapshot::take(configs), &account(), &format!("modbus-s {}", arguments.join(" ")), &|_| None);
 }
 
@@ -194,12 +194,17 @@ pub(super) fn shortened(mut lines: Vec<String>) -> Vec<String> {
     lines.iter().map(|line| printable(line)).collect()
 }
 
-/// Returns a configuration's settings, each with its table's name. A token's address is left out, as it may hold a PIN.
+/// Returns a value, unless it is a token's address, which may hold a PIN.
+fn without_pin(value: &str) -> &str {
+    if value.to_lowercase().contains("pkcs11:") { "(a token)" } else { value }
+}
+
+/// Returns a configuration's settings, each with its table's name.
 fn settings(text: &str) -> BTreeSet<String> {
     fn collect(prefix: &str, table: &toml_edit::Table, found: &mut BTreeSet<String>) {
         for (key, item) in table {
             if let Some(value) = item.as_value().map(super::routes::written) {
-                let value = if value.to_lowercase().contains("pkcs11:") { "(a token)" } else { &value };
+                let value = without_pin(&value);
                 found.insert(format!("{prefix}{key} = {value}"));
             }
             if let Some(inner) = item.as_table() {
