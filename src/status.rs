@@ -1,7 +1,7 @@
 //! `modbus-s status`: the console's facts in a terminal.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -19,6 +19,7 @@ use tokio::time::timeout;
 use crate::site::Location;
 use crate::table::{self, row};
 
+const USUAL_CONSOLE: &str = "127.0.0.1:9501";
 const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_RESPONSE: usize = 32 * 1024 * 1024;
 const ALERTS_SHOWN: usize = 10;
@@ -32,9 +33,9 @@ type Rows = Vec<Vec<String>>;
     after_help = "Exit status: 0 if all is well, 1 if something needs attention, 2 if the gateway does not answer."
 )]
 pub(crate) struct Arguments {
-    /// The gateway's `console`
-    #[arg(value_name = "HOST:PORT", default_value = "127.0.0.1:9501", value_parser = console_address)]
-    console: HostPort,
+    /// The gateway's `console` [default: 127.0.0.1:9501, else the gateways of this folder or of /etc/modbus-s]
+    #[arg(value_name = "HOST:PORT", value_parser = console_address)]
+    console: Option<HostPort>,
     /// Ask the gateways on this host that run with this configuration or folder; they need no console
     #[arg(long, value_name = "FILE_OR_DIR", conflicts_with_all = ["console", "token_file"])]
     config: Option<PathBuf>,
@@ -53,11 +54,11 @@ fn console_address(text: &str) -> Result<HostPort, &'static str> {
 pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
     let overviews = match &arguments.config {
         Some(config) => ask_locally(&Location { config: Some(config.clone()) })?,
-        None => {
-            let fetched =
-                console::background()?.block_on(async { timeout(3 * PATIENCE, fetch(arguments)).await? });
-            vec![fetched.with_context(|| format!("no status from {}", arguments.console))?]
-        }
+        None => match ask_console(arguments) {
+            Ok(overview) => vec![overview],
+            Err(error) if arguments.console.is_some() => return Err(error),
+            Err(error) => ask_locally(&Location { config: None }).map_err(|_| error)?,
+        },
     };
     for (index, overview) in overviews.iter().enumerate() {
         if index > 0 {
@@ -89,7 +90,16 @@ fn ask_locally(location: &Location) -> anyhow::Result<Vec<Overview>> {
     overviews.into_iter().collect::<Option<_>>().context("the gateway does not answer")
 }
 
-async fn fetch(Arguments { console, token_file, .. }: &Arguments) -> anyhow::Result<Overview> {
+fn ask_console(arguments: &Arguments) -> anyhow::Result<Overview> {
+    let console = match &arguments.console {
+        Some(named) => named.clone(),
+        None => USUAL_CONSOLE.parse().map_err(anyhow::Error::msg)?,
+    };
+    let fetched = async { timeout(3 * PATIENCE, fetch(&console, arguments.token_file.as_deref())).await? };
+    console::background()?.block_on(fetched).with_context(|| format!("no status from {console}"))
+}
+
+async fn fetch(console: &HostPort, token_file: Option<&Path>) -> anyhow::Result<Overview> {
     let mut request = Request::get("/status.json");
     if let Some(path) = token_file {
         request = request.header(header::AUTHORIZATION, format!("Bearer {}", *read_token(path)?));

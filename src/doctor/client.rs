@@ -1,9 +1,11 @@
 //! What `doctor` finds on a client gateway's host: each route, from its link to its device's answer.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use console::Overview;
+use files::{List, Network, Source, Text};
 use protocols::UnitId;
+use shared::config::Listen;
 use shared::status::{LinkStatus, SiteStatus};
 
 use super::{Report, check_key};
@@ -22,6 +24,38 @@ struct Route<'a> {
     config: &'a Config,
     overview: &'a Overview,
     link: &'a LinkStatus,
+    gates: &'a [Gate],
+}
+
+/// Whom a route takes, as the configuration says.
+#[derive(serde::Deserialize)]
+struct Gate {
+    listen: String,
+    allow_from: Option<List<Text<Network>>>,
+}
+
+#[derive(serde::Deserialize)]
+struct Gates {
+    route: Vec<Gate>,
+}
+
+/// Returns the address at which this host reaches a port of its own.
+fn reached_at(mut listen: SocketAddr) -> SocketAddr {
+    match listen.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => listen.set_ip(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => listen.set_ip(Ipv6Addr::LOCALHOST.into()),
+        IpAddr::V4(_) | IpAddr::V6(_) => {}
+    }
+    listen
+}
+
+/// Returns the address that a connection from this host would come from. Nothing is sent.
+fn source_for(address: SocketAddr) -> std::io::Result<IpAddr> {
+    let any: IpAddr =
+        if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0))?;
+    socket.connect(address)?;
+    Ok(socket.local_addr()?.ip())
 }
 
 pub(super) fn check(
@@ -45,8 +79,11 @@ pub(super) fn check(
     let mut links: Vec<&LinkStatus> = overview.status.links.iter().collect();
     links.sort_by_key(|link| (&link.name, !link.up));
     links.dedup_by_key(|link| &link.name);
+    // A file that does not load has been reported already.
+    let gates = Source::read(&config.path).and_then(|source| source.parse::<Gates>());
+    let gates = gates.map(|gates| gates.route).unwrap_or_default();
     for link in links {
-        Route { config, overview, link }.check(report, unit)?;
+        Route { config, overview, link, gates: &gates }.check(report, unit)?;
     }
     Ok(())
 }
@@ -81,16 +118,29 @@ impl Route<'_> {
             .devices
             .iter()
             .find(|device| device.name == self.link.device && device.site == self.link.site);
-        match self.link.name.parse::<SocketAddr>() {
-            Ok(address) if device.is_some_and(|device| device.protocol == "modbus") => {
-                self.ask(report, address, unit)
+        let obstacle = match self.link.name.parse::<SocketAddr>() {
+            Ok(listen) if device.is_some_and(|device| device.protocol == "modbus") => {
+                let address = reached_at(listen);
+                let source = source_for(address).unwrap_or(address.ip());
+                if !self.shuts_out(listen, source) {
+                    return self.ask(report, address, unit);
+                }
+                format!("to have it tried with a read, add {source} to its `allow_from`")
             }
-            _ if device.is_some_and(|device| device.up == Some(false)) => self.explain_dead_device(report),
-            _ => {
-                report.untested += 1;
-                report.note(format!("{title}: the link is up; only a Modbus/TCP route is tried with a read"))
-            }
+            _ => "only a Modbus/TCP route is tried with a read".to_owned(),
+        };
+        if device.is_some_and(|device| device.up == Some(false)) {
+            return self.explain_dead_device(report);
         }
+        report.untested += 1;
+        report.note(format!("{title}: the link is up; {obstacle}"))
+    }
+
+    /// Whether the route's `allow_from` lacks an address. A read from there would only raise an alert.
+    fn shuts_out(&self, listen: SocketAddr, source: IpAddr) -> bool {
+        let is_this_route = |route: &&Gate| route.listen.parse().is_ok_and(|Listen(own)| own == listen);
+        let networks = self.gates.iter().find(is_this_route).and_then(|route| route.allow_from.as_ref());
+        networks.is_some_and(|networks| !networks.iter().any(|Text(network)| network.contains(source)))
     }
 
     fn explain_missing_link(&self, report: &mut Report) -> anyhow::Result<()> {
@@ -136,13 +186,8 @@ impl Route<'_> {
     }
 
     /// Sends one read through the route.
-    fn ask(&self, report: &mut Report, mut address: SocketAddr, unit: u8) -> anyhow::Result<()> {
+    fn ask(&self, report: &mut Report, address: SocketAddr, unit: u8) -> anyhow::Result<()> {
         let title = self.title();
-        match address.ip() {
-            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
-            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
-            IpAddr::V4(_) | IpAddr::V6(_) => {}
-        }
         let answer = Hmi::connect(address, None).and_then(|mut hmi| hmi.ask(UnitId(unit), &READ));
         let after = self.config.overviews()?.into_iter().flatten().next();
         let refusal = after.as_ref().and_then(|after| self.new_refusal(after));
@@ -163,7 +208,7 @@ impl Route<'_> {
             (Err(_), None) if self.is_device_down(after.as_ref()) => self.explain_dead_device(report),
             (Err(error), None) => report.fault(
                 format!("{title}: a read from this host got no answer: {error:#}"),
-                format!("if the route has `allow_from` in {}, add this host to it; else try --unit N", self.config.path.display()),
+                "try --unit N; if that fails too, `modbus-s status` lists the latest alerts",
             ),
         }
     }

@@ -28,6 +28,8 @@ pub(super) struct Change<'a> {
     maps: Vec<(Name, Source)>,
     /// The gateways that must load it.
     gateways: Vec<Config>,
+    /// What the policy was warned of before. A command prints only the warnings that it has brought about.
+    old_warnings: Vec<String>,
 }
 
 /// What happens to a change that a gateway has not confirmed.
@@ -67,6 +69,7 @@ impl<'a> Change<'a> {
             created: Vec::new(),
             maps: Vec::new(),
             gateways: Vec::new(),
+            old_warnings: site.server.iter().flat_map(Config::policy_warnings).collect(),
         }
     }
 
@@ -239,8 +242,10 @@ impl<'a> Change<'a> {
     ) -> Option<Vec<Outcome>> {
         let gateways = self.gateways.clone();
         let sender = sender.clone();
+        let old_warnings = self.old_warnings.clone();
         std::thread::spawn(move || {
-            drop(sender.send(Wake::Answered(gateways.iter().map(put_in_force).collect())));
+            let outcomes = gateways.iter().map(|config| put_in_force(config, &old_warnings)).collect();
+            drop(sender.send(Wake::Answered(outcomes)));
         });
         match wakes.recv_timeout(patience) {
             Ok(Wake::Answered(outcomes)) => Some(outcomes),
@@ -278,8 +283,8 @@ impl<'a> Change<'a> {
 }
 
 /// Reloads the gateway of one configuration, and all that share its policy. Any doubt counts as a refusal.
-fn put_in_force(config: &Config) -> Outcome {
-    reload::with_all_that_share(config, reload::Proof::Required).unwrap_or_else(|error| {
+fn put_in_force(config: &Config, old_warnings: &[String]) -> Outcome {
+    reload::with_all_that_share(config, reload::Proof::Required, old_warnings).unwrap_or_else(|error| {
         let cause = files::printable(&format!("{error:#}"));
         drop(writeln!(std::io::stderr(), "modbus-s: the change may not be in force: {cause}"));
         Outcome::Refused

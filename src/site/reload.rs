@@ -9,6 +9,7 @@ use anyhow::{Context, ensure};
 use client_gw::ClientGateway;
 use daemon::control;
 use files::{FileError, Source, printable};
+use policy::Policy;
 use server_gw::ServerGateway;
 use shared::gateway::Gateway;
 
@@ -46,7 +47,7 @@ pub(super) enum Proof {
 pub(crate) fn run(Arguments { path, location }: &Arguments) -> crate::Verdict {
     let configs = Location { config: path.clone().or(location.config.clone()) }.configs()?;
     let reload = |config: &Config| -> anyhow::Result<Outcome> {
-        let outcome = with_all_that_share(config, Proof::Optional)?;
+        let outcome = with_all_that_share(config, Proof::Optional, &[])?;
         match outcome {
             // A folder may hold other hosts' configurations, without their keys.
             Outcome::NotRunning if configs.len() > 1 => {
@@ -84,9 +85,14 @@ pub(crate) fn run(Arguments { path, location }: &Arguments) -> crate::Verdict {
 }
 
 /// Reloads the gateway of a configuration, and every other on this host that uses its policy.
-pub(super) fn with_all_that_share(config: &Config, proof: Proof) -> anyhow::Result<Outcome> {
+/// A warning whose cause is `known` is not printed.
+pub(super) fn with_all_that_share(
+    config: &Config,
+    proof: Proof,
+    known: &[String],
+) -> anyhow::Result<Outcome> {
     // One that cannot be asked must not keep the others on their old files.
-    let own = config.reload(proof);
+    let own = config.reload(proof, known);
     let mut others = Outcome::NotRunning;
     let mut failure = None;
     let sharing = match config.others_with_its_policy() {
@@ -94,7 +100,7 @@ pub(super) fn with_all_that_share(config: &Config, proof: Proof) -> anyhow::Resu
         found => found?,
     };
     for other in sharing {
-        match other.reload(proof) {
+        match other.reload(proof, known) {
             Ok(outcome) => others = others.max(outcome),
             Err(error) => failure = Some(error),
         }
@@ -133,6 +139,12 @@ impl Config {
         }
         let source = Source::read(&self.path).ok()?;
         Some(source.resolve(&source.parse::<Named>().ok()?.policy))
+    }
+
+    /// Returns the cause of each warning that the policy on the disk earns.
+    pub(super) fn policy_warnings(&self) -> Vec<String> {
+        let policy = self.policy_path().and_then(|path| Policy::parse(&Source::read(&path).ok()?).ok());
+        policy.iter().flat_map(Policy::warnings).map(|warning| warning.cause).collect()
     }
 
     fn others_with_its_policy(&self) -> anyhow::Result<Vec<Self>> {
@@ -174,7 +186,7 @@ impl Config {
 
     /// Reloads the gateways of this configuration, and prints the result unless none runs. A failure to print must
     /// not pass for one of the reload.
-    fn reload(&self, proof: Proof) -> anyhow::Result<Outcome> {
+    fn reload(&self, proof: Proof, known: &[String]) -> anyhow::Result<Outcome> {
         let digests = self.digests();
         // A running gateway checks the files itself, so that its status tells of a refusal.
         let results = control::reload(&self.path).with_context(|| self.path.display().to_string())?;
@@ -189,7 +201,8 @@ impl Config {
         for result in results {
             match result.as_deref() {
                 Ok([summary, warnings @ ..]) => {
-                    for warning in warnings {
+                    let is_new = |warning: &&String| !known.iter().any(|cause| warning.ends_with(cause));
+                    for warning in warnings.iter().filter(is_new) {
                         drop(writeln!(std::io::stderr(), "warning: {}", printable(warning)));
                     }
                     drop(writeln!(

@@ -121,6 +121,15 @@ fn mode_enforce_ends_monitor_mode_in_every_role() {
 }
 
 #[test]
+fn a_command_prints_only_the_warnings_that_it_brings_about() {
+    let pair = Pair::start(PLAIN);
+    assert!(tool(&pair, "add role first --functions 6").err.contains("no client holds role first"));
+    let warnings = tool(&pair, "add role second --functions 6").err;
+    assert!(warnings.contains("role second") && !warnings.contains("role first"), "{warnings}");
+    assert!(tool(&pair, "reload").err.contains("role first"));
+}
+
+#[test]
 fn set_changes_one_key_and_refuses_what_would_not_load() {
     let pair = Pair::start(Setup { device: "in_flight = 2 # tried", ..PLAIN });
     let before = pair.site.read("server.toml");

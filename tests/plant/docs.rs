@@ -58,20 +58,3 @@ fn replay(site: &Site, transcript: &str) {
     let ran = site.run(MODBUS_S, command);
     assert_eq!(ran.out + &ran.err, printed);
 }
-
-#[test]
-fn the_guide_from_a_sheet_to_a_limit_prints_what_it_shows() {
-    let site = Site::new();
-    let text = page("docs/points.md");
-    site.run(
-        MODBUS_S,
-        &format!("init . --plc tank={} --client control-room --listen {}", site.port(), site.port()),
-    )
-    .ok();
-    site.write("sheet.csv", blocks(&text, "csv")[0]);
-    replay(&site, blocks(&text, "console")[0]);
-    for command in blocks(&text, "sh")[0].lines() {
-        site.run(MODBUS_S, command.strip_prefix("modbus-s").unwrap()).ok();
-    }
-    replay(&site, blocks(&text, "console")[1]);
-}

@@ -72,3 +72,14 @@ fn a_clock_that_is_far_off_is_named() {
     pair.restart_server_with_false_clocks();
     expect_fault(&pair, &["s ahead of this host's", "NTP"]);
 }
+
+#[test]
+fn a_route_that_shuts_this_host_out_is_no_fault() {
+    let pair = Pair::start(Setup { route: "allow_from = ['127.0.0.9']", ..PLAIN });
+    wait_until("the link", || pair.site.run(MODBUS_S, "doctor").status == 0);
+    pair.site
+        .run(MODBUS_S, "doctor")
+        .expect(0, "add 127.0.0.1 to its `allow_from`")
+        .expect(0, "could not be tested");
+    assert!(pair.plc.pdus().is_empty());
+}

@@ -5,9 +5,9 @@ use std::fmt;
 use files::Name;
 use protocols::Function;
 
-use super::reach::{Extent, FunctionRun};
+use super::reach::{Extent, FunctionRun, function_runs};
 use crate::describe::{self, list, numbered, place};
-use crate::selector::ByteSet;
+use crate::selector::{ByteSet, FunctionGroup, Functions};
 
 /// Up to this many functions are each given their description.
 const MAX_DESCRIBED: usize = 4;
@@ -56,7 +56,46 @@ fn spell(&(function, last): &FunctionRun) -> String {
     }
 }
 
+/// Takes a group of functions out of `runs`, if they hold all of it.
+fn take_group(runs: &mut Vec<FunctionRun>, is_member: &dyn Fn(Function) -> bool) -> bool {
+    let count_members = |runs: &[FunctionRun]| -> u32 {
+        let count = |&(function, last): &FunctionRun| match function {
+            Function::Modbus { sub: Some(first), .. } => u32::from(last - first) + 1,
+            Function::Modbus { sub: None, .. } | Function::Named(_) => 1,
+        };
+        runs.iter().filter(|(function, _)| is_member(*function)).map(count).sum()
+    };
+    let is_whole = count_members(runs) == count_members(&function_runs(std::iter::empty()));
+    if is_whole {
+        runs.retain(|(function, _)| !is_member(*function));
+    }
+    is_whole
+}
+
 fn functions_in_words(runs: &[FunctionRun]) -> String {
+    let FunctionGroup(writes) = FunctionGroup::writes();
+    let is_write = |function| writes.iter().any(|write| write.contains(function));
+    let is_other =
+        |function| Functions::All.contains(function) && !function.is_pure_read() && !is_write(function);
+    let groups: [(&str, &dyn Fn(Function) -> bool); 3] = [
+        ("every read", &Function::is_pure_read),
+        ("every write", &is_write),
+        ("every function that is no read or write", &is_other),
+    ];
+    let mut rest = runs.to_vec();
+    let mut parts = Vec::new();
+    for (words, is_member) in groups {
+        if take_group(&mut rest, is_member) {
+            parts.push(words.to_owned());
+        }
+    }
+    if !rest.is_empty() {
+        parts.push(single_functions_in_words(&rest));
+    }
+    list(parts)
+}
+
+fn single_functions_in_words(runs: &[FunctionRun]) -> String {
     if runs.len() <= MAX_DESCRIBED {
         let in_words = |run: &FunctionRun| {
             let spelt = spell(run);

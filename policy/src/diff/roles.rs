@@ -27,10 +27,13 @@ pub(super) fn compare(sides: [&[&Role]; 2]) -> Vec<Difference> {
         [true, true] => return Vec::new(),
         [false, true] => return vec![whole(Effect::Allowed, "everything, in monitor mode".to_owned())],
         [true, false] => {
-            return vec![whole(
-                Effect::Denied,
-                "all that no rule allows, which monitor mode let through".to_owned(),
-            )];
+            // The rules may have changed unreported while they did not count, so each is told.
+            let [_, new] = sides;
+            let rules = new.iter().flat_map(|role| role.in_words());
+            let end =
+                whole(Effect::Denied, "all that no rule allows, which monitor mode let through".to_owned());
+            let enforced = rules.map(|rule| whole(Effect::Changed, format!("now enforced, {rule}")));
+            return std::iter::once(end).chain(enforced).collect();
         }
         [false, false] => {}
     }

@@ -241,3 +241,19 @@ fn a_rate_that_two_clients_no_longer_share_has_doubled() {
     );
     assert_eq!(told("s", "s"), [""; 0]);
 }
+
+#[test]
+fn a_group_of_functions_is_named_only_if_all_of_it_has_changed() {
+    let gained = |functions: &str| {
+        let new = policy(&[format!("{{ functions = [{functions}] }}")], &[]);
+        differences(&policy(&["{ functions = [127] }".to_owned()], &[]), &new)
+            .iter()
+            .filter(|difference| difference.effect == Effect::Allowed)
+            .map(ToString::to_string)
+            .collect::<String>()
+    };
+    assert!(gained("'read', 'write', '8/12'").starts_with("every read, every write at any address"));
+    assert!(gained("'read', 6").starts_with("every read, write register (6) at"));
+    assert!(gained("'all'").starts_with("every read, every write, functions 8-10,"));
+    assert!(!gained("'1-42', '43/0-13', 's7.write'").contains("every"));
+}

@@ -173,6 +173,13 @@ fn meaning(old: &Files, new: &Files, config: &Config) -> Vec<String> {
         roles(&old, &new, "added");
         roles(&new, &old, "removed");
     }
+    // A map can matter to no role yet, and still bind every later one.
+    for (path, text) in &new.texts {
+        let is_map = new.policy.as_ref() != Some(path) && Some(path.as_os_str()) != config.path.file_name();
+        if is_map && old.texts.get(path) != Some(text) {
+            lines.push(format!("the map {} is new or changed", path.display()));
+        }
+    }
     if [old, new].iter().any(|files| files.policy.is_some() && files.policy().is_none()) {
         lines.push("one of the two policies does not load, so they cannot be compared".to_owned());
     }
