@@ -1,5 +1,6 @@
 //! `modbus-s status`: the console's facts in a terminal.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -130,7 +131,7 @@ fn print(
     let signed = status
         .sign
         .map_or("", |mode| if mode == SignMode::All { ", all frames signed" } else { ", writes signed" });
-    let name = status.name.as_ref().map(|name| format!(" at site {name}")).unwrap_or_default();
+    let name = status.name.as_ref().map(|name| format!(" of {name}")).unwrap_or_default();
     say!("{}", printable(&format!("{program} {version}{name}, up {uptime_seconds} s{signed}")));
     match problems.as_slice() {
         [] => say!("In service."),
@@ -192,11 +193,16 @@ fn access(status: &Status) -> Rows {
 
 fn sites(status: &Status) -> Rows {
     let mut rows = vec![row!["Site", "State", "Peer", "Version", "Clock", "Policy"]];
-    let mut away_first: Vec<_> = status.sites.iter().collect();
-    away_first.sort_by_key(|site| site.up);
-    for site in away_first {
+    let dead_devices = status.devices.iter().filter(|device| device.up == Some(false));
+    let dead_links = status.links.iter().filter(|link| !link.up);
+    let troubled: BTreeSet<&String> =
+        dead_devices.flat_map(|device| &device.site).chain(dead_links.flat_map(|link| &link.site)).collect();
+    let mut sick_first: Vec<_> = status.sites.iter().collect();
+    sick_first.sort_by_key(|site| (site.up, !troubled.contains(&site.id)));
+    for site in sick_first {
         let state = match (site.up, site.standby) {
             (false, _) => "AWAY".to_owned(),
+            (true, _) if troubled.contains(&site.id) => "TROUBLE".to_owned(),
             (true, 0) => "up".to_owned(),
             (true, standby) => format!("up, {standby} standing by"),
         };

@@ -35,6 +35,7 @@ const LISTEN_RETRY: Duration = Duration::from_secs(1);
 /// The state machine of `client-gw`.
 #[derive(Default)]
 pub struct ClientGateway {
+    name: Option<String>,
     listeners: Listeners,
     /// The ports that take no connection during an outage.
     refusing: Vec<Port>,
@@ -220,7 +221,7 @@ impl Gateway for ClientGateway {
     }
 
     fn configure(&mut self, host: &mut dyn Host, settings: Settings) -> Result<(), FileError> {
-        let Settings { key, port_for_sites, sites, routes, status_routes } = settings;
+        let Settings { key, name, port_for_sites, sites, routes, status_routes } = settings;
         let for_sites = port_for_sites.as_ref().map(|(address, place)| ((*address, Transport::Tcp), place));
         let ports = routes.iter().filter_map(|route| match route.listen {
             Entrance::Socket(port) => Some((port, &route.place)),
@@ -232,6 +233,7 @@ impl Gateway for ClientGateway {
         self.port_for_sites = for_sites.map(|(port, _)| port);
         self.uplinks.totals.signer.watch(&key);
         self.sites.key = Some(key);
+        self.name = name;
         self.apply(host, routes, &sites);
         Ok(())
     }
@@ -294,6 +296,7 @@ impl Gateway for ClientGateway {
     fn status(&self) -> Status {
         let Uplinks { all, totals, .. } = &self.uplinks;
         let mut status = totals.traffic.status();
+        status.name.clone_from(&self.name);
         status.refusals = totals.board.refusals();
         status.key_failure = totals.signer.failure();
         status.sites = self.sites.status();

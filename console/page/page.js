@@ -33,6 +33,8 @@ const FILTERS = {
 };
 const byId = (id) => document.getElementById(id);
 const atSite = (site, device) => (site && device ? `${site}/${device}` : (site ?? device));
+const state = (up) => (up === null ? "○ unknown" : up ? ["● up", "good"] : ["▲ down", "bad"]);
+const downFirst = (parts) => [...parts].sort((one, other) => (other.up === false) - (one.up === false));
 let events = [];
 let latest = null;
 
@@ -140,25 +142,54 @@ function alarmRow(event) {
   ];
 }
 
+/** Returns the rows that hold the text of a search field. @param {Array[]} rows @param {string} id @returns {Array[]} */
+function matching(rows, id) {
+  const wanted = byId(id).value.trim().toLowerCase();
+  return rows.filter((row) => row.flat().join(" ").toLowerCase().includes(wanted));
+}
+
 function drawAlarms() {
-  const wanted = byId("search").value.trim().toLowerCase();
   const rows = events.filter(FILTERS[byId("kind").value]).map(alarmRow);
-  fill("alarms", rows.filter((row) => row.flat().join(" ").toLowerCase().includes(wanted)), "Nothing to show.");
+  fill("alarms", matching(rows, "search"), "Nothing to show.");
+}
+
+function drawSites() {
+  const sites = latest?.sites ?? [];
+  byId("sites-section").hidden = !sites.length;
+  if (!sites.length) return;
+  const clock = (seconds) => (seconds === null ? "" : [`${seconds > 0 ? "+" : ""}${seconds} s`, Math.abs(seconds) > 60 ? "warn" : ""]);
+  const troubles = siteTroubles(latest);
+  const isSick = (site) => site.up && troubles.get(site.id).length > 0;
+  const down = sites.filter((site) => !site.up).length;
+  const sick = sites.filter(isSick).length;
+  byId("site-counts").textContent = `${down} down, ${sick} in trouble, ${sites.length - down - sick} up`;
+  const sickFirst = [...sites].sort((one, other) => isSick(other) - isSick(one));
+  const rows = downFirst(sickFirst).map((site) => [
+    isSick(site) ? ["▲ trouble", "bad"] : state(site.up),
+    site.name,
+    site.peer + (site.standby ? `, ${site.standby} standing by` : ""),
+    site.version ?? "",
+    clock(site.clock_ahead_seconds),
+    site.policy?.slice(0, 12) ?? "",
+    site.up ? troubles.get(site.id).join("; ") : (site.cause ?? ""),
+  ]);
+  fill("sites", matching(rows, "site-search"), "No site matches.");
 }
 
 /** @param {object} gateway */
 function drawTiles(gateway) {
   const total = (...verdicts) => gateway.requests.reduce((sum, each) => sum + (verdicts.includes(each.verdict) ? each.count : 0), 0);
+  // A device that nobody has used yet is neither up nor down, so the tiles count what is down.
   const share = (parts) => {
     const down = parts.filter((part) => part.up === false).length;
-    return [`${parts.filter((part) => part.up).length} of ${parts.length}`, down ? "bad" : ""];
+    return [`${down} of ${parts.length}`, down ? "bad" : ""];
   };
   const isServer = gateway.program === "server-gw";
   const tiles = [
     isServer && ["Whitelist", ...(gateway.monitored_roles.length ? ["Monitoring", "warn"] : ["Enforcing"])],
     ["Signed", { all: "Everything", writes: "Writes" }[gateway.sign] ?? "Unknown"],
-    ["Devices up", ...share(gateway.devices)],
-    ["Links up", ...(isServer ? [gateway.links.length] : share(gateway.links))],
+    ["Devices down", ...share(gateway.devices)],
+    isServer ? ["Links up", gateway.links.length] : ["Links down", ...share(gateway.links)],
     ["Forwarded", total("forwarded", "monitored").toLocaleString()],
     ["Refused", total("denied").toLocaleString(), total("denied") ? "bad" : ""],
     gateway.audit_ok !== null && ["Audit log", ...(gateway.audit_ok ? ["Recording"] : ["Failing", "bad"])],
@@ -178,8 +209,6 @@ function announce(text, tone) {
 /** @param {object} gateway */
 function drawTables(gateway) {
   const isServer = gateway.program === "server-gw";
-  const state = (up) => (up === null ? "○ unknown" : up ? ["● up", "good"] : ["▲ down", "bad"]);
-  const downFirst = (parts) => [...parts].sort((one, other) => (other.up === false) - (one.up === false));
   const unheld = new Map(gateway.routes.filter((route) => !route.level_held).map((route) => [route.name, route.level]));
   const linkState = (link) => (link.up && unheld.has(link.name) ? [`▲ Level ${unheld.get(link.name)} not held`, "bad"] : state(link.up));
   const absent = (isGone) => gateway.clients.filter((client) => !client.links && isGone === Boolean(client.gone_since));
@@ -191,15 +220,6 @@ function drawTables(gateway) {
     ...downFirst(gateway.links).map((l) => [linkState(l), l.name, l.peer, atSite(l.site, l.device), l.outstanding]),
     ...absent(false).map((client) => ["○ not seen yet", client.name, "", "", ""]),
   ], "No client is connected.");
-  byId("sites-section").hidden = !gateway.sites.length;
-  const clock = (seconds) => (seconds === null ? "" : [`${seconds > 0 ? "+" : ""}${seconds} s`, Math.abs(seconds) > 60 ? "warn" : ""]);
-  const troubles = siteTroubles(gateway);
-  const isSick = (site) => troubles.get(site.id).length > 0;
-  const sickFirst = [...gateway.sites].sort((one, other) => isSick(other) - isSick(one));
-  fill("sites", downFirst(sickFirst).map((s) => [
-    s.up && isSick(s) ? ["▲ trouble", "bad"] : state(s.up), s.name, s.peer + (s.standby ? `, ${s.standby} standing by` : ""), s.version ?? "", clock(s.clock_ahead_seconds), s.policy?.slice(0, 12) ?? "",
-    s.up ? troubles.get(s.id).join("; ") : (s.cause ?? ""),
-  ]), "");
   byId("access-section").hidden = !gateway.access.length;
   fill("access", gateway.access.map((a) => [a.client, [a.role, "warn"], length(a.seconds_left), localTime(a.until), a.purpose]), "");
   byId("hmi-sections").hidden = isServer;
@@ -228,6 +248,7 @@ function draw(gateway) {
   drawTables(gateway);
   events = gateway.events;
   latest = gateway;
+  drawSites();
   drawAlarms();
 }
 
@@ -248,4 +269,6 @@ const query = new URLSearchParams(location.search);
 if (Object.hasOwn(FILTERS, query.get("kind"))) byId("kind").value = query.get("kind");
 byId("search").value = query.get("search") ?? "";
 for (const id of ["kind", "search"]) byId(id).addEventListener("input", drawAlarms);
+byId("site-search").value = query.get("site") ?? "";
+byId("site-search").addEventListener("input", drawSites);
 refresh();

@@ -271,7 +271,7 @@ impl<'a> Coarse<'a> {
         Ok(())
     }
 
-    /// Adds the points' names, or else the manual's reference, to an objection that has only addresses.
+    /// Adds the points' names and the manual's reference to an objection, and the station if that is the cause.
     fn in_plant_words(&self, objection: Objection, account: &Account) -> Objection {
         if objection.has_words() {
             return objection;
@@ -281,6 +281,11 @@ impl<'a> Coarse<'a> {
             && let Some(reference) = Reference::text(*region)
         {
             words = format!("{words} ({reference})");
+        }
+        if let Denial::Function { function, .. } = objection.denial()
+            && self.role.rules.iter().any(|rule| rule.has_function(*function))
+        {
+            words = format!("{words} on unit {} of {}", self.unit.0, self.device);
         }
         if let Some(deed) = self.role.common.maps.tell(self.device, self.unit, account) {
             words = format!("{} tried to {deed}; {words}", self.sender);

@@ -48,7 +48,7 @@ impl Policy {
             if !held.contains(name) {
                 found.push((
                     role.line,
-                    format!("no client holds role {name}; only a [[tls]] listener can use it"),
+                    format!("no client holds role {name} now; grant it, unless it is for clients with certificates"),
                 ));
             }
             if role.monitored {

@@ -8,7 +8,7 @@ use std::path::Path;
 use console::Overview;
 use files::{Source, printable};
 
-use crate::site::{Config, Location, Side};
+use crate::site::{Config, Location, Side, USUAL_FOLDER};
 
 /// A gateway that has run for this long has had the time to make its links.
 const SECONDS_TO_LINK: u64 = 3;
@@ -56,10 +56,12 @@ pub(crate) fn run(Arguments { unit, location }: &Arguments) -> crate::Verdict {
     for config in &configs {
         running.push(settled_overview(config)?);
     }
+    let has_a_key = configs.iter().any(has_its_key);
     for (config, overview) in configs.iter().zip(&running) {
         say!("{}", config.path.display());
         // A site's folder may hold other hosts' configurations.
-        if overview.is_none() && running.iter().any(Option::is_some) {
+        let is_elsewhere = running.iter().any(Option::is_some) || (has_a_key && !has_its_key(config));
+        if overview.is_none() && is_elsewhere {
             report.untested += 1;
             report.note(
                 "no gateway on this host runs with it, so it is not tested; run this on its own host",
@@ -100,9 +102,24 @@ fn settled_overview(config: &Config) -> anyhow::Result<Option<Option<Overview>>>
     }
 }
 
+/// Whether a configuration's private key may be on this host. Only a file that is certain to be missing says no.
+fn has_its_key(config: &Config) -> bool {
+    #[derive(serde::Deserialize)]
+    struct Named {
+        key: String,
+    }
+    let Ok(source) = Source::read(&config.path) else { return true };
+    let Ok(Named { key }) = source.parse() else { return true };
+    key.to_lowercase().starts_with("pkcs11:") || source.resolve(&key).try_exists().unwrap_or(true)
+}
+
 fn start_command(config: &Config) -> String {
-    let program = if config.side == Side::Server { "server-gw" } else { "client-gw" };
-    format!("{program} --config {}", config.path.display())
+    let side = if config.side == Side::Server { "server" } else { "client" };
+    let packaged = Path::new(USUAL_FOLDER).join(side).join(format!("{side}.toml"));
+    if config.path == packaged {
+        return format!("systemctl start modbus-s-{side}");
+    }
+    format!("{side}-gw --config {}", config.path.display())
 }
 
 fn check_files(report: &mut Report, config: &Config, is_running: bool) -> anyhow::Result<()> {

@@ -24,7 +24,7 @@ pub(super) fn check(report: &mut Report, config: &Config, overview: &Overview) -
             Some(cause) if !call.up => report.fault(
                 format!("there is no link to the client gateway at {}: {cause}", call.address),
                 format!(
-                    "check `connect_to` in {path}, and that the client gateway runs and has this site's key"
+                    "check that it runs, has this site's key, and is not revoked here. If the address is wrong or no longer needed, run `modbus-s set connect_to`, which edits {path}"
                 ),
             )?,
             _ if call.up => report.well(format!("the client gateway at {} answers", call.address))?,
@@ -38,7 +38,7 @@ pub(super) fn check(report: &mut Report, config: &Config, overview: &Overview) -
             Some(true) => report.well(format!("device {name} is connected, at {}", device.address))?,
             Some(false) => report.fault(
                 format!("device {name} is down: {}", device.cause.as_deref().unwrap_or("it does not answer")),
-                format!("check the PLC's power and cable, and `address` under [device.{name}] in {path}"),
+                format!("check the PLC's power and cable. If the address in {path} is wrong, run `modbus-s set device.{name}.address HOST:PORT`"),
             )?,
             None => report.note(format!("device {name} is dialled only when an HMI asks"))?,
         }

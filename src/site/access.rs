@@ -11,9 +11,13 @@ use super::Location;
 use super::change::{Applied, Change, Unconfirmed};
 use super::draft::{Draft, as_list};
 use super::edit::Site;
+use super::lists::{append, remove_at};
 use super::set::set_value;
 use super::transaction::Transaction;
 use crate::clients::{Routes, client_in};
+
+/// A thousand years.
+const AFTER_ALL_GRANTS: Duration = Duration::from_secs(1000 * 365 * 24 * 3600);
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("term").required(true))]
@@ -53,11 +57,23 @@ pub(super) fn no_such_role(policy: &Policy, name: &Name) -> String {
 /// Returns the lines that tell what a client gains and loses by a policy's new text, on each kind of route it has.
 pub(super) fn gains_and_losses(old: Policy, draft: &Draft, name: &Name) -> anyhow::Result<Vec<String>> {
     let now = SystemTime::now();
-    let old = old.at(now);
-    let new = Policy::parse(&draft.source())?.at(now);
+    let mut old = old.at(now);
+    let mut new = Policy::parse(&draft.source())?.at(now);
     let Some(client) = old.client(name) else { return Ok(Vec::new()) };
     let mut lines = Vec::new();
-    for choice in Routes::beside(&draft.path).possible_levels(client) {
+    let choices = Routes::beside(&draft.path).possible_levels(client);
+    let is_unchanged = |old: &Policy, new: &Policy| {
+        choices.iter().all(|choice| old.diff_for_route(new, name, *choice).is_empty())
+    };
+    // A right that the client has for a time can become one that lasts.
+    if is_unchanged(&old, &new) {
+        old = old.at(now + AFTER_ALL_GRANTS);
+        new = new.at(now + AFTER_ALL_GRANTS);
+        if !is_unchanged(&old, &new) {
+            lines.push("Nothing changes until its roles for a time have ended. From then on:".to_owned());
+        }
+    }
+    for choice in choices {
         let changes = old.diff_for_route(&new, name, choice);
         let effect = if changes.is_empty() { " nothing changes." } else { ":" };
         lines.push(format!("On its routes with level = {choice}{effect}"));
@@ -205,7 +221,7 @@ pub(crate) fn revoke(RevokeArguments { client: name, role, location }: &RevokeAr
         match role {
             Some(RoleName(role)) => say!("Client {name} no longer holds role {role}."),
             None => {
-                say!("Client {name} is revoked. To let it in again, take `revoked = true` out of its table.")
+                say!("Client {name} is revoked. If that was a mistake, run `modbus-s undo`.")
             }
         }
         print_all(&effects)
@@ -245,56 +261,10 @@ fn names(entry: &Value, role: &str) -> bool {
         .map_or_else(|| name.clone().decorated("", "").to_string() == role, |name| name.trim() == role)
 }
 
-/// Returns the space and the comments before an entry.
-fn lead(entry: &Value) -> String {
-    entry.decor().prefix().and_then(|text| text.as_str()).unwrap_or_default().to_owned()
-}
-
-/// Adds an entry to a list. In a list of one role a line, the new one gets a line too.
-fn append(roles: &mut Array, entry: Value) {
-    let indent = roles.iter().last().and_then(|last| Some(lead(last).rsplit_once('\n')?.1.to_owned()));
-    let mut trailing = roles.trailing().as_str().unwrap_or_default().to_owned();
-    // Without a comma after it, the last entry holds the end of its line itself.
-    if let Some(last) = roles.iter_mut().last() {
-        trailing.insert_str(0, last.decor().suffix().and_then(|text| text.as_str()).unwrap_or_default());
-        if indent.is_some() && trailing.contains('\n') {
-            last.decor_mut().set_suffix("");
-        }
-    }
-    match (indent, trailing.rsplit_once('\n')) {
-        (Some(indent), Some((comment, last_line))) => {
-            roles.push_formatted(entry.decorated(format!("{comment}\n{indent}"), ""));
-            roles.set_trailing(format!("\n{last_line}"));
-        }
-        _ => roles.push(entry),
-    }
-}
-
-/// Takes a role out of a list. The comments before and after it stay.
+/// Takes a role out of a list.
 fn remove(roles: &mut Array, role: &str) {
     loop {
         let Some(index) = roles.iter().position(|held| names(held, role)) else { return };
-        let entry = roles.remove(index);
-        let lead = lead(&entry);
-        let tail = entry.decor().suffix().and_then(|text| text.as_str()).unwrap_or_default();
-        let following = match roles.get(index) {
-            Some(next) => self::lead(next),
-            None => roles.trailing().as_str().unwrap_or_default().to_owned(),
-        };
-        let after = format!("{tail}{following}");
-        // Up to its last line break, the lead ends the line above.
-        let joined = match lead.rsplit_once('\n') {
-            Some((line_above, _)) if after.trim_start_matches([' ', '\t']).starts_with('\n') => {
-                format!("{line_above}{after}")
-            }
-            _ if after.contains('\n') => format!("{lead}{after}"),
-            Some(_) => lead,
-            None if index < roles.len() => lead,
-            None => after,
-        };
-        match roles.get_mut(index) {
-            Some(next) => next.decor_mut().set_prefix(joined),
-            None => roles.set_trailing(joined),
-        }
+        remove_at(roles, index);
     }
 }

@@ -29,6 +29,8 @@ pub(crate) enum Command {
     Role(RoleArguments),
     /// Add a further site, and its routes, to a client's configuration
     Site(super::add_site::Arguments),
+    /// Add a port on which HMIs read a client gateway's own state
+    Status(super::add_status::Arguments),
 }
 
 #[derive(clap::Args)]
@@ -117,6 +119,7 @@ pub(crate) fn run(command: &Command) -> crate::Verdict {
         Command::Client(arguments) => client(arguments),
         Command::Role(arguments) => role(arguments),
         Command::Site(arguments) => super::add_site::run(arguments),
+        Command::Status(arguments) => super::add_status::run(arguments),
     }
 }
 
@@ -250,7 +253,9 @@ fn client(arguments: &ClientArguments) -> crate::Verdict {
     let (way, mut other_keys) = match (&options.connect_to, &options.server, example) {
         (Some(address), ..) => (Some(Way::ToClient(address.clone())), Vec::new()),
         _ if listen_of(&document).is_none() => {
-            bail!("this gateway dials out; say with --connect-to how it reaches the client")
+            bail!(
+                "this gateway only dials out. Say with --connect-to how it reaches the client; or, for a client on the site's own network, first run `modbus-s set listen IP:PORT`"
+            )
         }
         (None, Some(server), _) => (Some(Way::ToServer(quoted(server))), Vec::new()),
         (None, None, Some(example)) if !example.server.is_empty() => {
@@ -334,7 +339,10 @@ fn role(
     let site = Site::open(location)?;
     let mut draft = site.policy()?;
     let policy = Policy::parse(&draft.source())?;
-    ensure!(policy.role(name).is_none(), "the policy has a role {name} already");
+    ensure!(
+        policy.role(name).is_none(),
+        "the policy has a role {name} already; for further rights, add a further role, and grant that too"
+    );
     let highest = policy.roles().map(|role| role.level.0).max().unwrap_or_default();
     let level = level.or(highest.checked_add(10)).context("say with --level which Level it has")?;
     ensure!(policy.roles().all(|role| role.level.0 != level), "another role has Level {level}");

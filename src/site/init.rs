@@ -99,7 +99,11 @@ pub(crate) fn run(arguments: &Arguments) -> crate::Verdict {
         .map(|text| text.parse().map_err(|cause| anyhow::anyhow!("`{text}`: {cause}")))
         .collect::<Result<Vec<Plc>, _>>()?;
     let server_dir = dir.join("server");
-    ensure!(!server_dir.exists(), "{} already exists, and is never overwritten", server_dir.display());
+    ensure!(
+        !server_dir.exists(),
+        "{} already exists, and is never overwritten; change that site with `modbus-s set`, `add` and `remove`",
+        server_dir.display()
+    );
     let lessons =
         if captures.is_empty() { None } else { Some(crate::survey::study(captures, &arguments.ports)?) };
     let learned_policy =

@@ -3,6 +3,7 @@
 pub(crate) mod access;
 pub(crate) mod add;
 mod add_site;
+mod add_status;
 pub(crate) mod allow;
 mod change;
 mod client;
@@ -11,12 +12,14 @@ mod draft;
 mod edit;
 pub(crate) mod history;
 pub(crate) mod init;
+mod lists;
 pub(crate) mod maps;
 pub(crate) mod mode;
 pub(crate) mod recover;
 pub(crate) mod refusals;
 pub(crate) mod reload;
 pub(crate) mod remove;
+mod remove_rule;
 mod routes;
 pub(crate) mod set;
 mod transaction;
@@ -27,7 +30,7 @@ use anyhow::ensure;
 use files::{List, Name, RoleName, Source};
 
 /// The folder in which the Debian package and the container image have their configurations.
-const USUAL_FOLDER: &str = "/etc/modbus-s";
+pub(crate) const USUAL_FOLDER: &str = "/etc/modbus-s";
 
 #[derive(clap::Args)]
 pub(crate) struct Location {

@@ -1,4 +1,4 @@
-//! `modbus-s remove`: takes a device, a role, a client or a further site out of the files.
+//! `modbus-s remove`: takes a device, a role, a rule, a client or a further site out of the files.
 
 use std::ops::Range;
 
@@ -18,6 +18,8 @@ use super::routes::{ClientFile, server_key};
 pub(crate) struct Arguments {
     kind: Kind,
     name: RoleName,
+    /// For a rule, its number in the role. Without it, the rules are listed
+    number: Option<usize>,
     /// For a device, on a client's host with routes to several sites: the site's name, or its server's address
     #[arg(long, visible_alias = "server")]
     site: Option<String>,
@@ -31,6 +33,8 @@ enum Kind {
     Device,
     /// A role that no client holds
     Role,
+    /// One rule of the role that is named
+    Rule,
     /// A client, which is cut off at once
     Client,
     /// A site of a client gateway, with its routes
@@ -38,15 +42,17 @@ enum Kind {
 }
 
 pub(crate) fn run(
-    Arguments { kind, name: RoleName(name), site: meant, location }: &Arguments,
+    Arguments { kind, name: RoleName(name), number, site: meant, location }: &Arguments,
 ) -> crate::Verdict {
     ensure!(meant.is_none() || matches!(kind, Kind::Device), "--site goes only with `remove device`");
+    ensure!(number.is_none() || matches!(kind, Kind::Rule), "a number goes only with `remove rule`");
     let mut site = Site::open(location)?;
     site.narrow_to(meant.as_deref())?;
     let mut change = Change::new(&site);
     let news = match kind {
         Kind::Device => device(&site, &mut change, name, meant.as_deref())?,
         Kind::Role => role(&site, &mut change, name)?,
+        Kind::Rule => super::remove_rule::plan(&site, &mut change, name, *number)?,
         Kind::Client => client(&site, &mut change, name)?,
         Kind::Site => further_site(&site, &mut change, name)?,
     };

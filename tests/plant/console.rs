@@ -217,7 +217,11 @@ fn a_sites_row_tells_of_its_device_and_a_cured_alarm_looks_cured() {
     let (mut pair, [server, client]) = watched("");
     pair.plc.switch_off();
     wait_until("the client to know", || pair.status("client")["devices"][0]["up"] == false);
-    assert!(page(&pair, client, "#sick-site").contains("data-heading=\"Why\">device tank is down"));
+    let sick = page(&pair, client, "#sick-site");
+    for text in ["data-heading=\"Why\">device tank is down", "0 down, 1 in trouble, 0 up", "hmi, client-gw"] {
+        assert!(sick.contains(text), "{text}: {sick}");
+    }
+    assert!(page(&pair, client, "?site=nowhere").contains("No site matches."));
     assert!(!page(&pair, server, "").contains("✓ cured"));
     pair.plc.switch_on();
     pair.hmi().await_service();

@@ -210,3 +210,45 @@ fn flags_of_init_turn_on_the_log_the_pages_and_monitor_mode() {
     site.run(MODBUS_S, "keygen k --type ed25519 --owner no-such-user")
         .expect(2, "cannot be given to no-such-user");
 }
+
+#[test]
+fn remove_rule_takes_out_one_rule_and_leaves_the_comments() {
+    let role = "allow = [\n  # the dose\n  { functions = 6, addresses = [10] },\n  { functions = 6, addresses = [11] }, # the speed\n]";
+    let pair = Pair::start(Setup { role, ..PLAIN });
+    for arguments in ["operator", "operator 0", "operator 3"] {
+        tool(&pair, &format!("remove rule {arguments}")).expect(2, "2  { functions = 6, addresses = [11] }");
+    }
+    tool(&pair, "remove rule operator 1").expect(0, "now denied: write register (6) at holding:10");
+    let mut hmi = pair.hmi();
+    hmi.ask(&write(10, 1));
+    hmi.ask(&write(11, 1));
+    assert_eq!(pair.plc.pdus(), [write(11, 1)]);
+    assert!(
+        pair.site
+            .read("policy.toml")
+            .contains("# the dose\n  { functions = 6, addresses = [11] }, # the speed")
+    );
+}
+
+#[test]
+fn a_refusal_blames_the_unit_only_if_the_role_has_the_function_elsewhere() {
+    let pair =
+        Pair::start(Setup { role: "allow = [{ functions = 6, units = [7] }, { functions = 4 }]", ..PLAIN });
+    pair.hmi().ask(&write(10, 1));
+    pair.hmi().ask(&read(10));
+    wait_until("both alerts", || pair.server.count(json!({"stage": "fine"})) == 2);
+    tool(&pair, "refusals")
+        .expect(0, "(write register) on unit 1 of tank")
+        .expect(0, "(read holding registers)\n");
+    assert!(pair.plc.pdus().is_empty());
+}
+
+#[test]
+fn a_grant_for_good_of_a_right_that_is_held_for_a_time_is_told_as_a_change() {
+    let pair = Pair::start(Setup { role: READ_ONLY, route: "level = 'any'", ..PLAIN });
+    tool(&pair, "add role dosing --functions 6").ok();
+    tool(&pair, "grant hmi dosing --for 1h").ok();
+    tool(&pair, "grant hmi dosing --permanent")
+        .expect(0, "From then on")
+        .expect(0, "now allowed: write register");
+}

@@ -83,3 +83,15 @@ fn a_route_that_shuts_this_host_out_is_no_fault() {
         .expect(0, "could not be tested");
     assert!(pair.plc.pdus().is_empty());
 }
+
+#[test]
+fn a_stopped_servers_host_is_not_blamed_for_another_hosts_files() {
+    let site = Site::new();
+    site.key("hmi");
+    site.run(
+        MODBUS_S,
+        &format!("init plant --plc {} --client hmi.pub --type ed25519 --server {}", site.port(), site.port()),
+    )
+    .ok();
+    site.run(MODBUS_S, "doctor --config plant").expect(1, "start it: server-gw").expect(1, "1 fault(s)");
+}

@@ -37,6 +37,21 @@ fn an_hmi_reads_the_gateways_state_also_with_every_link_down() {
 }
 
 #[test]
+fn add_status_opens_a_port_for_the_hmis_that_the_routes_admit() {
+    let pair = Pair::start(Setup { route: "allow_from = '127.0.0.1'", ..PLAIN });
+    let port = pair.site.port();
+    pair.site
+        .run(MODBUS_S, &format!("add status --port {}", pair.route.port()))
+        .expect(2, "a route has that port");
+    pair.site
+        .run(MODBUS_S, &format!("add status --port {}", port.port()))
+        .expect(0, &format!("status on {port}"));
+    let mut hmi = Hmi::connect(port);
+    wait_until("all to be well", || hmi.ask(&read(0)) == [3, 2, 0, 1]);
+    Hmi::connect_from(7, port).expect_closed();
+}
+
+#[test]
 #[ignore = "needs rsyslog"]
 fn the_manuals_recipe_sends_an_alert_by_mail() {
     let site = Site::new();

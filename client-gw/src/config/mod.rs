@@ -6,6 +6,7 @@ mod status;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -86,6 +87,8 @@ files::any_case!(FailureText);
 /// All that a client gateway runs with.
 pub struct Settings {
     pub(crate) key: PrivateKey,
+    /// What the status page calls this gateway: its key file's name. A token's address may hold a PIN, and gives none.
+    pub(crate) name: Option<String>,
     /// The port for sites that dial in, and where the file names it.
     pub(crate) port_for_sites: Option<(SocketAddr, Place)>,
     pub(crate) sites: Vec<Arc<Site>>,
@@ -278,7 +281,9 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
     if route.get_ref().is_empty() {
         return Err(source.error(&route, "there is no [[route]]"));
     }
+    let key_file = Path::new(key.get_ref()).file_stem().map(|stem| stem.to_string_lossy().into_owned());
     let key = PrivateKey::named(source, &key)?;
+    let name = if key.is_in_token() { None } else { key_file };
     let mut sites = SiteList::new(source, &key, site, listen_for_sites.is_some())?;
     let mut placed = Vec::new();
     let mut status_routes = Vec::new();
@@ -318,16 +323,18 @@ pub(crate) fn load(source: &Source) -> Result<Loaded<Settings>, FileError> {
     }
     let listed: Vec<String> =
         routes.iter().take(8).map(|route| format!("{} to {}", route.listen, route.device)).collect();
+    let status_ports: String =
+        status_routes.iter().map(|route| format!("; status on {}", route.port.0)).collect();
     let mut warnings = Vec::new();
     let events = config::log_setting(source, events, &mut warnings);
     Ok(Loaded {
         summary: format!(
-            "{} route(s): {}; key {}",
+            "{} route(s): {}{status_ports}; key {}",
             routes.len(),
             listed.join(", "),
             key.public().fingerprint()
         ),
-        settings: Settings { key, port_for_sites, sites, routes, status_routes },
+        settings: Settings { key, name, port_for_sites, sites, routes, status_routes },
         outputs: Outputs::new(source, OutputsText { events, syslog, console, console_token })?,
         warnings,
     })

@@ -84,7 +84,7 @@ pub struct Status {
     /// On a client, the requests that were refused, newest first.
     #[serde(default)]
     pub refusals: Vec<RefusalStatus>,
-    /// On a server, its `name`.
+    /// On a server, its `name`. On a client, its key file's name.
     #[serde(default)]
     pub name: Option<String>,
     /// On a server, the client gateways that it dials.
