@@ -157,7 +157,10 @@ impl History {
             }
         }
         if let Some(command) = self.waiting.get_mut(index) {
-            command.outcome = Some(outcome);
+            // Earlier releases called a command rejected when its reply had left the outcome open.
+            let is_modbus = command.request.command.function.to_string().parse::<u8>().is_ok();
+            let is_open = if is_modbus { matches!(code, Some(0x05 | 0x0b)) } else { code == Some(0x0205) };
+            command.outcome = Some(if is_open { Outcome::Unknown } else { outcome });
             command.code = code;
             command.has_raced |= !overtaken.is_empty();
             command.is_verified &= is_verified;

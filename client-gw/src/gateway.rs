@@ -54,11 +54,11 @@ pub struct ClientGateway {
 }
 
 impl ClientGateway {
-    fn start_uplink(&mut self, route: Arc<Route>) {
+    fn start_uplink(&mut self, route: Arc<Route>) -> &mut Uplink {
         self.last_id += 1;
         self.routes.insert(route.listen.clone(), self.last_id);
-        self.uplinks.all.insert(self.last_id, Uplink::new(self.last_id, route));
         self.uplinks.pending.push(self.last_id);
+        self.uplinks.all.entry(self.last_id).or_insert(Uplink::new(self.last_id, route))
     }
 
     /// Returns how many HMIs there is room for. They may not take the descriptors that links and listeners need.
@@ -115,7 +115,8 @@ impl ClientGateway {
         // A connection with state gets the ready channel for itself, and the route opens the next.
         if route.protocol.dialect().is_stateful() {
             uplink.is_closed_to_hmis = true;
-            self.start_uplink(route);
+            let is_spare = uplink.is_in_service();
+            self.start_uplink(route).is_spare = is_spare;
         }
     }
 

@@ -1,6 +1,6 @@
 //! The gateway's own state as Modbus registers, so that an HMI can show its alarms.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -165,7 +165,9 @@ fn registers(status: &Status, now: Duration) -> BTreeMap<u16, u16> {
     }
     let refused = status.requests.iter().filter(|requests| requests.verdict == Verdict::Denied.name());
     let sites_away = status.sites.iter().filter(|site| !site.up).count();
-    let without_link = status.links.iter().filter(|link| !link.up).count();
+    // A route has a link of its own for each S7 or FINS/TCP session.
+    let without_link =
+        BTreeSet::from_iter(status.links.iter().filter(|link| !link.up).map(|link| &link.name)).len();
     let has_key_failed = status.key_failure.is_some();
     let is_well = sites_away + down.len() + without_link + without_role.len() == 0 && !has_key_failed;
     // The two counters wrap round, as a PLC's do.

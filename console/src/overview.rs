@@ -62,6 +62,7 @@ pub(crate) fn problems(status: &Status) -> Vec<String> {
         match link.site.as_ref().and_then(|id| away.get(id)) {
             Some(site) if !told.insert(&site.name) => {}
             Some(site) => problems.push(format!("site {} is away{}", site.name, because(&site.cause))),
+            None if !told.insert(&link.name) => {}
             None => problems.push(format!(
                 "route {} has no link to {}{}",
                 link.name,

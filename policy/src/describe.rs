@@ -165,7 +165,7 @@ impl Limit {
         rules.into_iter().map(|rule| format!("{} {rule}", limited_value(point))).collect()
     }
 
-    fn words(&self) -> impl Iterator<Item = String> {
+    pub(crate) fn words(&self) -> impl Iterator<Item = String> {
         let bounds = self.allowed.as_ref().map(|allowed| {
             let values = allowed.words_with_unit(&self.point);
             let from = if values.contains(" to ") && !values.contains(" or ") { "from " } else { "" };

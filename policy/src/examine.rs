@@ -193,12 +193,9 @@ impl<'a> Examination<'a> {
         most: f64,
         period: Duration,
     ) -> f64 {
-        let owners = match role {
-            Some(role) => vec![Owner::Role(role.clone()), Owner::RolesWith { most: most.to_bits(), period }],
-            None => vec![Owner::AllRoles],
-        };
+        let own = role.cloned().map_or(Owner::AllRoles, Owner::Role);
         let mut used = 0.0;
-        for owner in owners {
+        for owner in [own, Owner::LimitsWith { most: most.to_bits(), period }] {
             let point = MeteredPoint {
                 owner,
                 device: self.device.clone(),

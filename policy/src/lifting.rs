@@ -1,10 +1,13 @@
 //! Finds what a rule that is added to one of a client's roles would lift in its others.
 
+use std::collections::BTreeSet;
+
 use files::Name;
 use protocols::{LevelChoice, Region, Space, UnitId};
 
 use crate::describe::place;
-use crate::rule::Rule;
+use crate::limit::{Limit, THIS_DEVICE};
+use crate::rule::{Rule, Scope};
 use crate::{Policy, Role};
 
 /// Whether a rule is not among those that its role had before.
@@ -19,18 +22,14 @@ fn is_new(rule: &Rule, before: Option<&Role>) -> bool {
     !before.is_some_and(|role| role.rules.iter().any(is_same))
 }
 
-/// Whether two rules have a device and a unit in common.
-fn share_a_station(one: &Rule, other: &Rule) -> bool {
-    let shares_device = one
-        .scope
-        .devices
-        .as_ref()
-        .is_none_or(|devices| devices.iter().any(|device| other.scope.has_device(device)));
-    let shares_unit = |unit: u8| {
-        let is_broadcast = UnitId(unit) == UnitId::BROADCAST;
-        one.scope.units.contains(unit) && (is_broadcast || other.scope.units.contains(unit))
-    };
-    shares_device && (0..=u8::MAX).any(shares_unit)
+/// Whether a rule has a device and a station in common with a scope. Units 0 and 255 may reach any station.
+fn share_a_station(rule: &Rule, other: &Scope) -> bool {
+    let own = &rule.scope;
+    let shares_device =
+        own.devices.as_ref().is_none_or(|devices| devices.iter().any(|device| other.has_device(device)));
+    let may_reach_any = own.units.contains(UnitId::BROADCAST.0) || own.units.contains(THIS_DEVICE);
+    shares_device
+        && (may_reach_any || (0..=u8::MAX).any(|unit| own.units.contains(unit) && other.units.contains(unit)))
 }
 
 /// Whether a rule lets some of a region be written.
@@ -44,7 +43,7 @@ fn writes(rule: &Rule, region: Region) -> bool {
 fn overlap(new: &Rule, old: &Rule) -> bool {
     let is_command_of_both =
         |function: protocols::Function| !function.is_pure_read() && old.has_function(function);
-    share_a_station(new, old)
+    share_a_station(new, &old.scope)
         && match &new.regions {
             Some(regions) => regions.iter().any(|region| new.writes(region.space) && writes(old, *region)),
             None => crate::shadow::sample_functions(new).into_iter().any(is_command_of_both),
@@ -74,6 +73,20 @@ fn lifted(role: &Role, rule: &Rule, old: &Role) -> Option<String> {
     }
 }
 
+/// Says which limit of `old`, or of the whole policy, a new rule of `role` would lead round.
+fn evaded_limit(role: &Role, rule: &Rule, old: &Role) -> Option<String> {
+    let is_met = |limit: &&Limit| writes(rule, limit.region()) && share_a_station(rule, &limit.scope);
+    let misses_this_device =
+        |limit: &&Limit| rule.scope.units.contains(THIS_DEVICE) && !limit.scope.units.contains(THIS_DEVICE);
+    let mut all = old.limits.iter().chain(old.common.limits.iter()).filter(is_met);
+    if let Some(words) = all.find(misses_this_device).and_then(|limit| limit.words().next()) {
+        return Some(format!("unit 255 may be another name for a unit that has a limit ({words})"));
+    }
+    let own: BTreeSet<String> = role.limits.iter().filter(is_met).flat_map(Limit::words).collect();
+    let lost = old.limits.iter().filter(is_met).flat_map(Limit::words).find(|words| !own.contains(words))?;
+    Some(format!("role {} has a limit there ({lost})", old.name))
+}
+
 impl Policy {
     /// Says which limit, condition or cap `new` lets a client past by a further rule, if it does.
     pub fn limit_lifted_by(&self, new: &Self, client: &Name) -> Option<String> {
@@ -81,13 +94,13 @@ impl Policy {
         for role in new.roles_of(client, LevelChoice::Any) {
             let before = held.iter().copied().find(|old| old.level == role.level);
             for rule in role.rules.iter().filter(|rule| is_new(rule, before)) {
-                if let Some(words) = held.iter().find_map(|old| lifted(role, rule, old)) {
+                if let Some(words) = held
+                    .iter()
+                    .find_map(|old| lifted(role, rule, old).or_else(|| evaded_limit(role, rule, old)))
+                {
                     return Some(words);
                 }
             }
-        }
-        if self.has_limit_widened_by(new, client) {
-            return Some(format!("another role of client {client} has a limit there"));
         }
         None
     }

@@ -85,8 +85,8 @@ pub(crate) enum Owner {
     AllRoles,
     /// The limit is this role's.
     Role(Name),
-    /// The meter is for all roles that have a limit with this cap, so that a copy of a role doubles none.
-    RolesWith {
+    /// The meter is for all limits with this cap, so that copying or moving one resets no count.
+    LimitsWith {
         /// The bits of the most that may be counted in the period.
         most: u64,
         period: Duration,

@@ -67,6 +67,11 @@ pub trait Dialect: Sync {
         false
     }
 
+    /// Whether a reply leaves open if the command is executed, as when a bridge has had no answer from its station.
+    fn is_inconclusive(&self, _reply: &[u8]) -> bool {
+        false
+    }
+
     /// Whether a reply only says that the real one will follow.
     fn is_provisional(&self, _reply: &[u8]) -> bool {
         false

@@ -201,6 +201,7 @@ impl Recorder {
             Some(Answer::Refused(_)) => (Outcome::Unknown, None),
             Some(Answer::Silence) => (Outcome::NoReplyDue, None),
             Some(Answer::Reply(pdu)) => match protocol.dialect().error_code(pdu) {
+                Some(code) if protocol.dialect().is_inconclusive(pdu) => (Outcome::Unknown, Some(code)),
                 Some(code) => (Outcome::Rejected, Some(code)),
                 None => (Outcome::Done, None),
             },

@@ -123,6 +123,8 @@ impl ShowArguments {
         if !is_wanted {
             return None;
         }
+        // The log has one word for a grant that is taken away, and for one that another takes the place of.
+        let change = if change == "revoked" { "revoked, or replaced" } else { change };
         Some(format!(
             "timed access: record {seq}, {time}, {change}: client {client}, role {role} until {until}: {purpose}"
         ))

@@ -14,6 +14,7 @@ use super::change::{Change, Unconfirmed};
 use super::draft::{Draft, heading, quoted, quoted_list};
 use super::edit::Site;
 use super::refusals::{self, Refusal};
+use super::routes::written;
 use crate::clients::{Routes, client_in};
 use crate::survey::keep;
 
@@ -278,7 +279,12 @@ fn add_for_a_time(
         for key in ["limit", "only_if"] {
             let Some(entries) = held.get(key).and_then(Item::as_array) else { continue };
             let all = table.entry(key).or_insert(Array::new().into()).as_array_mut().context("no list")?;
-            all.extend(entries.iter().map(|entry| entry.clone().decorated("", "")));
+            // An earlier role of this kind holds copies already, and each further one would double them.
+            for entry in entries {
+                if all.iter().all(|present| written(present) != written(entry)) {
+                    all.push(entry.clone().decorated("", ""));
+                }
+            }
         }
         if let Some(rate) = held.get("write_rate_of") {
             table.entry("write_rate_of").or_insert(rate.clone());

@@ -92,7 +92,9 @@ fn device(
         change
             .edit_policy(policy)
             .with_context(|| format!("first take the points of {name} out of the policy"))?;
-    } else if is_named {
+        news.push(format!("The policy has lost the map of {name}. A new device of that name has no bounds."));
+    }
+    if is_named {
         news.push(format!(
             "The policy still names {name}. Its rules would hold for a new device of that name."
         ));

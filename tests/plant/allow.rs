@@ -142,3 +142,33 @@ fn learning_in_monitor_mode_does_not_take_a_limit_away() {
     assert_eq!(pair.hmi().ask(&write(10, 6)), REFUSED);
     assert_eq!(pair.plc.commands(), [write(10, 5)]);
 }
+
+#[test]
+fn allow_leads_round_no_limit_by_another_role_or_another_unit() {
+    for (unit, limit) in [(0, ""), (255, ""), (1, ""), (255, ", units = 1")] {
+        // The routes act in the higher role by default, and that one has no limit.
+        let role = format!(
+            "allow = [{{ functions = 6, units = 1, addresses = 11 }}]\n\
+             limit = [{{ address = 10, type = 'u16', max = 4{limit} }}]\n[role.viewer]\nlevel = 40\n{READ_ONLY}"
+        );
+        let mut pair = Pair::start(Setup { role: &role, route: ANY, ..PLAIN });
+        pair.site.edit("policy.toml", "[\"operator\"]", "[\"operator\", \"viewer\"]");
+        pair.server.reload();
+        pair.hmi().ask_unit(unit, &write(10, 1));
+        wait_until("the refusal", || tool(&pair, "refusals").out.contains("holding:10"));
+        let status = tool(&pair, "allow last --yes").status;
+        assert_eq!(status, if limit.is_empty() { 0 } else { 2 });
+        assert_eq!(pair.hmi().ask_unit(unit, &write(10, 9000)), REFUSED);
+        assert!(pair.plc.pdus().is_empty());
+    }
+}
+
+#[test]
+fn rights_for_a_time_do_not_copy_one_anothers_limits() {
+    let pair = Pair::start(Setup { role: LIMITED, route: ANY, ..PLAIN });
+    for address in 20..23 {
+        refuse(&pair, &write(address, 1), &format!("holding:{address}"));
+        tool(&pair, "allow last --yes --for 1h").ok();
+    }
+    assert_eq!(pair.site.read("policy.toml").matches("address = 11").count(), 4);
+}

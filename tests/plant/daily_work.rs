@@ -252,3 +252,43 @@ fn a_grant_for_good_of_a_right_that_is_held_for_a_time_is_told_as_a_change() {
         .expect(0, "From then on")
         .expect(0, "now allowed: write register");
 }
+
+#[test]
+fn undo_with_yes_gives_no_role_back_behind_a_wider_grant() {
+    let role = format!(
+        "{ALLOW_ALL}\n[role.viewer]\nlevel = 30\n{READ_ONLY}\n[role.service]\nlevel = 50\n{ALLOW_ALL}"
+    );
+    for until in ["2020-01-01T00:00:00Z", "2999-01-01T00:00:00Z"] {
+        let pair = Pair::start(Setup { role: &role, route: ANY, ..PLAIN });
+        let grant = format!("[\"operator\", {{ role = 'service', until = {until} }}]");
+        for (old, new) in [("[\"operator\"]", &*grant), ("[\"operator\"", "[\"viewer\"")] {
+            pair.site.edit("policy.toml", old, new);
+            tool(&pair, "reload").ok();
+        }
+        tool(&pair, "undo --yes").expect(2, "give client hmi role operator again");
+    }
+}
+
+#[test]
+fn undo_with_yes_trusts_no_retired_key_and_no_dropped_hmi_again() {
+    let pair = Pair::start(Setup { route: "allow_from = ['127.0.0.1', '127.0.0.7']", ..PLAIN });
+    pair.site.key("next");
+    for (old, new) in [(", '127.0.0.7'", ""), ("plant.pub", "next.pub")] {
+        tool(&pair, "reload").ok();
+        pair.site.edit("client.toml", old, new);
+        tool(&pair, "reload").ok();
+        tool(&pair, "undo --yes").expect(2, &format!("bring {} back", old.trim_matches([',', ' ', '\''])));
+    }
+}
+
+#[test]
+fn no_log_is_written_into_a_sites_own_files() {
+    let pair = Pair::start(PLAIN);
+    for file in ["policy.toml", "server.toml", "plant.key", "hmi.pub"] {
+        let before = pair.site.read(file);
+        for log in ["events", "audit"] {
+            tool(&pair, &format!("set {log} {file}")).expect(2, "is no log");
+        }
+        assert_eq!(pair.site.read(file), before);
+    }
+}

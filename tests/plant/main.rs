@@ -26,6 +26,7 @@ mod devices;
 mod dialects;
 mod docs;
 mod doctor;
+mod doubtful_state;
 mod echo;
 mod embedded_requests;
 mod failing_logs;

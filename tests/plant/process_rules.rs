@@ -5,7 +5,7 @@ use crate::s7;
 use crate::support::*;
 
 const MAP: &str = "name,address,type,word_order,scale,eng_unit\ndose,holding:200,f32,high-first,,mg/L
-level,input:4,u16,,0.1,%\npump,coil:3,bool\nremote,discrete:0,bool\n";
+level,input:4,u16,,0.1,%\npump,coil:3,bool\npump2,coil:4,bool\nremote,discrete:0,bool\n";
 const RULES: &str = r#"allow = [{ functions = "all" }]
 [points]
 tank = "tank.csv"
@@ -14,14 +14,15 @@ point = "tank/dose"
 max_step = 0.5
 per = "1h"
 [[limit]]
-point = "tank/pump"
+point = "tank/pump*"
 writing = [1]
 only_if = [{ point = "tank/level", min = 20 }]"#;
-const START: [u8; 5] = [5, 0, 3, 0xff, 0];
-const STOP: [u8; 5] = [5, 0, 3, 0, 0];
-const READ_LEVEL: [u8; 5] = [4, 0, 4, 0, 1];
+pub const START: [u8; 5] = [5, 0, 3, 0xff, 0];
+pub const STOP: [u8; 5] = [5, 0, 3, 0, 0];
+const STOP_OTHER: [u8; 5] = [5, 0, 4, 0, 0];
+pub const READ_LEVEL: [u8; 5] = [4, 0, 4, 0, 1];
 
-fn start(setup: Setup<'_>) -> Pair {
+pub fn start(setup: Setup<'_>) -> Pair {
     let site = Site::new();
     site.write("tank.csv", MAP);
     Pair::start_at(site, Setup { role: if setup.role == ALLOW_ALL { RULES } else { setup.role }, ..setup })
@@ -74,9 +75,9 @@ fn only_a_stop_comes_between_the_read_and_the_command_and_then_the_read_is_repea
         let [mut starter, mut writer, mut stopper] = [(); 3].map(|()| pair.hmi());
         starter.send(1, &START);
         let first_read = pair.plc.request(0);
-        stopper.send(1, &STOP);
+        stopper.send(1, &STOP_OTHER);
         pair.plc.request(1).answer();
-        assert_eq!(stopper.receive().1, STOP);
+        assert_eq!(stopper.receive().1, STOP_OTHER);
         first_read.reply(&[4, 2, 0, 200]);
         let second_read = pair.plc.request(2);
         writer.send(1, &write(1, 1));
@@ -84,7 +85,7 @@ fn only_a_stop_comes_between_the_read_and_the_command_and_then_the_read_is_repea
         second_read.reply(&[4, 2, 0, 200]);
         pair.plc.request(3).answer();
         pair.plc.request(4).answer();
-        assert_eq!(pair.plc.pdus(), [&READ_LEVEL[..], &STOP, &READ_LEVEL, &START, &write(1, 1)]);
+        assert_eq!(pair.plc.pdus(), [&READ_LEVEL[..], &STOP_OTHER, &READ_LEVEL, &START, &write(1, 1)]);
         assert_eq!(starter.receive().1, START);
     }
 }
@@ -97,9 +98,9 @@ fn stops_that_keep_coming_do_not_starve_a_command() {
     starter.send(1, &START);
     for round in 0..3 {
         assert_eq!(pair.plc.request(2 * round).pdu(), READ_LEVEL);
-        stopper.send(1, &STOP);
+        stopper.send(1, &STOP_OTHER);
         pair.plc.request(2 * round + 1).answer();
-        assert_eq!(stopper.receive().1, STOP);
+        assert_eq!(stopper.receive().1, STOP_OTHER);
     }
     pair.plc.request(4).reply(&[4, 2, 0, 200]);
     assert_eq!(pair.plc.request(6).pdu(), START);

@@ -91,6 +91,7 @@ fn a_client_that_was_revoked_since_the_backup_stays_out() {
         back_up(&pair, "backup.tar", SETTINGS);
         back_up(&pair, "old.tar", LOG);
         tool(&pair, "revoke hmi").ok();
+        tool(&pair, "remove role guest").ok();
         replace_host(&mut pair, &format!("backup.tar {archives}"));
         tool(&pair, &format!("recover --yes {flags}")).expect(status, "client hmi: - shut out");
         expect_shut_out(&mut pair, &[]);
@@ -161,7 +162,9 @@ fn a_backup_that_was_simply_started_is_noticed_by_the_client_and_can_still_be_re
     start_server(&mut pair);
     pair.client.expect(json!({"event": "warning", "code": "old_policy"}));
     pair.server.stop();
-    tool(&pair, "recover --yes").expect(0, "    hmi: no role\n");
+    // That start may as well have been a return to the backup's policy on purpose.
+    tool(&pair, "recover --yes").expect(2, "may be the later of the two");
+    pair.site.shell(&format!("echo y | {MODBUS_S} recover")).expect(0, "    hmi: no role\n");
 }
 
 #[test]
@@ -172,4 +175,25 @@ fn a_log_that_was_edited_brings_no_policy_back() {
     pair.site.edit("audit.jsonl", "read", "all");
     tool(&pair, "recover --yes").expect(2, "does not verify");
     assert_eq!(pair.site.read("policy.toml"), policy(READ_ONLY));
+}
+
+#[test]
+fn a_revocation_is_found_in_a_log_that_was_rotated_after_the_gateway_died() {
+    let mut pair = Pair::start(AUDITED);
+    back_up(&pair, "backup.tar", SETTINGS);
+    tool(&pair, "revoke hmi").ok();
+    replace_host(&mut pair, "backup.tar whole.tar");
+    pair.site.rename("audit.jsonl", "audit.jsonl.1");
+    tool(&pair, "recover --yes").expect(0, "client hmi: - shut out");
+    expect_shut_out(&mut pair, &[]);
+}
+
+#[test]
+fn a_witness_that_goes_on_under_another_key_is_warned_of() {
+    let mut pair = Pair::start(AUDITED);
+    back_up(&pair, "backup.tar", SETTINGS);
+    pair.site.key("next");
+    tool(&pair, "set key next.key").ok();
+    replace_host(&mut pair, "backup.tar");
+    tool(&pair, "recover --yes --witness witness").expect(0, "this backup is outdated");
 }

@@ -37,6 +37,37 @@ fn an_hmi_reads_the_gateways_state_also_with_every_link_down() {
 }
 
 #[test]
+fn s7_sessions_raise_no_alarm_and_count_as_one_route_and_a_reload_revives_no_plc() {
+    let site = Site::new();
+    let port = site.port();
+    let route = format!("protocol = 's7'\n[[route]]\nlisten = '{port}'\nstatus = true");
+    let mut pair = Pair::start_at(site, Setup { route: &route, ..crate::s7::S7 });
+    let mut panel = Hmi::connect(port);
+    let mut expect = |address: u16, value: u8| {
+        wait_until(&format!("register {address}"), || panel.ask(&read(address)) == [3, 2, 0, value]);
+    };
+    expect(0, 1);
+    // The spare channel cannot open while the server is frozen.
+    pair.server.signal(Signal::STOP);
+    let session = pair.hmi();
+    let links = wait_for("the spare", || {
+        pair.status("client")["links"].as_array().filter(|all| all.len() == 2).cloned()
+    });
+    pair.server.signal(Signal::CONT);
+    assert!(links.iter().all(|link| link["up"] == true), "{links:?}");
+    drop(session);
+    pair.plc.switch_off();
+    pair.hmi().send_raw(&bytes(crate::s7::CONNECT));
+    expect(3, 1);
+    pair.site.run(MODBUS_S, "set device.tank.timeout 2s").ok();
+    assert_eq!(pair.status("server")["devices"][0]["up"], false);
+    pair.server.kill();
+    let _waiting = [(); 3].map(|()| Hmi::connect(pair.route));
+    wait_until("the sessions", || pair.status("client")["links"].as_array().unwrap().len() > 1);
+    expect(5, 1);
+}
+
+#[test]
 fn add_status_opens_a_port_for_the_hmis_that_the_routes_admit() {
     let pair = Pair::start(Setup { route: "allow_from = '127.0.0.1'", ..PLAIN });
     let port = pair.site.port();

@@ -166,6 +166,17 @@ fn a_new_revocation_list_cuts_off_an_open_session_and_no_other() {
 
 #[test]
 #[ignore = "needs openssl and pymodbus"]
+fn undo_with_yes_drops_no_revocation_list() {
+    let (pair, port) = secured();
+    pair.site.edit("server.toml", "ca.crl", "later.crl");
+    pair.site.run(MODBUS_S, "reload").ok();
+    pair.site.run(MODBUS_S, "undo --yes").expect(2, "drop the revocation list later.crl");
+    assert_eq!(connect(&pair.site, port, "operator")(&write(10, 3)), None);
+    assert!(pair.plc.pdus().is_empty());
+}
+
+#[test]
+#[ignore = "needs openssl and pymodbus"]
 fn a_certificate_without_a_listed_role_is_told_so_for_every_request() {
     let (mut pair, port) = secured();
     for (name, cause) in [("nameless", "names no role"), ("root", "not in `roles`")] {

@@ -55,6 +55,10 @@ struct Hmi {
     inbox: Vec<u8>,
     /// When it asks next. It is `None` while it awaits an answer.
     due: Option<Duration>,
+    /// What its latest request writes to the pump, if anything.
+    pump: Option<u16>,
+    /// Whether that is a start, and a stop of the same pump has been under way beside it.
+    has_met_a_stop: bool,
 }
 
 /// A request that a device has taken, and not yet executed.
@@ -158,6 +162,8 @@ impl<'a> Plant<'a> {
                 connection,
                 inbox: Vec::new(),
                 due: Some(Duration::from_millis(200)),
+                pump: None,
+                has_met_a_stop: false,
             });
         }
         plant
@@ -221,7 +227,7 @@ impl<'a> Plant<'a> {
     }
 
     fn ask(&mut self, number: usize) {
-        let Hmi { device, connection, due, .. } = &mut self.hmis[number];
+        let Hmi { device, connection, due, pump, has_met_a_stop, .. } = &mut self.hmis[number];
         if self.network.now >= LAST_REQUEST {
             *due = Some(2 * END);
             return;
@@ -236,7 +242,15 @@ impl<'a> Plant<'a> {
         let [high, low] = value.to_be_bytes();
         let request = mbap(random.u16(..), 1, &[function, 0, address as u8, high, low]);
         *due = None;
+        *pump = if function == 6 && address == PUMP { Some(value) } else { None };
+        *has_met_a_stop = false;
         self.network.send(*connection, &request);
+        let device = *device;
+        let awaits = |hmi: &Hmi, value| hmi.device == device && hmi.due.is_none() && hmi.pump == Some(value);
+        let is_stopping = self.hmis.iter().any(|hmi| awaits(hmi, 0));
+        for hmi in self.hmis.iter_mut().filter(|hmi| awaits(hmi, 1)) {
+            hmi.has_met_a_stop |= is_stopping;
+        }
     }
 
     fn tell_hmi(&mut self, number: usize, news: News) {
@@ -253,8 +267,9 @@ impl<'a> Plant<'a> {
             News::Accepted(_) | News::Connected | News::Done(_) => {}
         }
         while let Some(reply) = Dialect::Modbus.take_message(&mut hmi.inbox) {
+            let is_withdrawn = hmi.has_met_a_stop && reply[7..] == [0x86, 0x0a];
             assert!(
-                !self.is_calm || !matches!(reply[7..], [0x83 | 0x86, 0x0a | 0x0b]),
+                !self.is_calm || is_withdrawn || !matches!(reply[7..], [0x83 | 0x86, 0x0a | 0x0b]),
                 "a request was lost without any trouble"
             );
             hmi.due = Some(self.network.now + micros(&mut self.network.random, 60_000));

@@ -58,6 +58,7 @@ impl Uplink {
         }
         self.state = State::Open(Box::new(Exchange::new(channel, facts)));
         self.down_since = None;
+        self.is_spare = false;
         self.refusal = None;
         self.configure_hmis(Some(up));
         self.hmis.pending.extend(self.hmis.all.keys());

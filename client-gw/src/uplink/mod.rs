@@ -76,6 +76,8 @@ pub(crate) struct Uplink {
     reachable: Option<BTreeSet<UnitId>>,
     /// It takes no more HMIs, and ends with its last.
     pub(crate) is_closed_to_hmis: bool,
+    /// Its first channel is still to open, because a session has just taken the route's ready one. That is no outage.
+    pub(crate) is_spare: bool,
 }
 
 impl Uplink {
@@ -94,6 +96,7 @@ impl Uplink {
             last_number: 0,
             reachable: None,
             is_closed_to_hmis: false,
+            is_spare: false,
         }
     }
 
@@ -103,6 +106,11 @@ impl Uplink {
             State::Opening(channel) => Some(*channel),
             State::Open(exchange) => Some(exchange.channel),
         }
+    }
+
+    /// Whether its channel is open, or is a spare one that nothing has kept from opening.
+    pub(crate) fn is_in_service(&self) -> bool {
+        matches!(self.state, State::Open(_)) || (self.is_spare && self.down_since.is_none())
     }
 
     /// Sets when it next asks for a channel, if it has none.

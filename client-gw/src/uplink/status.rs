@@ -54,7 +54,7 @@ pub(crate) fn report(uplinks: &[Carried<'_>], status: &mut Status) {
             peer: peer.unwrap_or_default(),
             site: route.site.label.clone(),
             device: route.device.to_string(),
-            up: exchange.is_some() && !lacks_serial_port,
+            up: uplink.is_in_service() && cause.is_none(),
             cause: cause.map(str::to_owned),
             outstanding: exchange.map_or(0, |exchange| exchange.outstanding()),
         };

@@ -15,7 +15,7 @@ use std::fmt;
 use files::Name;
 use protocols::{Level, LevelChoice};
 
-use self::difference::{Difference, Effect, Subject};
+use self::difference::{Difference, Effect};
 use crate::{Client, Policy, Role};
 
 /// One thing that a new policy allows or denies. It prints as a line of `policy diff`.
@@ -76,17 +76,6 @@ impl Policy {
             .into_iter()
             .map(change)
             .collect()
-    }
-
-    /// Whether `new` lets a client past a limit that holds now in each of its roles that may write there.
-    pub(crate) fn has_limit_widened_by(&self, new: &Self, client: &Name) -> bool {
-        let differences = roles::compare([
-            &self.roles_of(client, LevelChoice::Any),
-            &new.roles_of(client, LevelChoice::Any),
-        ]);
-        differences.iter().any(|difference| {
-            difference.effect != Effect::Denied && matches!(difference.subject, Subject::Limits(_))
-        })
     }
 
     /// Returns the roles that a client's route acts in.

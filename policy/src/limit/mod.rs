@@ -18,7 +18,7 @@ use crate::rule::Scope;
 use crate::selector::ByteSet;
 
 /// Modbus/TCP's unit for the device that is connected to. Many devices take it as another name for their own.
-const THIS_DEVICE: u8 = 255;
+pub(crate) const THIS_DEVICE: u8 = 255;
 
 /// All that one limit asks of the writes to one point.
 pub(crate) struct Limit {

@@ -18,6 +18,8 @@ use crate::variant::Variant;
 const ASKS_ADDRESS: [u8; 8] = [0; 8];
 /// Bits of the end code that tell of the CPU's state or of a relay, not of the command.
 const END_CODE_FLAGS: u16 = 0x80c0;
+/// The end code of a node that has passed a command on, and had no answer.
+const RESPONSE_TIMEOUT: u16 = 0x0205;
 
 /// The FINS dialect, on one of its two transports.
 pub(crate) struct Fins {
@@ -82,7 +84,7 @@ impl Dialect for Fins {
             Refusal::Malformed => 0x1004,
             Refusal::Busy => 0x0204,
             Refusal::Unreachable => 0x0201,
-            Refusal::NoReply => 0x0205,
+            Refusal::NoReply => RESPONSE_TIMEOUT,
         };
         Some(
             [
@@ -111,6 +113,10 @@ impl Dialect for Fins {
             }
             _ => Err(Misfit::Function),
         }
+    }
+
+    fn is_inconclusive(&self, reply: &[u8]) -> bool {
+        self.error_code(reply) == Some(RESPONSE_TIMEOUT)
     }
 
     fn error_code(&self, reply: &[u8]) -> Option<u16> {

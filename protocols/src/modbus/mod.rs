@@ -18,6 +18,8 @@ use crate::variant::Variant;
 
 /// The exception with which a device says that it has begun something long.
 const ACKNOWLEDGE: u8 = 5;
+/// The exception of a gateway whose target has not answered.
+const NO_RESPONSE: u8 = 0x0b;
 
 /// The Modbus dialect.
 pub(crate) struct Modbus;
@@ -45,7 +47,7 @@ impl Dialect for Modbus {
             Refusal::Malformed => 0x03,
             Refusal::Busy => 0x06,
             Refusal::Unreachable => 0x0a,
-            Refusal::NoReply => 0x0b,
+            Refusal::NoReply => NO_RESPONSE,
         };
         Some(vec![request.first()? | EXCEPTION, code])
     }
@@ -68,6 +70,10 @@ impl Dialect for Modbus {
 
     fn repeats_unit(&self) -> bool {
         true
+    }
+
+    fn is_inconclusive(&self, reply: &[u8]) -> bool {
+        matches!(reply, [EXCEPTION..=u8::MAX, ACKNOWLEDGE | NO_RESPONSE])
     }
 
     fn is_provisional(&self, reply: &[u8]) -> bool {

@@ -91,7 +91,10 @@ impl Devices {
             let in_use =
                 old.get(name).and_then(|entry| entry.device.endpoints.get(entry.failover.address_index));
             let position = in_use.and_then(|endpoint| device.position_of(endpoint)).unwrap_or_default();
-            let was_down = old.get(name).is_some_and(|entry| entry.was_down && entry.device == *device);
+            let is_same_plc = |entry: &Entry| {
+                device.endpoints.iter().all(|endpoint| entry.device.position_of(endpoint).is_some())
+            };
+            let was_down = old.get(name).is_some_and(|entry| entry.was_down && is_same_plc(entry));
             let mut lines = kept.unwrap_or_default();
             if device.is_shared {
                 lines.entry(None).or_insert_with(|| {
@@ -146,7 +149,7 @@ impl Devices {
         match self.line_for(&job, host.now()) {
             Ok(id) => {
                 on_queueing(host, &mut job);
-                self.make_way_for(&mut job);
+                self.make_way_for(host, &mut job);
                 self.change(id, |line, _| line.queue.push(job));
             }
             Err((why, event)) => {

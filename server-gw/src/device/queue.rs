@@ -67,7 +67,12 @@ impl Queue {
         let job = self.by_hmi.get_mut(&hmi)?.pop_front()?;
         self.len -= 1;
         self.write_went_last = !job.is_read();
-        self.line_up(hmi);
+        // The gateway's own reads follow one another, so that no poll's late reply can be taken for the last of them.
+        if job.is_state_read() && self.next_of(hmi).is_some() {
+            self.readers.push_front(hmi);
+        } else {
+            self.line_up(hmi);
+        }
         Some(job)
     }
 

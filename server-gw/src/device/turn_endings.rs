@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use files::Name;
+use protocols::Region;
 use shared::conversation::Answer;
+use shared::event::{Code, Event, Kind};
+use shared::host::Host;
 
 use super::job::{Dropped, Job, Purpose, Report};
 use super::line::Line;
@@ -66,11 +69,12 @@ impl Devices {
     }
 
     /// Keeps a stop from waiting for a read. The turn that holds its device ends, and begins again with new reads.
-    pub(super) fn make_way_for(&mut self, stop: &mut Job) {
-        let Some(id) = self.turns.holder(&stop.approved.request().sender.device) else { return };
+    pub(super) fn make_way_for(&mut self, host: &mut dyn Host, stop: &mut Job) {
         if !stop.approved.is_stop() {
             return;
         }
+        self.supersede(host, stop);
+        let Some(id) = self.turns.holder(&stop.approved.request().sender.device) else { return };
         stop.overtakes = Some(id);
         stop.is_apart = self.is_apart(stop, id);
         let Some(Turn { phase: Phase::Draining(state) | Phase::Reading(_, state), hmi, .. }) =
@@ -89,6 +93,27 @@ impl Devices {
         if *count < MAX_ENDED_BY_STOPS || read.iter().any(|need| changes(stop, need)) {
             *count = count.saturating_add(1);
             self.end_turn(id);
+        }
+    }
+
+    /// Withdraws the earlier commands that a stop would overtake, and that would then undo it.
+    fn supersede(&mut self, host: &mut dyn Host, stop: &Job) {
+        const REASON: &str = "a waiting command is withdrawn, because a later stop writes the same address";
+        let device = &stop.approved.request().sender.device;
+        let is_held = self.turns.holder(device).is_some();
+        let is_stopped = |write: Region| stop.approved.account().writes().any(|own| own.overlaps(write));
+        let mut judge = |job: &mut Job| {
+            let approved = &job.approved;
+            let is_overtaken = job.hmi() != stop.hmi()
+                && (approved.needs().is_some() || (is_held && !approved.has_state() && !approved.is_stop()));
+            if !is_overtaken || !approved.account().writes().any(is_stopped) {
+                return None;
+            }
+            host.emit(approved.request().sender.about(Event::new(Kind::Warning, Code::Queue, REASON)));
+            Some(Dropped::UNREACHABLE)
+        };
+        for line in self.lines_to(device).map(|(id, _)| *id).collect::<Vec<_>>() {
+            self.change(line, |line, reports| line.queue.sweep(reports, &mut judge));
         }
     }
 
@@ -136,7 +161,8 @@ impl Devices {
         match answer {
             Some(Answer::Refused(_)) => self.note_silence(job, now),
             Some(Answer::Silence) => self.note_broadcast(job, now),
-            Some(Answer::Reply(_)) | None => {}
+            Some(Answer::Reply(reply)) => self.note_reply(job, reply, now),
+            None => {}
         }
         match job.purpose {
             Purpose::Request(None) => {}
@@ -163,13 +189,41 @@ impl Devices {
         }
     }
 
+    /// Notes a command whose reply does not say whether it will still be executed.
+    fn note_reply(&mut self, job: &Job, reply: &[u8], now: Duration) {
+        let sender = &job.approved.request().sender;
+        if !job.is_read()
+            && sender.protocol.dialect().is_inconclusive(reply)
+            && let Some(entry) = self.entries.get(&sender.device)
+        {
+            self.turns.doubt(&sender.device, now + entry.device.timeout, now);
+        }
+    }
+
+    /// Keeps a late reply from being taken for one of the reads that a turn has queued before that reply was missed.
+    fn distrust_reads(&mut self, device: &Name, unanswered: &Job) {
+        let Some(id) = self.turns.holder(device) else { return };
+        let Some(Turn { phase: Phase::Reading(blocks, state), .. }) = self.turns.running.get_mut(&id) else {
+            return;
+        };
+        if !matches!(unanswered.purpose, Purpose::StateRead(own, _) if own == id) {
+            // The next turn reads each block twice.
+            return self.end_turn(id);
+        }
+        for (_, block) in blocks.extract_if(.., |_, block| block.device == *device) {
+            block.fail(&format!("device {device} does not answer"), state);
+        }
+    }
+
     /// Notes that a device has not answered a job. Until it can no longer execute or answer it, a read proves nothing.
     fn note_silence(&mut self, job: &Job, now: Duration) {
         let Some(entry) = self.entries.get(&job.approved.request().sender.device) else { return };
-        let device = &entry.device;
+        let device = entry.device.clone();
         if !device.can_pipeline() {
             self.turns.owes_a_reply.retain(|_, until| *until > now);
-            self.turns.owes_a_reply.insert(device.name.clone(), now + LATEST_REPLY);
+            if self.turns.owes_a_reply.insert(device.name.clone(), now + LATEST_REPLY).is_none() {
+                self.distrust_reads(&device.name, job);
+            }
         }
         if !job.is_read() {
             self.turns.doubt(&device.name, now.max(job.sent + device.timeout) + device.timeout, now);

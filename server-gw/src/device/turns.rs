@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use files::Name;
 use policy::State;
-
+use protocols::UnitId;
 use shared::host::Host;
 
 use super::job::{Dropped, Job, Purpose};
@@ -241,6 +241,12 @@ impl Devices {
     /// Queues the read of a turn's block with this number, or says why it cannot be read.
     fn queue_read(&mut self, now: Duration, id: TurnId, block: &Block, number: usize) -> Result<(), String> {
         const GONE: &str = "the command is gone";
+        let device = self.entries.get(&block.device).map(|entry| &entry.device);
+        if device
+            .is_some_and(|device| device.is_bridge && device.wire_unit(block.unit) == Some(UnitId::BROADCAST))
+        {
+            return Err("unit 0 is the broadcast address, and no one station's".to_owned());
+        }
         let own_line = self.turns.running.get(&id).ok_or(GONE)?.line;
         let command = self.command_of(id).ok_or(GONE)?;
         let is_own_device = command.approved.request().sender.device == block.device;

@@ -1,7 +1,9 @@
 //! Settings that both daemons have.
 
 use std::fmt;
+use std::fs::File;
 use std::io;
+use std::io::Read;
 use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -217,6 +219,11 @@ impl Outputs {
         if name.get_ref().is_empty() || path.is_dir() {
             return Err(source.error(name, not_a_file(&path)));
         }
+        if holds_settings(&path) {
+            return Err(
+                source.error(name, format!("{} holds settings or a key, and is no log", path.display()))
+            );
+        }
         if self.files.iter().any(|(other, _)| *other == path) {
             return Err(source.error(name, "two logs cannot share a file"));
         }
@@ -235,6 +242,17 @@ impl Outputs {
         }
         Ok(())
     }
+}
+
+/// Whether a file is named as settings, keys and maps are, and does not begin as a log does.
+fn holds_settings(path: &Path) -> bool {
+    let is_named_so =
+        ["toml", "key", "pub", "pem", "crt", "csv"].iter().any(|end| path.extension() == Some(end.as_ref()));
+    let mut first = [0];
+    is_named_so
+        && path.is_file()
+        && File::open(path).and_then(|mut file| file.read_exact(&mut first)).is_ok()
+        && first != *b"{"
 }
 
 fn not_a_file(path: &Path) -> String {

@@ -1,11 +1,16 @@
 //! `modbus-s undo`: brings back the files as they were before the latest change.
 
+use std::collections::BTreeSet;
 use std::time::SystemTime;
 
+use super::without_pin;
+use crate::site::routes::strings;
 use anyhow::Context;
-use files::Name;
+use files::{Name, printable};
 use policy::{Client, Policy};
-use protocols::LevelChoice;
+use protocols::{Level, LevelChoice};
+use toml_edit::Item;
+use toml_edit::visit::Visit;
 
 use super::store::{self, Files, Version};
 use super::{Snapshot, account, catch_up, heading, keep, meaning, note_found};
@@ -48,6 +53,7 @@ fn step_back(config: &Config) -> anyhow::Result<Option<Step<'_>>> {
     let step = before.and_then(|before| Some((versions.get(change)?.clone(), versions.get(before)?.clone())));
     let now = Files::of(config)?;
     let policy = versions.iter().rev().find_map(|version| version.files.policy());
+    let policy = policy.map(|policy| policy.at(SystemTime::now()));
     Ok(step.map(|(change, before)| Step { config, change, now, policy, before }))
 }
 
@@ -69,8 +75,8 @@ fn regained(now: Option<&Policy>, before: &Files) -> Vec<String> {
             let is_shorter =
                 now.and_then(end).is_some_and(|present| end(&before).is_none_or(|earlier| present < earlier));
             // A copy that `allow` has made holds all that its original does.
-            let is_replaced =
-                present.roles.get(level) != Some(role) && now.is_none_or(|now| gains(now, &before, name));
+            let is_replaced = present.roles.get(level) != Some(role)
+                && now.is_none_or(|now| gains(now, &before, name, *level));
             if is_shorter || is_replaced || !present.roles.contains_key(level) {
                 regained.push(format!("give client {name} role {role} again"));
             }
@@ -79,9 +85,9 @@ fn regained(now: Option<&Policy>, before: &Files) -> Vec<String> {
     regained
 }
 
-/// Whether `next` changes a client's rights in any other way than by taking some away.
-fn gains(present: &Policy, next: &Policy, client: &Name) -> bool {
-    let changes = present.diff_for_route(next, client, LevelChoice::Any);
+/// Whether `next` changes a client's rights at a Level in any other way than by taking some away.
+fn gains(present: &Policy, next: &Policy, client: &Name, level: Level) -> bool {
+    let changes = present.diff_for_route(next, client, LevelChoice::Fixed(level));
     changes.iter().any(|change| !change.to_string().starts_with('-'))
 }
 
@@ -91,6 +97,38 @@ fn regained_by_certificates(config: &Config, now: &Files, before: &Files) -> Vec
     let mut earlier = tls_roles(before.configuration(config));
     earlier.retain(|entry| !present.contains(entry));
     earlier.iter().map(|(port, role)| format!("let certificates name role {role} on {port} again")).collect()
+}
+
+/// Says which keys, authorities and HMIs a configuration would trust again, and which revocation lists it would lose.
+fn trusted_again(config: &Config, now: &Files, before: &Files) -> Vec<String> {
+    const TRUST: [&str; 4] = ["key", "server_key", "client_ca", "allow_from"];
+    let only_in = |one: &Files, other: &Files, key: &str| -> Vec<String> {
+        let [one, other] = [one, other].map(|files| values_of(files.configuration(config), key));
+        one.difference(&other).map(|value| printable(without_pin(value))).collect()
+    };
+    let mut deeds = Vec::new();
+    for key in TRUST {
+        deeds
+            .extend(only_in(before, now, key).iter().map(|value| format!("bring {value} back into `{key}`")));
+    }
+    deeds.extend(only_in(now, before, "crl").iter().map(|file| format!("drop the revocation list {file}")));
+    deeds
+}
+
+/// Returns each text that a key has, in any table of a configuration.
+fn values_of(configuration: &str, key: &str) -> BTreeSet<String> {
+    struct Finder<'a>(&'a str, BTreeSet<String>);
+    impl<'a> Visit<'a> for Finder<'_> {
+        fn visit_table_like_kv(&mut self, key: &'a str, item: &'a Item) {
+            if let Some(value) = item.as_value().filter(|_| key == self.0) {
+                self.1.extend(strings(value).into_iter().map(str::to_owned));
+            }
+            self.visit_item(item);
+        }
+    }
+    let mut finder = Finder(key, BTreeSet::new());
+    finder.visit_document(&configuration.parse().unwrap_or_default());
+    finder.1
 }
 
 /// Whether a gateway's files have an edit that no running gateway has, and that the history does not know.
@@ -131,8 +169,11 @@ pub(crate) fn run(Arguments { yes, location }: &Arguments) -> crate::Verdict {
         for line in meaning(now, &before.files, config) {
             say!("    {line}");
         }
-        let deeds =
-            [regained(policy.as_ref(), &before.files), regained_by_certificates(config, now, &before.files)];
+        let deeds = [
+            regained(policy.as_ref(), &before.files),
+            regained_by_certificates(config, now, &before.files),
+            trusted_again(config, now, &before.files),
+        ];
         for deed in deeds.concat() {
             if !ask_in_person(*yes, &deed)? {
                 say!("Nothing was changed.");

@@ -1,5 +1,6 @@
 //! Reads what is left of a dead gateway: a copy of its audit log, and its events on another host.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -23,6 +24,8 @@ pub(super) struct Evidence {
     pub(super) last_witnessed: Option<Checkpoint>,
     /// Whether a witness saw records that the copy lacks, or has otherwise.
     pub(super) is_copy_disputed: bool,
+    /// Other keys that came in with one of this server's policies after it was last heard.
+    pub(super) possible_successors: BTreeSet<String>,
 }
 
 /// An event that names the server's key.
@@ -43,6 +46,16 @@ fn verifier_for(keys: &[PublicKey]) -> Verifier {
     verifier
 }
 
+/// Returns the log, unless it is empty or missing. Then it returns the rotated file that was written last.
+fn newest_file(log: &Path) -> Option<PathBuf> {
+    let age = |file: &PathBuf| {
+        let metadata = file.metadata().ok().filter(|metadata| metadata.len() > 0)?;
+        Some((file == log, metadata.modified().ok()?))
+    };
+    let files = super::log::old_files(log).unwrap_or_default();
+    files.into_iter().filter(|file| age(file).is_some()).max_by_key(age)
+}
+
 impl Evidence {
     /// Reads the log, if there is one, and the witnesses. `keys` are those that the server has had.
     pub(super) fn gather(
@@ -51,14 +64,19 @@ impl Evidence {
         keys: &[PublicKey],
     ) -> anyhow::Result<Self> {
         let mut evidence = Self::default();
-        let log = log.filter(|log| log.metadata().is_ok_and(|metadata| metadata.len() > 0));
-        if let Some(log) = log {
-            evidence.read_log(log, keys).with_context(|| {
+        // Rotation while the gateway was down leaves the last records in a rotated file.
+        let newest = log.and_then(newest_file);
+        let log = log.filter(|log| newest.as_deref() == Some(log));
+        if let Some(file) = &newest {
+            evidence.read_log(file, keys).with_context(|| {
                 format!(
                     "{} does not verify; if that cannot be mended, move it away and run this again",
-                    log.display()
+                    file.display()
                 )
             })?;
+        }
+        if log.is_none() {
+            evidence.last_witnessed = evidence.end_of_copy.take();
         }
         let mut with_checkpoints = Vec::new();
         for witness in witnesses {
@@ -102,6 +120,8 @@ impl Evidence {
         let fingerprints: Vec<String> = keys.iter().map(PublicKey::fingerprint).collect();
         let mut trail = Trail::default();
         let mut has_checkpoint = false;
+        // This holds the policy and the time of each other key's first event.
+        let mut strangers = BTreeMap::new();
         let take = |event| match event {
             Witnessed::Policy(announcement) if fingerprints.contains(&announcement.stamp.server_key) => {
                 let sighting = super::trail::Sighting::from(announcement);
@@ -115,7 +135,10 @@ impl Evidence {
                     self.last_witnessed = Some(checkpoint);
                 }
             }
-            Witnessed::Policy(_) | Witnessed::Record { .. } => {}
+            Witnessed::Policy(Announcement { time, stamp, .. }) => {
+                strangers.entry(stamp.server_key).or_insert((stamp.policy, time));
+            }
+            Witnessed::Record { .. } => {}
         };
         recovery::read_events(reading::open(witness)?, take)
             .with_context(|| format!("cannot read {}", witness.display()))?;
@@ -125,6 +148,11 @@ impl Evidence {
             witness.display()
         );
         self.trail = std::mem::take(&mut self.trail).merge(trail);
+        for (key, (policy, time)) in strangers {
+            if self.trail.holds(&policy) && Some(time) >= self.last_heard {
+                self.possible_successors.insert(key);
+            }
+        }
         Ok(has_checkpoint)
     }
 }

@@ -80,7 +80,7 @@ impl Continuation {
 }
 
 /// Returns the log's rotated files, such as `audit.jsonl-20270301` or `audit.jsonl.1`, and last the log itself.
-fn old_files(log: &Path) -> std::io::Result<Vec<PathBuf>> {
+pub(super) fn old_files(log: &Path) -> std::io::Result<Vec<PathBuf>> {
     let name = log.file_name().unwrap_or_default().to_string_lossy();
     let mut files = Vec::new();
     for entry in log.with_file_name(".").read_dir()? {

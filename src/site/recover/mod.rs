@@ -84,7 +84,9 @@ fn age_of(sighting: &Sighting, follows_backup: bool, past: &[PastPolicy]) -> Age
 }
 
 /// Works out the rights from the policies that were seen, and says what it finds.
-fn plan(site: &Site, backup: &Rights, trail: trail::Trail, past: &[PastPolicy]) -> anyhow::Result<Plan> {
+fn plan(site: &Site, backup: &Rights, mut trail: trail::Trail, past: &[PastPolicy]) -> anyhow::Result<Plan> {
+    // Such a start is either the backup's own, by mistake, or a return to that policy on purpose.
+    let has_restarted = trail.drop_last_start(&backup.identity());
     let (mut later, follows_backup) = trail.since(&backup.identity());
     let age = |sighting: &Sighting| age_of(sighting, follows_backup, past);
     if let Some(index) = later.iter().rposition(|sighting| age(sighting) == Age::Earlier) {
@@ -92,6 +94,12 @@ fn plan(site: &Site, backup: &Rights, trail: trail::Trail, past: &[PastPolicy]) 
     }
     let mut plan = Plan { rights: Rights::of(site)?, is_in_doubt: false, lost_since: None };
     let Some(last) = later.last() else { return Ok(plan) };
+    if has_restarted {
+        say!(
+            "The gateway last started with the backup's policy. If that was meant, say no to a change below."
+        );
+        plan.is_in_doubt = true;
+    }
     if let Some((sighting, recorded)) =
         later.iter().rev().find_map(|sighting| Some((sighting, sighting.recorded.as_ref()?)))
     {
@@ -100,7 +108,7 @@ fn plan(site: &Site, backup: &Rights, trail: trail::Trail, past: &[PastPolicy]) 
             Ok(rights) => {
                 say!("The audit log holds another policy, in force from {time}.");
                 plan.rights = rights;
-                plan.is_in_doubt = age(sighting) == Age::Unknown;
+                plan.is_in_doubt |= age(sighting) == Age::Unknown;
             }
             Err(error) => say!(
                 "The audit log holds another policy, in force from {time}, which cannot be used: {}",
@@ -113,6 +121,9 @@ fn plan(site: &Site, backup: &Rights, trail: trail::Trail, past: &[PastPolicy]) 
             plan.rights.keep_only(admitted)?;
         }
         plan.is_in_doubt |= age(last) == Age::Unknown;
+    }
+    // Revoking may have been all that the last change did.
+    if !last.identity.is(&plan.rights.identity()) {
         plan.lost_since = Some(printable(&last.time));
     }
     Ok(plan)
@@ -168,6 +179,12 @@ pub(crate) fn run(Arguments { witness, server_key, yes, location }: &Arguments) 
         crate::warn(
             "the gateway sent its events to a collector, which may know more; give its file with --witness",
         );
+    }
+    for key in &evidence.possible_successors {
+        crate::warn(format_args!(
+            "the witness has later events with this policy under key {}. If that is this server's newer key, this backup is outdated: name that key with --server-key",
+            printable(key)
+        ));
     }
     let plan = plan(&site, &backup, std::mem::take(&mut evidence.trail), &past)?;
     let has_changes = !plan.rights.identity().is(&backup.identity());

@@ -82,15 +82,22 @@ impl Trail {
         merged
     }
 
+    /// Takes out a start with the backup's policy at the very end, and says whether there was one.
+    pub(super) fn drop_last_start(&mut self, backup: &Identity) -> bool {
+        self.0.pop_if(|last| last.is_start && last.identity.is(backup)).is_some()
+    }
+
     /// Returns the policies since the last time that the backup's was in force, and whether that time was seen.
-    ///
-    /// A start with the backup's policy at the very end does not count. It may be the start of the backup itself.
     pub(super) fn since(mut self, backup: &Identity) -> (Vec<Sighting>, bool) {
-        self.0.pop_if(|last| last.is_start && last.identity.is(backup));
         match self.0.iter().rposition(|sighting| sighting.identity.is(backup)) {
             Some(index) => (self.0.split_off(index + 1), true),
             None => (self.0, false),
         }
+    }
+
+    /// Whether a policy with this hash was seen.
+    pub(super) fn holds(&self, hash: &str) -> bool {
+        self.0.iter().any(|sighting| sighting.identity.hash == hash)
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -101,7 +108,7 @@ impl Trail {
 /// A `start` or `reload` event of a server gateway.
 #[derive(Deserialize)]
 pub(super) struct Announcement {
-    time: String,
+    pub(super) time: String,
     event: String,
     #[serde(flatten)]
     pub(super) stamp: PolicyStamp,

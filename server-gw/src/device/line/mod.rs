@@ -273,8 +273,10 @@ impl Line {
         let is_ready = matches!(&self.connection, Connection::Open(wire) if now >= wire.opened + self.device.connect_delay);
         let is_connecting = (self.owner.is_some() || self.device.is_on_demand) && !is_ready;
         let is_spared = |job: &Job| {
-            let awaits_last_check = job.approved.needs().is_some() || job.approved.has_state();
-            awaits_last_check || is_free && (is_connecting || job.is_held(cleared))
+            if job.approved.needs().is_some() || job.approved.has_state() {
+                return now < job.ticket().arrived + SHORTEST_PATIENCE;
+            }
+            is_free && (is_connecting || job.is_held(cleared))
         };
         let withdrawn = self.queue.withdraw(hmi, is_spared);
         reports.extend(withdrawn.into_iter().map(|job| job.refused(Refusal::Unreachable)));
