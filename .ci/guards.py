@@ -22,7 +22,7 @@ LINE, SERVER_KEYS = DEVICE + "line/mod.rs", "audit/src/server_keys.rs"
 
 
 EXAMINE, TURNS, RULES = "policy/src/examine.rs", DEVICE + "turns.rs", "simulation:no_step_or_interlock"
-ENDINGS = DEVICE + "turn_endings.rs"
+ENDINGS, STOPS = DEVICE + "turn_endings.rs", DEVICE + "stops.rs"
 
 # The file, the guard, what stands in for it, and part of the test's name: after its program's, if that is not `plant`.
 GUARDS = [
@@ -158,18 +158,19 @@ GUARDS = [
     (EXAMINE, "self.check_point_rate(binding, rate),", "Ok(()),", "points:writing_picks"),
     (CHECKS, "if self.needs().is_none()", "if true", "a_failed_read_refuses"),
     (SENDING, "!job.is_kept_out(gate)", "true", RULES),
-    (TURNS, "!lines.any(Line::has_command_in_flight)", "true", RULES),
+    (TURNS, "|command| yielding.awaits(command)", "|_| false", RULES),
     (ENDINGS, "!job.is_read() {", "false {", RULES),
     (ENDINGS, "!is_in_doubt || ", "true || ", RULES),
     (ENDINGS, "turn.address_index != line.addresses.failover.address_index", "false", "the_twin_that_takes_over"),
-    (ENDINGS, "self.supersede(host, stop);", "", "a_start_that_waits_is_not_sent"),
+    (TURNS, "repeat_n(block, owed + 1)", "repeat_n(block, owed.min(1) + 1)", "a_backlog_of_late_replies"),
+    (STOPS, "self.supersede(host, stop);", "", "a_start_that_waits_is_not_sent"),
     (ENDINGS, "self.distrust_reads(&device.name, job);", "", "a_late_reply_to_a_poll"),
     (ENDINGS, "self.note_reply(job, reply, now)", "()", "got_exception_5_or_11"),
     (TURNS, "device.is_bridge &&", "false &&", "a_bridges_answer_for_unit_0"),
     (LINE, "return now < job.ticket().arrived + SHORTEST_PATIENCE;", "return true;", "has_given_up_and_left"),
     ("policy/src/lifting.rs", "evaded_limit(role, rule, old)", "None", "allow_leads_round_no_limit"),
-    ("src/site/history/undo.rs", "for key in TRUST {", "for key in [] {", "trusts_no_retired_key"),
-    (ENDINGS, "*count < MAX_ENDED_BY_STOPS", "*count > MAX_ENDED_BY_STOPS", "only_a_stop_comes_between"),
+    ("src/site/history/trust.rs", "for key in TRUST {", "for key in [] {", "trusts_no_retired_key"),
+    (STOPS, "<= MAX_STOPS_YIELDED_TO", "> MAX_STOPS_YIELDED_TO", "only_a_stop_comes_between"),
     ("client-gw/src/config/mod.rs", "self.site.is_same_plant(&next.site)", "true", "is_led_to_another_site"),
     ("src/site/reload.rs", "gateway.digests == *digests", "true", "has_loaded_other_bytes"),
 ]

@@ -23,7 +23,7 @@ pub(crate) enum Command {
     /// Extend a site, and put the change in force
     #[command(subcommand)]
     Add(site::add::Command),
-    /// Take a device, a role, a client or a site out, and put that in force
+    /// Take a device, a role, a rule, a client or a site out, and put that in force
     Remove(site::remove::Arguments),
     /// Enforce the whitelist, or only report what it would refuse
     Mode(site::mode::Arguments),
@@ -45,6 +45,8 @@ pub(crate) enum Command {
     Grant(site::access::GrantArguments),
     /// Take a role from a client, or shut the client out, and put that in force
     Revoke(site::access::RevokeArguments),
+    /// Let a revoked client in again, with the key and the roles that it had
+    Reinstate(site::access::ReinstateArguments),
     /// Name a device's registers from its vendor's sheet, and read them
     #[command(subcommand)]
     Points(points::Command),

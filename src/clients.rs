@@ -50,7 +50,7 @@ pub(crate) fn client_in<'a>(policy: &'a Policy, name: &Name) -> anyhow::Result<&
     policy.client(name).with_context(|| {
         let names: Vec<&str> = policy.clients().map(|client| &*client.name).collect();
         if policy.revoked_clients().any(|client| client.name == *name) {
-            format!("client {name} is revoked")
+            format!("client {name} is revoked; `modbus-s reinstate {name}` lets it in again")
         } else {
             format!("the policy has no client {name}; it has {}", names.join(", "))
         }

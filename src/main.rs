@@ -60,6 +60,7 @@ fn main() -> ExitCode {
         Command::Add(command) => site::add::run(&command),
         Command::Grant(arguments) => site::access::grant(&arguments),
         Command::Revoke(arguments) => site::access::revoke(&arguments),
+        Command::Reinstate(arguments) => site::access::reinstate(&arguments),
         Command::Remove(arguments) => site::remove::run(&arguments),
         Command::Mode(arguments) => site::mode::run(&arguments),
         Command::Set(arguments) => site::set::run(&arguments),

@@ -22,14 +22,22 @@ fn is_new(rule: &Rule, before: Option<&Role>) -> bool {
     !before.is_some_and(|role| role.rules.iter().any(is_same))
 }
 
-/// Whether a rule has a device and a station in common with a scope. Units 0 and 255 may reach any station.
+/// Whether a unit may be another name for one of a scope's. Units 0 and 255 may reach any station, and any unit may
+/// reach a device that the scope knows only by those.
+fn may_be_alias(unit: u8, scope: &Scope) -> bool {
+    let is_general = |unit: u8| unit == UnitId::BROADCAST.0 || unit == THIS_DEVICE;
+    is_general(unit) || units_of(scope).all(is_general)
+}
+
+fn units_of(scope: &Scope) -> impl Iterator<Item = u8> {
+    (0..=u8::MAX).filter(|unit| scope.units.contains(*unit))
+}
+
+/// Whether a rule may have a device and a station in common with a scope.
 fn share_a_station(rule: &Rule, other: &Scope) -> bool {
-    let own = &rule.scope;
-    let shares_device =
-        own.devices.as_ref().is_none_or(|devices| devices.iter().any(|device| other.has_device(device)));
-    let may_reach_any = own.units.contains(UnitId::BROADCAST.0) || own.units.contains(THIS_DEVICE);
-    shares_device
-        && (may_reach_any || (0..=u8::MAX).any(|unit| own.units.contains(unit) && other.units.contains(unit)))
+    let devices = rule.scope.devices.as_ref();
+    devices.is_none_or(|devices| devices.iter().any(|device| other.has_device(device)))
+        && units_of(&rule.scope).any(|unit| other.units.contains(unit) || may_be_alias(unit, other))
 }
 
 /// Whether a rule lets some of a region be written.
@@ -76,11 +84,15 @@ fn lifted(role: &Role, rule: &Rule, old: &Role) -> Option<String> {
 /// Says which limit of `old`, or of the whole policy, a new rule of `role` would lead round.
 fn evaded_limit(role: &Role, rule: &Rule, old: &Role) -> Option<String> {
     let is_met = |limit: &&Limit| writes(rule, limit.region()) && share_a_station(rule, &limit.scope);
-    let misses_this_device =
-        |limit: &&Limit| rule.scope.units.contains(THIS_DEVICE) && !limit.scope.units.contains(THIS_DEVICE);
-    let mut all = old.limits.iter().chain(old.common.limits.iter()).filter(is_met);
-    if let Some(words) = all.find(misses_this_device).and_then(|limit| limit.words().next()) {
-        return Some(format!("unit 255 may be another name for a unit that has a limit ({words})"));
+    for limit in old.limits.iter().chain(old.common.limits.iter()).filter(is_met) {
+        // A limit always holds for unit 0.
+        let is_missed = |unit: &u8| *unit != UnitId::BROADCAST.0 && !limit.scope.units.contains(*unit);
+        if let Some(unit) =
+            units_of(&rule.scope).filter(is_missed).find(|unit| may_be_alias(*unit, &limit.scope))
+        {
+            let words = limit.words().next().unwrap_or_default();
+            return Some(format!("unit {unit} may be another name for a unit that has a limit ({words})"));
+        }
     }
     let own: BTreeSet<String> = role.limits.iter().filter(is_met).flat_map(Limit::words).collect();
     let lost = old.limits.iter().filter(is_met).flat_map(Limit::words).find(|words| !own.contains(words))?;

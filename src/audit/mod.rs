@@ -215,10 +215,16 @@ pub(crate) fn policy(PolicyArguments { log, record: wanted, at, map }: &PolicyAr
             .and_then(|latest| latest.policy.as_ref())
             .context("the log holds no policy for that record or time: it begins later, or is in format 1")?,
     };
-    let devices = policies.latest().into_iter().flat_map(|latest| latest.maps.keys());
-    for device in devices.filter(|_| map.is_none()) {
-        let device = files::printable(device);
-        writeln!(std::io::stderr(), "note: the policy names a map for {device}; `--map {device}` prints it")?;
+    if map.is_none()
+        && let Some(latest) = policies.latest()
+    {
+        for device in latest.maps.keys() {
+            let device = files::printable(device);
+            writeln!(
+                std::io::stderr(),
+                "note: the policy names a map for {device}; `--map {device}` prints it"
+            )?;
+        }
     }
     // TOML allows no other control character, so only a forged log loses any here.
     let tame: String = text

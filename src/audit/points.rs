@@ -100,9 +100,18 @@ impl Policies {
         self.latest().and_then(Recorded::parsed).is_some_and(|policy| policy.maps().find(pattern).is_ok())
     }
 
+    fn at(&self, row: &Row) -> Option<&Recorded> {
+        self.0.iter().rev().find(|recorded| recorded.seq < row.seq)
+    }
+
+    /// Whether a row's device had a map at its time.
+    pub(super) fn had_map(&self, row: &Row) -> bool {
+        self.at(row).is_some_and(|recorded| recorded.maps.contains_key(&row.device))
+    }
+
     /// Returns what a row has written to the points that match any of `patterns`, or to all if there are none.
     pub(super) fn writes(&self, row: &Row, patterns: &[String]) -> Vec<PointWrite> {
-        let policy = self.0.iter().rev().find(|recorded| recorded.seq < row.seq).and_then(Recorded::parsed);
+        let policy = self.at(row).and_then(Recorded::parsed);
         let Some((policy, write)) = policy.zip(row.write.as_ref()) else { return Vec::new() };
         let mut points = policy.points_written(&row.device, UnitId(row.unit), write);
         points.retain(|point| patterns.is_empty() || patterns.iter().any(|pattern| point.matches(pattern)));

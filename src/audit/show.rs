@@ -93,6 +93,12 @@ impl ShowArguments {
         !self.reference.is_empty() || !self.area.is_empty()
     }
 
+    /// Whether a `--point` may be one of this device's.
+    fn names_points_of(&self, device: &Name) -> bool {
+        let mut devices = self.point.iter().filter_map(|pattern| pattern.split('/').next());
+        devices.any(|named| named == &**device || named.contains(['*', '?']))
+    }
+
     /// Whether any of a record's times lies in the period. Either clock counts, so that a wrong one hides nothing.
     fn is_in_time<'a>(&self, times: impl IntoIterator<Item = &'a String>) -> bool {
         let is_inside = |time: &String| {
@@ -152,6 +158,8 @@ pub(crate) fn show(arguments: &ShowArguments) -> crate::Verdict {
         && (!arguments.point.is_empty() || arguments.log.files.iter().any(|path| holds_a_map(path)));
     let mut history = History::default();
     let mut opaque = 0u64;
+    let mut unmapped = 0u64;
+    let mut unknown_clients = arguments.client.clone();
     let mut policies = Policies::default();
     let mut unknown_points = arguments.point.clone();
     let mut print_settled = |history: &mut History, policies: &Policies| -> anyhow::Result<()> {
@@ -163,7 +171,10 @@ pub(crate) fn show(arguments: &ShowArguments) -> crate::Verdict {
                     opaque += 1;
                     continue;
                 }
-                _ if !arguments.point.is_empty() && points.is_empty() => continue,
+                _ if !arguments.point.is_empty() && points.is_empty() => {
+                    unmapped += u64::from(arguments.names_points_of(&row.device) && !policies.had_map(&row));
+                    continue;
+                }
                 Some(written) if arguments.names_memory() => {
                     let Some(part) = arguments.part_of(written) else { continue };
                     points.retain(|point| point.region.first <= part.last && part.first <= point.region.last);
@@ -184,6 +195,9 @@ pub(crate) fn show(arguments: &ShowArguments) -> crate::Verdict {
                 if let Body::Policy { part: 1, .. } = record.body {
                     unknown_points.retain(|pattern| !policies.knows(pattern));
                 }
+                if let Body::ClientKey { client, .. } = &record.body {
+                    unknown_clients.retain(|name| name != client);
+                }
                 policies.take(&record);
                 history.take(record);
             }
@@ -198,6 +212,15 @@ pub(crate) fn show(arguments: &ShowArguments) -> crate::Verdict {
         verdict.lines.push(format!(
             "note: {opaque} command(s) name no address, such as a vendor function, and are not shown"
         ));
+    }
+    if unmapped > 0 {
+        verdict.lines.push(format!(
+            "note: {unmapped} write(s) came while the device had no map, and are not shown; ask for them with --reference"
+        ));
+    }
+    // A client with a certificate has no key in the log.
+    for client in unknown_clients.iter().filter(|client| !client.starts_with("tls.")) {
+        verdict.lines.push(format!("note: these files hold no key of a client {client}; is it spelt right?"));
     }
     output.finish(&verdict)?;
     if let Some(pattern) = unknown_points.iter().find(|pattern| !policies.knows(pattern))

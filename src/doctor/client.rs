@@ -148,7 +148,7 @@ impl Route<'_> {
         let cause = self.link.cause.as_deref().unwrap_or(NOT_YET);
         let cure = if cause.contains("does not accept our key") {
             format!(
-                "the server's policy has revoked this client, or lacks the public half of `key` in {path}; on the server's host, run `modbus-s add client` or `modbus-s doctor`, and then reload here"
+                "the server's policy has revoked this client, or lacks the public half of `key` in {path}; on the server's host, run `modbus-s reinstate` or `modbus-s add client`, and then reload here"
             )
         } else if cause.contains("not among the pinned keys") {
             format!(

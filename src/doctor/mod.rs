@@ -72,7 +72,7 @@ pub(crate) fn run(Arguments { unit, location }: &Arguments) -> crate::Verdict {
         match (overview, config.side) {
             (None, _) => report.fault(
                 "no gateway on this host runs with it",
-                format!("start it: {}", start_command(config)),
+                format!("start it: {}. If it does not start, its log says why", start_command(config)),
             )?,
             (Some(None), _) => report.fault("the gateway runs, and does not answer", "restart it")?,
             (Some(Some(overview)), Side::Server) => server::check(&mut report, config, overview)?,

@@ -66,7 +66,13 @@ fn check_clients(report: &mut Report, policy: Policy, overview: &Overview) -> an
     }
     for client in policy.revoked_clients() {
         report.note(format!(
-            "client {} is revoked; to let it in, take `revoked = true` out of {path}, and reload",
+            "client {0} is revoked in {path}; `modbus-s reinstate {0}` lets it in again",
+            client.name
+        ))?;
+    }
+    for client in policy.at(now).clients().filter(|client| client.roles.is_empty()) {
+        report.note(format!(
+            "client {} holds no role in {path}, so all is refused; `modbus-s grant` gives it one",
             client.name
         ))?;
     }

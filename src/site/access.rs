@@ -1,5 +1,6 @@
-//! `modbus-s grant` and `modbus-s revoke`.
+//! `modbus-s grant`, `revoke` and `reinstate`.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, ensure};
@@ -15,9 +16,6 @@ use super::lists::{append, remove_at};
 use super::set::set_value;
 use super::transaction::Transaction;
 use crate::clients::{Routes, client_in};
-
-/// A thousand years.
-const AFTER_ALL_GRANTS: Duration = Duration::from_secs(1000 * 365 * 24 * 3600);
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("term").required(true))]
@@ -49,6 +47,13 @@ pub(crate) struct RevokeArguments {
     location: Location,
 }
 
+#[derive(clap::Args)]
+pub(crate) struct ReinstateArguments {
+    client: Name,
+    #[command(flatten)]
+    location: Location,
+}
+
 pub(super) fn no_such_role(policy: &Policy, name: &Name) -> String {
     let names: Vec<&str> = policy.roles().map(|role| &*role.name).collect();
     format!("the policy has no role {name}; it has {}, and `modbus-s add role` makes one", names.join(", "))
@@ -65,12 +70,16 @@ pub(super) fn gains_and_losses(old: Policy, draft: &Draft, name: &Name) -> anyho
     let is_unchanged = |old: &Policy, new: &Policy| {
         choices.iter().all(|choice| old.diff_for_route(new, name, *choice).is_empty())
     };
-    // A right that the client has for a time can become one that lasts.
-    if is_unchanged(&old, &new) {
-        old = old.at(now + AFTER_ALL_GRANTS);
-        new = new.at(now + AFTER_ALL_GRANTS);
+    // A right that the client has for a time can come to last longer, and that shows only when the time has ended.
+    let grants = old.grants().iter().chain(new.grants()).filter(|grant| grant.client == *name);
+    for end in BTreeSet::from_iter(grants.map(|grant| grant.until)) {
         if !is_unchanged(&old, &new) {
-            lines.push("Nothing changes until its roles for a time have ended. From then on:".to_owned());
+            break;
+        }
+        old = old.at(now + end.left_at(now));
+        new = new.at(now + end.left_at(now));
+        if !is_unchanged(&old, &new) {
+            lines.push(format!("Nothing changes until {end}. From then on:"));
         }
     }
     for choice in choices {
@@ -221,10 +230,31 @@ pub(crate) fn revoke(RevokeArguments { client: name, role, location }: &RevokeAr
         match role {
             Some(RoleName(role)) => say!("Client {name} no longer holds role {role}."),
             None => {
-                say!("Client {name} is revoked. If that was a mistake, run `modbus-s undo`.")
+                say!("Client {name} is revoked. `modbus-s reinstate {name}` lets it in again.")
             }
         }
         print_all(&effects)
+    })
+}
+
+pub(crate) fn reinstate(
+    ReinstateArguments { client: name, location }: &ReinstateArguments,
+) -> crate::Verdict {
+    let site = Site::open(location)?;
+    let mut draft = site.policy()?;
+    let is_revoked = Policy::parse(&draft.source())?.revoked_clients().any(|client| client.name == *name);
+    ensure!(is_revoked, "the policy has no revoked client {name}");
+    edit_client(&mut draft, name, |client| {
+        set_value(client, "revoked", false.into());
+        Some(())
+    })?;
+    let mut change = Change::new(&site);
+    let policy = change.edit_policy(draft)?.at(SystemTime::now());
+    let roles: Vec<&str> = client_in(&policy, name)?.roles.values().map(|role| &**role).collect();
+    change.apply(Unconfirmed::TakeBack)?.report(|| {
+        say!("Client {name} is let in again, with its old key. Its roles: {}.", roles.join(", "));
+        say!("It links within 8 minutes, or at once after `modbus-s reload` on the side that dials.");
+        Ok(())
     })
 }
 

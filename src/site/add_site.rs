@@ -1,6 +1,6 @@
 //! `modbus-s add site`: a further site for a client gateway, from the folder that the site's `init` wrote.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
@@ -187,15 +187,12 @@ fn new_routes(
     for &route in routes {
         let wanted = listen_of(route).context("the folder has a route on a serial port; add that by hand")?;
         // Who may use this gateway is for its own operator to say, and not for a site's folder.
-        let (example, first) = model.unwrap_or((route, wanted));
+        let first = model.map_or((Ipv4Addr::LOCALHOST, wanted.port()).into(), |(_, listen)| listen);
         let listen = SocketAddr::new(first.ip(), ports.take(first.port())?);
         let mut table = format!("[[route]]\nlisten = \"{listen}\"\n");
-        table.extend(
-            example
-                .get("allow_from")
-                .and_then(Item::as_value)
-                .map(|value| format!("allow_from = {}\n", written(value))),
-        );
+        if let Some(hmis) = model.and_then(|(model, _)| model.get("allow_from")?.as_value()) {
+            table += &format!("allow_from = {}\n", written(hmis));
+        }
         table += &format!("site = {}\n", quoted(name));
         for (key, item) in route.iter().filter(|(key, _)| !REPLACED.contains(key)) {
             table.extend(

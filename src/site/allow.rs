@@ -142,13 +142,9 @@ fn add_to_a_lasting_role(
 ) -> anyhow::Result<Draft> {
     let asked_in = refusal.level.map(Level);
     let choices = Routes::beside(&stored.path).levels(client, None);
-    // Where the routes are on another host, only the role that was asked in is known to be one that they act in.
-    let is_acted_in = |role: &Role| {
-        let acts_in = |choice: &LevelChoice| {
-            old.roles_of(&client.name, *choice).iter().any(|own| own.name == role.name)
-        };
-        if choices.is_empty() { Some(role.level) == asked_in } else { choices.iter().any(acts_in) }
-    };
+    // Another role than the one that was asked in helps only if the route is known to act in all.
+    let acts_in_all = !choices.is_empty() && choices.iter().all(|choice| *choice == LevelChoice::Any);
+    let is_acted_in = |role: &Role| acts_in_all || Some(role.level) == asked_in;
     let mut first_failure = None;
     for level in asked_in.into_iter().chain(client.roles.keys().rev().copied()) {
         let Some(role) = client.roles.get(&level).and_then(|role| old.role(role)) else { continue };
@@ -171,9 +167,15 @@ fn add_to_a_lasting_role(
         .unwrap_or(anyhow::anyhow!("the client asked in no role that it holds for good; give --for")))
 }
 
-/// Whether a Modbus/TCP Security port lets certificates name this role.
+/// Whether a Modbus/TCP Security port lets certificates name this role, on any gateway here that has the policy.
 fn takes_certificates(site: &Site, role: &Name) -> anyhow::Result<bool> {
-    Ok(super::tls_roles(&Draft::open(&site.server()?.path)?.text).iter().any(|(_, listed)| listed == role))
+    let own = site.server()?;
+    for server in own.others_with_its_policy()?.iter().chain([own]) {
+        if super::tls_roles(&Draft::open(&server.path)?.text).iter().any(|(_, listed)| listed == role) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Returns the rule that allows a refused request and no more, or says why there is none.

@@ -141,13 +141,20 @@ impl Config {
         Some(source.resolve(&source.parse::<Named>().ok()?.policy))
     }
 
-    /// Returns the cause of each warning that the policy on the disk earns.
+    /// Returns the cause of each warning that the policy on the disk earns. Monitor mode is left out, since it voids
+    /// whatever a command may add.
     pub(super) fn policy_warnings(&self) -> Vec<String> {
         let policy = self.policy_path().and_then(|path| Policy::parse(&Source::read(&path).ok()?).ok());
-        policy.iter().flat_map(Policy::warnings).map(|warning| warning.cause).collect()
+        policy
+            .iter()
+            .flat_map(Policy::warnings)
+            .map(|warning| warning.cause)
+            .filter(|cause| !cause.contains("monitor mode"))
+            .collect()
     }
 
-    fn others_with_its_policy(&self) -> anyhow::Result<Vec<Self>> {
+    /// Returns the other configurations on this host whose running gateways use the same policy.
+    pub(super) fn others_with_its_policy(&self) -> anyhow::Result<Vec<Self>> {
         let Some(policy) = self.policy_path().filter(|policy| policy.exists()) else { return Ok(Vec::new()) };
         let paths = match control::sharing(&policy, &self.path) {
             // Anyone can take that name, and must not be able to stop a change.
@@ -175,6 +182,11 @@ impl Config {
 
     fn digests(&self) -> BTreeSet<String> {
         self.sources().iter().map(|source| source.as_ref().map(control::digest).unwrap_or_default()).collect()
+    }
+
+    /// Returns the digests of the files that each of its gateways has loaded, unless one cannot tell.
+    pub(super) fn loaded_digests(&self) -> Option<Vec<BTreeSet<String>>> {
+        Some(control::in_force(&self.path).ok()?.into_iter().map(|gateway| gateway.digests).collect())
     }
 
     /// Whether each gateway that runs with this configuration has loaded the files as they are now.

@@ -20,6 +20,9 @@ pub(crate) struct Arguments {
     name: RoleName,
     /// For a rule, its number in the role. Without it, the rules are listed
     number: Option<usize>,
+    /// Only this one of the rule's `addresses`, counted from 0
+    #[arg(long, requires = "number")]
+    address: Option<u16>,
     /// For a device, on a client's host with routes to several sites: the site's name, or its server's address
     #[arg(long, visible_alias = "server")]
     site: Option<String>,
@@ -42,7 +45,7 @@ enum Kind {
 }
 
 pub(crate) fn run(
-    Arguments { kind, name: RoleName(name), number, site: meant, location }: &Arguments,
+    Arguments { kind, name: RoleName(name), number, address, site: meant, location }: &Arguments,
 ) -> crate::Verdict {
     ensure!(meant.is_none() || matches!(kind, Kind::Device), "--site goes only with `remove device`");
     ensure!(number.is_none() || matches!(kind, Kind::Rule), "a number goes only with `remove rule`");
@@ -52,7 +55,7 @@ pub(crate) fn run(
     let news = match kind {
         Kind::Device => device(&site, &mut change, name, meant.as_deref())?,
         Kind::Role => role(&site, &mut change, name)?,
-        Kind::Rule => super::remove_rule::plan(&site, &mut change, name, *number)?,
+        Kind::Rule => super::remove_rule::plan(&site, &mut change, name, *number, *address)?,
         Kind::Client => client(&site, &mut change, name)?,
         Kind::Site => further_site(&site, &mut change, name)?,
     };

@@ -16,7 +16,11 @@ pub(crate) struct Arguments {
     /// Such as syslog, device.tank.timeout or site.north.timeout
     key: String,
     /// A text, a number, true or false, or a list as TOML writes it
-    value: String,
+    #[arg(required_unless_present = "unset")]
+    value: Option<String>,
+    /// Take the key out, so that its default holds
+    #[arg(long, conflicts_with = "value")]
+    unset: bool,
     #[command(flatten)]
     location: Location,
 }
@@ -43,7 +47,7 @@ pub(super) fn set_value(table: &mut dyn TableLike, key: &str, mut value: Value) 
     }
 }
 
-pub(crate) fn run(Arguments { key, value, location }: &Arguments) -> crate::Verdict {
+pub(crate) fn run(Arguments { key, value, location, .. }: &Arguments) -> crate::Verdict {
     let parts = Key::parse(key).ok().context("the key is none that TOML has")?;
     let (last, tables) = parts.split_last().context("name a key")?;
     let site = Site::open(location)?;
@@ -68,12 +72,15 @@ pub(crate) fn run(Arguments { key, value, location }: &Arguments) -> crate::Verd
     if table.get(last.get()).is_some_and(|item| !item.is_value()) {
         bail!("`{key}` is a whole table of {path}");
     }
-    set_value(table, last.get(), value_of(value));
+    match value {
+        Some(value) => set_value(table, last.get(), value_of(value)),
+        None => drop(table.remove(last.get()).with_context(|| format!("{path} has no `{key}`"))?),
+    }
     draft.text = document.to_string();
     let mut change = Change::new(&site);
     change.edit_config(config, draft)?;
     change.apply(Unconfirmed::TakeBack)?.report(|| {
-        say!("{path} has the new `{key}`.");
+        say!("{path} {} `{key}`.", if value.is_some() { "has the new" } else { "no longer has" });
         Ok(())
     })
 }

@@ -172,3 +172,30 @@ fn rights_for_a_time_do_not_copy_one_anothers_limits() {
     }
     assert_eq!(pair.site.read("policy.toml").matches("address = 11").count(), 4);
 }
+
+#[test]
+fn allow_leads_round_no_limit_on_a_device_that_is_known_as_unit_255() {
+    let role = "allow = [{ functions = 6, units = 255, addresses = 10 }]\n\
+        limit = [{ address = 10, units = 255, type = 'u16', max = 4 }]";
+    let pair = Pair::start(Setup { role, route: ANY, ..PLAIN });
+    refuse(&pair, &write(10, 9000), "holding:10");
+    for term in ["", "--for 1h"] {
+        tool(&pair, &format!("allow last --yes {term}")).expect(2, "unit 1 may be another name");
+    }
+    assert_eq!((pair.hmi().ask(&write(10, 9000)), pair.plc.pdus().len()), (REFUSED.to_vec(), 0));
+}
+
+#[test]
+fn allow_widens_no_other_route_than_the_one_that_asked() {
+    let role = format!("{LIMITED}\n[role.viewer]\nlevel = 10\n{READ_ONLY}");
+    let mut pair = Pair::start(Setup { role: &role, route: "level = 10", ..PLAIN });
+    pair.site.edit("policy.toml", "[\"operator\"]", "[\"operator\", \"viewer\"]");
+    pair.server.reload();
+    let second = route(pair.site.port(), pair.link, "tank") + "level = 30\n";
+    pair.site.write("client.toml", format!("{}\n{second}", pair.site.read("client.toml")));
+    pair.client.reload();
+    refuse(&pair, &write(11, 1), "holding:11");
+    let before = pair.site.read("policy.toml");
+    tool(&pair, "allow last --yes").expect(2, "never widens");
+    assert_eq!(pair.site.read("policy.toml"), before);
+}

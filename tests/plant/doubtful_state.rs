@@ -1,8 +1,10 @@
 //! Process rules where a reply, or the lack of one, says less than it seems to.
 
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use crate::process_rules::{READ_LEVEL, START, STOP, start};
+use crate::process_rules::{READ_LEVEL, START, STOP, STOP_OTHER, start};
 use crate::support::*;
 
 const FULL: [u8; 4] = [4, 2, 0, 200];
@@ -103,4 +105,65 @@ fn a_limit_that_moves_into_a_role_keeps_its_count() {
     pair.set_role(&format!("{ALLOW_ALL}\nlimit = [{{ {limit} }}]\n{points}"));
     assert_eq!(pair.hmi().ask(&START), exception(5, ILLEGAL_FUNCTION));
     assert_eq!(pair.plc.pdus(), [START]);
+}
+
+#[test]
+fn a_backlog_of_late_replies_is_not_taken_for_the_state() {
+    let device = "protocol = 'rtu-over-tcp'\ntimeout = '1s'";
+    let pair = start(Setup { device, framing: Framing::Segment, ..PATIENT });
+    pair.plc.hold();
+    let mut hmi = pair.hmi();
+    for _ in 0..2 {
+        assert_eq!(hmi.ask(&[4, 0, 9, 0, 1]), exception(4, 0x0b));
+    }
+    // Each read gets the reply that is two behind.
+    let owed = AtomicU8::new(2);
+    pair.plc.behave(move |asked| {
+        let is_late = owed.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1)).is_ok();
+        asked.send(&rtu(1, if is_late { &FULL } else { &[4, 2, 0, 0] }));
+    });
+    assert_eq!(hmi.ask(&START), exception(5, ILLEGAL_FUNCTION));
+    assert!(pair.plc.requests().iter().all(|asked| asked.bytes[1] == 4));
+}
+
+#[test]
+fn a_stop_for_another_unit_withdraws_nothing() {
+    let pair = start(Setup { device: "timeout = '1min'\nin_flight = 4", ..PATIENT });
+    pair.plc.hold();
+    let mut starter = pair.hmi();
+    starter.send(1, &START);
+    let first_read = pair.plc.request(0);
+    pair.plc.behave(|asked| if asked.pdu() == READ_LEVEL { asked.reply(&FULL) } else { asked.answer() });
+    assert_eq!(pair.hmi().ask_unit(2, &STOP), STOP);
+    first_read.reply(&FULL);
+    assert_eq!(starter.receive().1, START);
+}
+
+#[test]
+fn stops_of_which_one_always_waits_do_not_starve_a_command() {
+    let pair = start(Setup { device: "timeout = '1min'", ..PATIENT });
+    pair.plc.hold();
+    let [mut starter, mut stopper] = [(); 2].map(|()| pair.hmi());
+    let queued = |count: usize| {
+        wait_until("the queue", || {
+            pair.status("server")["devices"][0]["queued"].as_u64() >= Some(count as u64)
+        })
+    };
+    stopper.send(1, &STOP_OTHER);
+    pair.plc.request(0);
+    starter.send(1, &START);
+    let mut stoppers = Vec::new();
+    for number in 0..12 {
+        let asked = pair.plc.request(number);
+        if asked.pdu() == START {
+            return;
+        }
+        for _ in 0..2 {
+            stoppers.push(pair.hmi());
+            stoppers.last_mut().unwrap().send(1, &STOP_OTHER);
+        }
+        queued(3);
+        if asked.pdu() == READ_LEVEL { asked.reply(&FULL) } else { asked.answer() }
+    }
+    panic!("the start was never sent: {:?}", pair.plc.pdus());
 }

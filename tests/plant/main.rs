@@ -68,4 +68,5 @@ mod timed_roles;
 mod tls;
 mod tokens;
 mod transports;
+mod undo;
 mod whitelist;

@@ -19,7 +19,7 @@ writing = [1]
 only_if = [{ point = "tank/level", min = 20 }]"#;
 pub const START: [u8; 5] = [5, 0, 3, 0xff, 0];
 pub const STOP: [u8; 5] = [5, 0, 3, 0, 0];
-const STOP_OTHER: [u8; 5] = [5, 0, 4, 0, 0];
+pub const STOP_OTHER: [u8; 5] = [5, 0, 4, 0, 0];
 pub const READ_LEVEL: [u8; 5] = [4, 0, 4, 0, 1];
 
 pub fn start(setup: Setup<'_>) -> Pair {

@@ -327,3 +327,16 @@ fn site_commands_keep_to_the_site_that_is_named_and_give_no_port_to_another() {
     tool("add site west west --config north").expect(0, ":5023");
     tool("add site south south --config north").expect(0, ":5024");
 }
+
+#[test]
+fn add_site_takes_no_hmis_from_the_folder_even_if_no_route_has_a_port() {
+    let site = Site::new();
+    let tool = |arguments: &str| site.run(MODBUS_S, arguments);
+    let common = format!("--plc {} --type ed25519 --connect-to {}", site.port(), site.port());
+    tool(&format!("init north --name north {common}")).ok();
+    tool(&format!("init south --name south {common} --listen 0.0.0.0:5020 --allow-from 0.0.0.0/0")).ok();
+    let own = "north/client/client.toml";
+    site.edit(own, "listen = \"127.0.0.1:5020\"", "listen = \"/dev/null\"\nprotocol = \"rtu\"\nunits = [1]");
+    tool("add site south south --config north").expect(0, "127.0.0.1:5020");
+    assert!(!site.read(own).contains("0.0.0.0/0"));
+}

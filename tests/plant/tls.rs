@@ -166,6 +166,25 @@ fn a_new_revocation_list_cuts_off_an_open_session_and_no_other() {
 
 #[test]
 #[ignore = "needs openssl and pymodbus"]
+fn allow_gives_nothing_to_the_certificates_of_a_gateway_that_shares_the_policy() {
+    let (mut pair, port) = secured();
+    pair.site.edit("policy.toml", ALLOW_ALL, READ_ONLY);
+    let plain = format!("[device.tank]\naddress = \"{}\"", pair.plc.address);
+    let link = pair.site.port();
+    pair.site.write("plain.toml", server_config("plain", link, &plain));
+    let _plain = Daemon::start(&pair.site, SERVER_GW, "plain");
+    pair.site.edit("client.toml", &pair.link.to_string(), &link.to_string());
+    pair.client.reload();
+    pair.server.reload();
+    assert_eq!(pair.hmi().ask(&write(1, 1)), exception(WRITE_REGISTER, ILLEGAL_FUNCTION));
+    wait_until("the rule", || pair.site.run(MODBUS_S, "allow last --yes --config plain.toml").status == 0);
+    assert_eq!(pair.hmi().ask(&write(1, 1)), write(1, 1));
+    connect(&pair.site, port, "operator")(&write(1, 2));
+    assert_eq!(pair.plc.commands(), [write(1, 1)]);
+}
+
+#[test]
+#[ignore = "needs openssl and pymodbus"]
 fn undo_with_yes_drops_no_revocation_list() {
     let (pair, port) = secured();
     pair.site.edit("server.toml", "ca.crl", "later.crl");

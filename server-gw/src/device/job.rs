@@ -28,23 +28,16 @@ pub(crate) struct Job {
     /// Why it was refused in the queue, by a new policy or by the last check.
     pub(crate) denial: Option<String>,
     pub(super) purpose: Purpose,
-    /// What its earlier turns have shown.
-    pub(super) earlier_turns: EarlierTurns,
+    /// The devices that its earlier turns held.
+    pub(super) earlier_devices: BTreeSet<Name>,
+    /// How many stops the gateway had taken before it.
+    pub(super) stops_before: u64,
     /// The turn that it may pass, because it is a stop.
     pub(super) overtakes: Option<TurnId>,
     /// Whether it may pass that turn even while the turn's command is at its device.
     pub(super) is_apart: bool,
     /// When it was sent to the device.
     pub(super) sent: Duration,
-}
-
-/// What a command remembers of the turns that it has had to give up.
-#[derive(Default)]
-pub(super) struct EarlierTurns {
-    /// The devices that they held.
-    pub(super) devices: BTreeSet<Name>,
-    /// How many of them a stop has ended.
-    pub(super) ended_by_stops: u8,
 }
 
 /// Whose job it is.
@@ -78,7 +71,8 @@ impl Job {
             hmi_waited: None,
             denial: None,
             purpose,
-            earlier_turns: EarlierTurns::default(),
+            earlier_devices: BTreeSet::new(),
+            stops_before: 0,
             overtakes: None,
             is_apart: false,
             sent: Duration::ZERO,

@@ -9,6 +9,7 @@ mod sending;
 mod sharing;
 mod state_reads;
 mod status;
+mod stops;
 mod turn_endings;
 mod turns;
 mod units;

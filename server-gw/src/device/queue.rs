@@ -137,11 +137,10 @@ impl Queue {
         self.by_hmi.get_mut(&hmi)?.front_mut()
     }
 
-    /// Whether some HMI's next command is a stop.
-    pub(super) fn has_stop_waiting(&self) -> bool {
-        let mut next_commands =
-            self.by_hmi.values().filter_map(|jobs| jobs.iter().find(|job| !job.is_read()));
-        next_commands.any(|job| job.approved.is_stop())
+    /// Returns each HMI's next command, if that is a stop.
+    pub(super) fn waiting_stops(&self) -> impl Iterator<Item = &Job> {
+        let next_commands = self.by_hmi.values().filter_map(|jobs| jobs.iter().find(|job| !job.is_read()));
+        next_commands.filter(|job| job.approved.is_stop())
     }
 
     /// Returns the reads that no command of their own HMI stands in front of.

@@ -1,29 +1,20 @@
-//! What ends a turn: its command's outcome, a stop that must not wait, or a device that has become another.
+//! What ends a turn: its command's outcome, a reply that is missed, or a device that has become another.
 
 use std::time::Duration;
 
 use files::Name;
-use protocols::Region;
 use shared::conversation::Answer;
-use shared::event::{Code, Event, Kind};
-use shared::host::Host;
 
 use super::job::{Dropped, Job, Purpose, Report};
 use super::line::Line;
-use super::turns::{Phase, Turn, TurnId};
+use super::turns::{Owed, Phase, Turn, TurnId};
 use super::{Devices, LineId};
 use crate::request::HmiId;
 
-/// A command gives its turn up to this many stops. Later ones pass it instead, or they could starve it.
-const MAX_ENDED_BY_STOPS: u8 = 2;
-/// A device whose replies have no ids is read twice for this long after it has left a request unanswered.
+/// A device whose replies have no ids may still answer for this long after it has left a request unanswered.
 const LATEST_REPLY: Duration = Duration::from_secs(60);
-
-/// Whether a stop writes some of what a command needs.
-fn changes(stop: &Job, need: &policy::Need) -> bool {
-    need.device == stop.approved.request().sender.device
-        && stop.approved.account().writes().any(|write| write.overlaps(need.region))
-}
+/// It is taken to owe at most this many replies, because each costs one more read of every block.
+const MAX_OWED: usize = 8;
 
 impl Devices {
     /// Lets go of a turn's devices. Its reads that have not been sent are dropped, and so is its command if that has
@@ -66,65 +57,6 @@ impl Devices {
         turn.phase = Phase::InDoubt { device: device.clone() };
         let held = self.lines.iter().filter(|(_, line)| turn.devices.contains(line.device_name()));
         self.pending.extend(held.map(|(line, _)| *line));
-    }
-
-    /// Keeps a stop from waiting for a read. The turn that holds its device ends, and begins again with new reads.
-    pub(super) fn make_way_for(&mut self, host: &mut dyn Host, stop: &mut Job) {
-        if !stop.approved.is_stop() {
-            return;
-        }
-        self.supersede(host, stop);
-        let Some(id) = self.turns.holder(&stop.approved.request().sender.device) else { return };
-        stop.overtakes = Some(id);
-        stop.is_apart = self.is_apart(stop, id);
-        let Some(Turn { phase: Phase::Draining(state) | Phase::Reading(_, state), hmi, .. }) =
-            self.turns.running.get(&id)
-        else {
-            return;
-        };
-        // An HMI's own requests keep their order.
-        if *hmi == stop.hmi() {
-            return;
-        }
-        let mut read: Vec<_> = state.contents().map(|(need, _)| need.clone()).collect();
-        let Some(command) = self.command_of(id) else { return };
-        read.extend(command.approved.needs().into_iter().flatten().cloned());
-        let count = &mut command.earlier_turns.ended_by_stops;
-        if *count < MAX_ENDED_BY_STOPS || read.iter().any(|need| changes(stop, need)) {
-            *count = count.saturating_add(1);
-            self.end_turn(id);
-        }
-    }
-
-    /// Withdraws the earlier commands that a stop would overtake, and that would then undo it.
-    fn supersede(&mut self, host: &mut dyn Host, stop: &Job) {
-        const REASON: &str = "a waiting command is withdrawn, because a later stop writes the same address";
-        let device = &stop.approved.request().sender.device;
-        let is_held = self.turns.holder(device).is_some();
-        let is_stopped = |write: Region| stop.approved.account().writes().any(|own| own.overlaps(write));
-        let mut judge = |job: &mut Job| {
-            let approved = &job.approved;
-            let is_overtaken = job.hmi() != stop.hmi()
-                && (approved.needs().is_some() || (is_held && !approved.has_state() && !approved.is_stop()));
-            if !is_overtaken || !approved.account().writes().any(is_stopped) {
-                return None;
-            }
-            host.emit(approved.request().sender.about(Event::new(Kind::Warning, Code::Queue, REASON)));
-            Some(Dropped::UNREACHABLE)
-        };
-        for line in self.lines_to(device).map(|(id, _)| *id).collect::<Vec<_>>() {
-            self.change(line, |line, reports| line.queue.sweep(reports, &mut judge));
-        }
-    }
-
-    /// Whether a stop is for another device than a turn's command that has passed, and changes nothing that was read.
-    fn is_apart(&self, stop: &Job, id: TurnId) -> bool {
-        let Some(Turn { phase: Phase::Sending, line, read, .. }) = self.turns.running.get(&id) else {
-            return false;
-        };
-        let commanded = self.lines.get(line).map(Line::device_name);
-        commanded.is_some_and(|device| *device != stop.approved.request().sender.device)
-            && !read.iter().any(|need| changes(stop, need))
     }
 
     /// Ends the turn that holds a device, because what it has read may be another device's.
@@ -207,7 +139,7 @@ impl Devices {
             return;
         };
         if !matches!(unanswered.purpose, Purpose::StateRead(own, _) if own == id) {
-            // The next turn reads each block twice.
+            // The next turn reads each block once more.
             return self.end_turn(id);
         }
         for (_, block) in blocks.extract_if(.., |_, block| block.device == *device) {
@@ -220,8 +152,11 @@ impl Devices {
         let Some(entry) = self.entries.get(&job.approved.request().sender.device) else { return };
         let device = entry.device.clone();
         if !device.can_pipeline() {
-            self.turns.owes_a_reply.retain(|_, until| *until > now);
-            if self.turns.owes_a_reply.insert(device.name.clone(), now + LATEST_REPLY).is_none() {
+            let before = self.turns.replies_owed(&device.name, now);
+            let owed = Owed { count: MAX_OWED.min(before + 1), until: now + LATEST_REPLY };
+            self.turns.owed.retain(|_, owed| owed.until > now);
+            self.turns.owed.insert(device.name.clone(), owed);
+            if before < MAX_OWED || job.is_state_read() {
                 self.distrust_reads(&device.name, job);
             }
         }

@@ -54,8 +54,17 @@ pub(super) struct Turns {
     pub(super) wanted: BTreeSet<LineId>,
     /// Until when each device may still execute a command that it has not answered.
     in_doubt: BTreeMap<Name, Duration>,
-    /// Until when each device is read twice, because a late reply could be taken for the first read's.
-    pub(super) owes_a_reply: BTreeMap<Name, Duration>,
+    /// The late replies that each device may still send, and that could be taken for those of the gateway's reads.
+    pub(super) owed: BTreeMap<Name, Owed>,
+    /// How many stops have come.
+    pub(super) stops: u64,
+}
+
+/// The requests that a device has lately left unanswered.
+pub(super) struct Owed {
+    pub(super) count: usize,
+    /// When the last of those replies can no longer come.
+    pub(super) until: Duration,
 }
 
 impl Turns {
@@ -79,6 +88,10 @@ impl Turns {
         self.in_doubt.retain(|_, until| *until > now);
         let known = self.in_doubt.entry(device.clone()).or_default();
         *known = until.max(*known);
+    }
+
+    pub(super) fn replies_owed(&self, device: &Name, now: Duration) -> usize {
+        self.owed.get(device).filter(|owed| owed.until > now).map_or(0, |owed| owed.count)
     }
 
     pub(super) fn is_in_doubt(&self, device: &Name, now: Duration) -> bool {
@@ -127,11 +140,12 @@ impl Devices {
             let Some(line) = self.lines.get(&id) else { continue };
             for job in line.queue.next_jobs() {
                 let Some(needs) = job.approved.needs() else { continue };
-                let read = needs.iter().map(|need| &need.device).chain(&job.earlier_turns.devices);
+                let read = needs.iter().map(|need| &need.device).chain(&job.earlier_devices);
                 let devices = read.chain([line.device_name()]).cloned().collect();
                 let address_index = line.addresses.failover.address_index;
                 waiting.push((
                     job.ticket().arrived,
+                    self.yielding_of(job),
                     Turn {
                         line: id,
                         hmi: job.hmi(),
@@ -143,15 +157,15 @@ impl Devices {
                 ));
             }
         }
-        waiting.sort_by_key(|(arrived, _)| *arrived);
+        waiting.sort_by_key(|(arrived, ..)| *arrived);
         // A command that must wait keeps later ones off its devices, or it could wait for ever.
         let mut promised = BTreeSet::new();
-        for (_, turn) in waiting {
+        for (_, yielding, turn) in waiting {
             let is_free = |device: &Name| {
                 self.turns.holder(device).is_none()
                     && !promised.contains(device)
                     && !self.turns.is_in_doubt(device, now)
-                    && !self.has_stop_waiting(device)
+                    && !self.has_stop_waiting(device, &yielding)
             };
             if !turn.devices.iter().all(is_free) {
                 self.turns.wanted.insert(turn.line);
@@ -163,13 +177,12 @@ impl Devices {
             if let Some(job) = self.lines.get_mut(&turn.line).and_then(|line| line.queue.next_of(turn.hmi)) {
                 job.purpose = Purpose::Request(Some(id));
             }
-            self.turns.holders.extend(turn.devices.iter().map(|device| (device.clone(), id)));
+            for device in &turn.devices {
+                self.turns.holders.insert(device.clone(), id);
+                self.admit_waiting_stops(device, id);
+            }
             self.turns.running.insert(id, turn);
         }
-    }
-
-    fn has_stop_waiting(&self, device: &Name) -> bool {
-        self.lines_to(device).any(|(_, line)| line.queue.has_stop_waiting())
     }
 
     pub(super) fn lines_to<'a>(&'a self, device: &'a Name) -> impl Iterator<Item = (&'a LineId, &'a Line)> {
@@ -200,11 +213,13 @@ impl Devices {
         let Some(Turn { phase: Phase::Draining(_), devices, .. }) = self.turns.running.get(&id) else {
             return false;
         };
-        if devices.iter().any(|device| self.has_stop_waiting(device)) {
+        // A turn whose command has gone waits for nothing, and ends when it tries to read.
+        let Some(yielding) = self.yielding_in(id) else { return true };
+        if devices.iter().any(|device| self.has_stop_waiting(device, &yielding)) {
             return false;
         }
         let mut lines = self.lines.values_mut().filter(|line| devices.contains(line.device_name()));
-        !lines.any(Line::has_command_in_flight)
+        !lines.any(|line| line.has_command_in_flight(|command| yielding.awaits(command)))
             && !devices.iter().any(|device| self.turns.is_in_doubt(device, now))
     }
 
@@ -219,14 +234,14 @@ impl Devices {
         let Some(command) = self.command_of(id) else { return self.end_turn(id) };
         let needs = command.approved.needs().cloned().unwrap_or_default();
         if needs.iter().any(|need| !devices.contains(&need.device)) {
-            command.earlier_turns.devices = devices;
+            command.earlier_devices = devices;
             return self.end_turn(id);
         }
         let mut awaited = BTreeMap::new();
         for block in Block::plan(needs, |device| self.entries.get(device).map(|entry| &*entry.device)) {
-            let owes_a_reply = self.turns.owes_a_reply.get(&block.device).is_some_and(|until| *until > now);
-            // Of two replies, the later one counts.
-            for block in std::iter::repeat_n(block, if owes_a_reply { 2 } else { 1 }) {
+            let owed = self.turns.replies_owed(&block.device, now);
+            // The last reply counts.
+            for block in std::iter::repeat_n(block, owed + 1) {
                 match self.queue_read(now, id, &block, awaited.len()) {
                     Ok(()) => drop(awaited.insert(awaited.len(), block)),
                     Err(cause) => block.fail(&cause, &mut state),

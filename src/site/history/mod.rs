@@ -2,6 +2,7 @@
 
 mod by_hand;
 mod store;
+mod trust;
 pub(crate) mod undo;
 
 use std::collections::BTreeSet;

@@ -1,16 +1,14 @@
 //! `modbus-s undo`: brings back the files as they were before the latest change.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::time::SystemTime;
 
-use super::without_pin;
-use crate::site::routes::strings;
+use super::trust::trusted_again;
 use anyhow::Context;
-use files::{Name, printable};
+use files::Name;
 use policy::{Client, Policy};
 use protocols::{Level, LevelChoice};
-use toml_edit::Item;
-use toml_edit::visit::Visit;
 
 use super::store::{self, Files, Version};
 use super::{Snapshot, account, catch_up, heading, keep, meaning, note_found};
@@ -57,6 +55,10 @@ fn step_back(config: &Config) -> anyhow::Result<Option<Step<'_>>> {
     Ok(step.map(|(change, before)| Step { config, change, now, policy, before }))
 }
 
+fn key_paths(policy: &Policy, client: &Client) -> BTreeSet<PathBuf> {
+    client.key_files.get_ref().iter().map(|file| policy.path().with_file_name("").join(file)).collect()
+}
+
 /// Says which clients would come in again, or would have a key or a role again that they have lost.
 fn regained(now: Option<&Policy>, before: &Files) -> Vec<String> {
     let Some(before) = before.policy().map(|policy| policy.at(SystemTime::now())) else { return Vec::new() };
@@ -64,7 +66,7 @@ fn regained(now: Option<&Policy>, before: &Files) -> Vec<String> {
     for client in before.clients() {
         let name = &client.name;
         let has_its_keys = |present: &&Client| {
-            client.key_files.get_ref().iter().all(|key| present.key_files.get_ref().contains(key))
+            now.is_some_and(|now| key_paths(&before, client).is_subset(&key_paths(now, present)))
         };
         let Some(present) = now.and_then(|policy| policy.client(name)).filter(has_its_keys) else {
             regained.push(format!("let client {name} in again, with a key that is shut out now"));
@@ -97,38 +99,6 @@ fn regained_by_certificates(config: &Config, now: &Files, before: &Files) -> Vec
     let mut earlier = tls_roles(before.configuration(config));
     earlier.retain(|entry| !present.contains(entry));
     earlier.iter().map(|(port, role)| format!("let certificates name role {role} on {port} again")).collect()
-}
-
-/// Says which keys, authorities and HMIs a configuration would trust again, and which revocation lists it would lose.
-fn trusted_again(config: &Config, now: &Files, before: &Files) -> Vec<String> {
-    const TRUST: [&str; 4] = ["key", "server_key", "client_ca", "allow_from"];
-    let only_in = |one: &Files, other: &Files, key: &str| -> Vec<String> {
-        let [one, other] = [one, other].map(|files| values_of(files.configuration(config), key));
-        one.difference(&other).map(|value| printable(without_pin(value))).collect()
-    };
-    let mut deeds = Vec::new();
-    for key in TRUST {
-        deeds
-            .extend(only_in(before, now, key).iter().map(|value| format!("bring {value} back into `{key}`")));
-    }
-    deeds.extend(only_in(now, before, "crl").iter().map(|file| format!("drop the revocation list {file}")));
-    deeds
-}
-
-/// Returns each text that a key has, in any table of a configuration.
-fn values_of(configuration: &str, key: &str) -> BTreeSet<String> {
-    struct Finder<'a>(&'a str, BTreeSet<String>);
-    impl<'a> Visit<'a> for Finder<'_> {
-        fn visit_table_like_kv(&mut self, key: &'a str, item: &'a Item) {
-            if let Some(value) = item.as_value().filter(|_| key == self.0) {
-                self.1.extend(strings(value).into_iter().map(str::to_owned));
-            }
-            self.visit_item(item);
-        }
-    }
-    let mut finder = Finder(key, BTreeSet::new());
-    finder.visit_document(&configuration.parse().unwrap_or_default());
-    finder.1
 }
 
 /// Whether a gateway's files have an edit that no running gateway has, and that the history does not know.
@@ -172,7 +142,7 @@ pub(crate) fn run(Arguments { yes, location }: &Arguments) -> crate::Verdict {
         let deeds = [
             regained(policy.as_ref(), &before.files),
             regained_by_certificates(config, now, &before.files),
-            trusted_again(config, now, &before.files),
+            trusted_again(now.configuration(config), before.files.configuration(config)),
         ];
         for deed in deeds.concat() {
             if !ask_in_person(*yes, &deed)? {

@@ -157,8 +157,9 @@ impl Line {
         self.discipline.in_flight()
     }
 
-    pub(super) fn has_command_in_flight(&mut self) -> bool {
-        self.discipline.flights().any(|flight| !flight.job.is_read())
+    /// Whether a command that `is_meant` picks is at the device.
+    pub(super) fn has_command_in_flight(&mut self, is_meant: impl Fn(&Job) -> bool) -> bool {
+        self.discipline.flights().any(|flight| !flight.job.is_read() && is_meant(&flight.job))
     }
 
     /// Whether the device is away, and the line dials it whether or not anyone asks.
