@@ -10,6 +10,7 @@ use protocols::{Access, Account, Embedded, Function, Level, Region, UnitId, Valu
 
 use crate::coverage::Coverage;
 use crate::examine::{Examination, Findings};
+use crate::points::layout::{Layout, Raw};
 use crate::rate::Receipt;
 use crate::rule::Target;
 use crate::selector::{ByteSet, Reference};
@@ -46,7 +47,7 @@ pub struct Granted {
     role: Name,
     level: Level,
     waived: Option<Objection>,
-    is_left_out: bool,
+    pub(crate) left_out: Vec<(Layout, Raw)>,
     pub(crate) receipt: Option<Receipt>,
 }
 
@@ -81,11 +82,6 @@ impl Granted {
     /// Returns the refusal that monitor mode set aside, if any.
     pub fn waived_objection(&self) -> Option<&Objection> {
         self.waived.as_ref()
-    }
-
-    /// Whether the request writes a value that a limit's `writing` leaves out, as a stop does.
-    pub fn is_left_out(&self) -> bool {
-        self.is_left_out
     }
 }
 
@@ -201,7 +197,7 @@ impl<'a> Coarse<'a> {
             None => self.check_all(&mut examination, account, embedded, known_as),
         };
         let waived = role.enforce(checked.map_err(|objection| self.in_plant_words(objection, account)))?;
-        let Findings { needs, charges, is_left_out, .. } = examination.found;
+        let Findings { needs, charges, left_out, .. } = examination.found;
         if waived.is_none() && !needs.is_empty() {
             return Ok(Verdict::Pending(Pending { level: role.level, needs }));
         }
@@ -213,7 +209,7 @@ impl<'a> Coarse<'a> {
             role: role.name.clone(),
             level: role.level,
             waived,
-            is_left_out,
+            left_out,
             receipt,
         }))
     }

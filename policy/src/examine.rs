@@ -38,8 +38,8 @@ pub(crate) struct Findings {
     /// What must be read before the request can be judged.
     pub(crate) needs: BTreeSet<Need>,
     pub(crate) charges: Charges,
-    /// Whether the request writes a value that some limit's `writing` leaves out.
-    pub(crate) is_left_out: bool,
+    /// The values that the request writes, and that some limit's `writing` leaves out.
+    pub(crate) left_out: Vec<(Layout, Raw)>,
     /// The number of the write that is being examined. Each is counted by itself.
     write: usize,
 }
@@ -101,7 +101,7 @@ impl<'a> Examination<'a> {
             && !writing.contains(value)
             && !value.approximate().is_nan()
         {
-            self.found.is_left_out = true;
+            self.found.left_out.push((point.layout, value));
             return Ok(());
         }
         let outside =

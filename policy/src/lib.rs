@@ -24,6 +24,7 @@ mod rule;
 mod selector;
 mod shadow;
 mod state;
+mod stop;
 
 pub use decide::{Acting, Coarse, Granted, Origin, Pending, Verdict};
 pub use denial::Denial;

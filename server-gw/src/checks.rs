@@ -278,6 +278,11 @@ impl Approved {
         self.granted().is_some_and(policy::Granted::is_left_out)
     }
 
+    /// Whether it is a stop, and another command to its station would undo it.
+    pub(crate) fn is_undone_by(&self, command: &Self) -> bool {
+        self.granted().is_some_and(|granted| granted.is_undone_by(command.account()))
+    }
+
     /// Makes the gateway's own read of a block that this command needs.
     pub(crate) fn state_read(&self, block: &Block, now: Duration) -> Box<Self> {
         let Request { ticket, sender, choice, origin, deadline, .. } = &self.request;

@@ -161,7 +161,7 @@ impl Route<'_> {
         } else if cause.contains("serial port") {
             format!("plug the adapter in, or correct the route's `listen` in {path}")
         } else if cause == NOT_YET {
-            "it is still being made, which takes longer on a slow line; run this again".to_owned()
+            "run this again, since a link takes longer on a slow line. If it stays so, run `modbus-s doctor` on the server's host".to_owned()
         } else if cause.contains("refuses the link") {
             format!("make the route in {path} agree with the server's server.toml, and reload")
         } else if self.site().is_some_and(|site| site.dials_in) {

@@ -250,7 +250,11 @@ pub(crate) fn reinstate(
     })?;
     let mut change = Change::new(&site);
     let policy = change.edit_policy(draft)?.at(SystemTime::now());
-    let roles: Vec<&str> = client_in(&policy, name)?.roles.values().map(|role| &**role).collect();
+    let mut roles = Vec::new();
+    for (level, role) in &client_in(&policy, name)?.roles {
+        let end = policy.grant(name, *level).map(|grant| format!(" until {}", grant.until));
+        roles.push(format!("{role}{}", end.unwrap_or_default()));
+    }
     change.apply(Unconfirmed::TakeBack)?.report(|| {
         say!("Client {name} is let in again, with its old key. Its roles: {}.", roles.join(", "));
         say!("It links within 8 minutes, or at once after `modbus-s reload` on the side that dials.");

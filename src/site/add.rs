@@ -19,6 +19,9 @@ use super::draft::{Draft, heading, quoted, quoted_list};
 use super::edit::Site;
 use super::routes::{ClientFile, former_ports, listen_of, local_ports, server_key, strings, written};
 
+/// A new client gets this role, unless another is named.
+pub(super) const DEFAULT_ROLE: &str = "viewer";
+
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Add a device to the server's configuration, and a route to each client's that is here
@@ -60,7 +63,7 @@ pub(crate) struct ClientArguments {
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
     /// A role that it holds; may be repeated
-    #[arg(long, default_value = "viewer")]
+    #[arg(long, default_value = DEFAULT_ROLE)]
     role: Vec<RoleName>,
     /// A device that it gets a route to; may be repeated [default: all]
     #[arg(long)]

@@ -27,6 +27,10 @@ pub(super) fn run(Arguments { port, location }: &Arguments) -> crate::Verdict {
     let [config] = &site.clients[..] else { bail!("name one client's configuration with --config") };
     let path = config.path.display();
     let file = ClientFile::open(&config.path)?;
+    let present = file.all_routes().filter(|route| route.contains_key("status")).find_map(listen_of);
+    if let Some(listen) = present {
+        bail!("HMIs read the gateway's state at {listen} already");
+    }
     // It listens as the last route does, and so admits no further HMI.
     let model = file.routes().filter_map(|route| Some((route, listen_of(route)?))).last();
     let (model, last) = model.with_context(|| format!("{path} has no [[route]] with a port to follow"))?;

@@ -218,7 +218,7 @@ fn rule_for(refusal: &Refusal) -> anyhow::Result<String> {
     Ok(rule + " }")
 }
 
-/// Adds a rule to the client's role. If others hold that too, the client gets a copy, so that they gain nothing.
+/// Adds a rule to the client's role. If others hold that too, or new clients would, the client gets a copy, so that they gain nothing.
 fn add_for_good(
     site: &Site,
     draft: &mut Draft,
@@ -232,7 +232,8 @@ fn add_for_good(
         .chain(stored.revoked_clients())
         .filter(|other| other.roles.values().any(|held| *held == role.name));
     let added = format!("level = {}\nallow = [\n  {rule},\n]\n", role.level);
-    if holders.count() > 1 || takes_certificates(site, &role.name)? {
+    if holders.count() > 1 || &*role.name == super::add::DEFAULT_ROLE || takes_certificates(site, &role.name)?
+    {
         let learned = format!(
             "[role.added]\n{added}{}key = \"-\"\nroles = \"added\"\n",
             heading("client", &client.name)

@@ -185,21 +185,18 @@ impl<'a> Change<'a> {
     pub(super) fn apply(self, unconfirmed: Unconfirmed<'_>) -> anyhow::Result<Applied> {
         let gateways = self.gateways.clone();
         let found = history::Snapshot::take(&gateways);
-        let has_draft = |config: &&Config| config.runs_with_its_files().is_ok_and(|is_loaded| !is_loaded);
-        let with_draft: Vec<&Config> = gateways.iter().filter(has_draft).collect();
         let applied = self.apply_unrecorded(unconfirmed)?;
-        let loaded: Vec<_> = with_draft.into_iter().filter(|config| !has_draft(config)).collect();
         if let Applied::Confirmed { .. } | Applied::Kept = applied {
-            history::note_found(found);
+            let edited = history::note_found(found);
             history::note_change(&gateways);
-        } else if !loaded.is_empty() {
-            history::note_found(found);
-        }
-        for config in loaded {
-            crate::warn(format_args!(
-                "an earlier edit to the files of {} has come into force too; `modbus-s history` shows it",
-                config.path.display()
-            ));
+            let is_loaded =
+                |path: &&PathBuf| matches!(&applied, Applied::Confirmed { idle, .. } if !idle.contains(path));
+            for path in edited.iter().filter(is_loaded) {
+                crate::warn(format_args!(
+                    "an earlier edit to the files of {} has come into force too; `modbus-s history` shows it",
+                    path.display()
+                ));
+            }
         }
         Ok(applied)
     }
@@ -209,11 +206,6 @@ impl<'a> Change<'a> {
         let (sender, wakes) = mpsc::channel();
         let interrupt = sender.clone();
         daemon::on_signal(move |_| drop(interrupt.send(Wake::Interrupted)))?;
-        let loaded =
-            |gateways: &[Config]| gateways.iter().map(Config::loaded_digests).collect::<Option<Vec<_>>>();
-        let loaded_before = loaded(&self.gateways);
-        let has_draft =
-            self.gateways.iter().any(|config| config.runs_with_its_files().is_ok_and(|is_loaded| !is_loaded));
         std::mem::take(&mut self.transaction).commit(&self.site.folder)?;
         let answers = self.reload(&sender, &wakes, Duration::MAX);
         if let Some(outcomes) = &answers
@@ -230,11 +222,7 @@ impl<'a> Change<'a> {
         };
         taken_back.context("the change is STILL in the files; take it out by hand")?;
         // Loading the old files again would bring in an edit by hand that was waiting in them.
-        if has_draft
-            && answers.is_some()
-            && loaded_before.is_some()
-            && loaded(&self.gateways) == loaded_before
-        {
+        if answers.is_some() && self.has_only_a_waiting_edit_to_load() {
             return Ok(Applied::TakenBack);
         }
         // The gateways load the old files again, because one may have taken the change, and only its answer been lost.
@@ -247,6 +235,15 @@ impl<'a> Change<'a> {
         };
         let is_confirmed = outcomes.is_some_and(|outcomes| !outcomes.contains(&Outcome::Refused));
         Ok(if is_confirmed { Applied::TakenBack } else { Applied::TakenOutOfFiles })
+    }
+
+    /// Whether no gateway has taken the change, and the files without it differ from what one of them runs with.
+    fn has_only_a_waiting_edit_to_load(&self) -> bool {
+        let texts: Vec<Source> = self.drafts.iter().map(Draft::source).collect();
+        let runs_with_others =
+            |config: &Config| config.runs_with_its_files().is_ok_and(|is_loaded| !is_loaded);
+        self.gateways.iter().all(|config| config.has_loaded_none_of(&texts))
+            && self.gateways.iter().any(runs_with_others)
     }
 
     fn confirmed(&self, outcomes: &[Outcome]) -> Applied {

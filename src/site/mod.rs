@@ -10,6 +10,7 @@ mod client;
 mod device;
 mod draft;
 mod edit;
+mod excision;
 pub(crate) mod history;
 pub(crate) mod init;
 mod lists;

@@ -184,9 +184,15 @@ impl Config {
         self.sources().iter().map(|source| source.as_ref().map(control::digest).unwrap_or_default()).collect()
     }
 
-    /// Returns the digests of the files that each of its gateways has loaded, unless one cannot tell.
-    pub(super) fn loaded_digests(&self) -> Option<Vec<BTreeSet<String>>> {
-        Some(control::in_force(&self.path).ok()?.into_iter().map(|gateway| gateway.digests).collect())
+    /// Whether it is certain that no gateway with this configuration or its policy has loaded any of these texts.
+    pub(super) fn has_loaded_none_of(&self, texts: &[Source]) -> bool {
+        let has_none = |config: &Self| {
+            let lacks_all = |gateway: &control::InForce| {
+                texts.iter().all(|text| !gateway.digests.contains(&control::digest(text)))
+            };
+            control::in_force(&config.path).is_ok_and(|gateways| gateways.iter().all(lacks_all))
+        };
+        has_none(self) && self.others_with_its_policy().is_ok_and(|others| others.iter().all(has_none))
     }
 
     /// Whether each gateway that runs with this configuration has loaded the files as they are now.

@@ -1,7 +1,5 @@
 //! `modbus-s remove`: takes a device, a role, a rule, a client or a further site out of the files.
 
-use std::ops::Range;
-
 use anyhow::{Context, ensure};
 use files::{Name, RoleName};
 use policy::Policy;
@@ -12,6 +10,7 @@ use super::access::no_such_role;
 use super::change::{Change, Unconfirmed};
 use super::draft::Draft;
 use super::edit::Site;
+use super::excision::{cut, remove_item, spans};
 use super::routes::{ClientFile, server_key};
 
 #[derive(clap::Args)]
@@ -116,6 +115,10 @@ fn role(site: &Site, change: &mut Change<'_>, name: &Name) -> anyhow::Result<Vec
     if let Some(holder) = clients.find(|client| client.roles.values().any(|held| held == name)) {
         anyhow::bail!("client {0} holds role {name}; first run `modbus-s revoke {0} {name}`", holder.name);
     }
+    let ports = super::tls_roles(&Draft::open(&site.server()?.path)?.text);
+    if let Some((port, _)) = ports.iter().find(|(_, role)| role == name) {
+        anyhow::bail!("the [[tls]] port {port} names role {name}; first take it out of `roles` there");
+    }
     remove_entry(&mut draft, "role", name)?;
     change.edit_policy(draft)?;
     Ok(vec![format!("Role {name} is removed.")])
@@ -170,48 +173,7 @@ fn without_routes(file: ClientFile, positions: &[usize]) -> anyhow::Result<Draft
     Ok(draft)
 }
 
-/// Takes `[kind.name]` out of a file. The comments above and below it stay.
 fn remove_entry(draft: &mut Draft, kind: &str, name: &str) -> anyhow::Result<()> {
-    let mut edited = draft.document()?;
-    let document = Document::parse(draft.text.clone())?;
-    let entry = document.get(kind).and_then(|all| all.get(name));
-    match entry.with_context(|| format!("{} has no {kind} {name}", draft.path.display()))? {
-        Item::Table(table) if !table.is_dotted() && !table.is_implicit() => cut(draft, spans(table)),
-        _ => {
-            edited.get_mut(kind).and_then(Item::as_table_like_mut).and_then(|all| all.remove(name));
-            draft.text = edited.to_string();
-        }
-    }
+    ensure!(remove_item(draft, &[kind], name)?, "{} has no {kind} {name}", draft.path.display());
     Ok(())
-}
-
-/// Returns where a table stands in its file, from its heading to its last value, and likewise each table within it.
-fn spans(table: &Table) -> Vec<Range<usize>> {
-    let mut found = Vec::new();
-    if let Some(heading) = table.span().filter(|_| !table.is_dotted() && !table.is_implicit()) {
-        let ends = table.get_values().into_iter().filter_map(|(_, value)| value.span()).map(|span| span.end);
-        found.push(heading.start..ends.fold(heading.end, usize::max));
-    }
-    for (_, item) in table {
-        found.extend(
-            item.as_table()
-                .into_iter()
-                .chain(item.as_array_of_tables().into_iter().flatten())
-                .flat_map(spans),
-        );
-    }
-    found
-}
-
-/// Deletes the lines that these spans touch, and one empty line after each.
-fn cut(draft: &mut Draft, mut spans: Vec<Range<usize>>) {
-    spans.sort_by_key(|span| std::cmp::Reverse(span.start));
-    for span in spans {
-        let start =
-            draft.text.get(..span.start).and_then(|before| before.rfind('\n')).map_or(0, |end| end + 1);
-        let rest =
-            draft.text.get(span.end..).unwrap_or_default().split_once('\n').map_or("", |(_, rest)| rest);
-        let end = draft.text.len() - rest.strip_prefix('\n').unwrap_or(rest).len();
-        draft.text.replace_range(start..end, "");
-    }
 }

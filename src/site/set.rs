@@ -1,12 +1,13 @@
 //! `modbus-s set`: changes one key of a gateway's configuration.
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use toml_edit::{Item, Key, TableLike, Value};
 
 use super::Location;
 use super::change::{Change, Unconfirmed};
 use super::draft::Draft;
 use super::edit::Site;
+use super::excision::remove_item;
 
 #[derive(clap::Args)]
 #[command(
@@ -72,11 +73,13 @@ pub(crate) fn run(Arguments { key, value, location, .. }: &Arguments) -> crate::
     if table.get(last.get()).is_some_and(|item| !item.is_value()) {
         bail!("`{key}` is a whole table of {path}");
     }
-    match value {
-        Some(value) => set_value(table, last.get(), value_of(value)),
-        None => drop(table.remove(last.get()).with_context(|| format!("{path} has no `{key}`"))?),
+    if let Some(value) = value {
+        set_value(table, last.get(), value_of(value));
+        draft.text = document.to_string();
+    } else {
+        let parents: Vec<&str> = tables.iter().map(Key::get).collect();
+        ensure!(remove_item(&mut draft, &parents, last.get())?, "{path} has no `{key}`");
     }
-    draft.text = document.to_string();
     let mut change = Change::new(&site);
     change.edit_config(config, draft)?;
     change.apply(Unconfirmed::TakeBack)?.report(|| {

@@ -199,3 +199,13 @@ fn allow_widens_no_other_route_than_the_one_that_asked() {
     tool(&pair, "allow last --yes").expect(2, "never widens");
     assert_eq!(pair.site.read("policy.toml"), before);
 }
+
+#[test]
+fn allow_leaves_the_role_that_new_clients_get_as_it_is() {
+    let mut pair = Pair::start(Setup { role: READ_ONLY, route: ANY, ..PLAIN });
+    pair.site.write("policy.toml", pair.site.read("policy.toml").replace("operator", "viewer"));
+    pair.server.reload();
+    refuse(&pair, &write(1, 1), "holding:1");
+    tool(&pair, "allow last --yes").expect(0, "gets a new role");
+    tool(&pair, "remove rule viewer 2").expect(2, "say which");
+}

@@ -215,3 +215,46 @@ fn audit_show_says_what_a_question_by_name_cannot_find() {
     assert!(show("--client hmj").contains("no key of a client hmj"));
     assert!(!show("--client hmi").contains("spelt"));
 }
+
+#[test]
+fn what_is_taken_out_leaves_the_comments_around_it() {
+    let site = Site::new();
+    site.write("m.csv", "name,address,type\ndose,40002,u16\n");
+    let role = "# one\n[[role.operator.allow]]\nfunctions = 5\n\n[[role.operator.allow]]\nfunctions = 6\n\
+        addresses = [\n  # two\n  1,\n  2, # three\n  3,\n]\n\n[[role.operator.allow]]\nfunctions = 16\n\
+        addresses = 1\nreferences = '40031'\n[points]\n# four\npump = 'm.csv'\n";
+    let device = format!("# five\ngap = '1ms'\n[device.pump]\naddress = '{}'", site.port());
+    let pair = Pair::start_at(site, Setup { role, device: &device, ..PLAIN });
+    tool(&pair, "remove rule operator 3 --address 1").expect(2, "has `references`");
+    for change in [
+        "remove rule operator 2 --address 3",
+        "remove rule operator 1",
+        "remove device pump",
+        "set device.tank.gap --unset",
+    ] {
+        tool(&pair, change).ok();
+    }
+    let files = pair.site.read("policy.toml") + &pair.site.read("server.toml");
+    for comment in ["# one", "# two", "2, # three", "# four", "# five"] {
+        assert!(files.contains(comment), "{comment}: {files}");
+    }
+    for gone in ["functions = 5", "3,", "pump", "gap"] {
+        assert!(!files.contains(gone), "{gone}: {files}");
+    }
+}
+
+#[test]
+fn a_port_that_an_edit_by_hand_has_freed_goes_to_no_other_route() {
+    for is_loaded in [false, true] {
+        let mut pair = Pair::start(PLAIN);
+        let freed = pair.site.port();
+        let before = pair.site.read("client.toml");
+        pair.site.write("client.toml", format!("{before}\n{}", route(freed, pair.link, "tank")));
+        pair.client.reload();
+        pair.site.write("client.toml", &before);
+        if is_loaded {
+            pair.client.reload();
+        }
+        tool(&pair, &format!("add status --port {}", freed.port())).expect(2, "or has had it");
+    }
+}

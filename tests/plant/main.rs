@@ -63,6 +63,7 @@ mod slow_lines;
 mod soak;
 mod status;
 mod status_registers;
+mod stops;
 mod tamper;
 mod timed_roles;
 mod tls;

@@ -131,7 +131,7 @@ fn a_grant_that_cannot_come_into_force_is_taken_back_and_a_revocation_says_so() 
     let pair = Pair::start(VISIT);
     let before = pair.site.read("policy.toml");
     pair.site.edit("server.toml", &pair.link.to_string(), &pair.plc.address.to_string());
-    pair.site.run(MODBUS_S, "grant hmi service --for 1h").expect(1, "out of the file again");
+    pair.site.run(MODBUS_S, "grant hmi service --for 1h").expect(1, "Nothing was granted");
     for (command, cause) in [
         ("grant hmi admin --for 1h", "no role admin"),
         ("grant nobody service --for 1h", "no client nobody"),

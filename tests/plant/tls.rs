@@ -185,8 +185,9 @@ fn allow_gives_nothing_to_the_certificates_of_a_gateway_that_shares_the_policy()
 
 #[test]
 #[ignore = "needs openssl and pymodbus"]
-fn undo_with_yes_drops_no_revocation_list() {
+fn no_command_drops_a_revocation_list_or_a_role_of_certificates_unasked() {
     let (pair, port) = secured();
+    pair.site.run(MODBUS_S, "remove role viewer").expect(2, "names role viewer");
     pair.site.edit("server.toml", "ca.crl", "later.crl");
     pair.site.run(MODBUS_S, "reload").ok();
     pair.site.run(MODBUS_S, "undo --yes").expect(2, "drop the revocation list later.crl");

@@ -148,3 +148,27 @@ fn undo_with_yes_goes_back_to_no_policy_that_names_other_keys_by_the_same_words(
     tool(&pair, "set policy v2/policy.toml").ok();
     tool(&pair, "undo --yes").expect(2, "let client hmi in again");
 }
+
+#[test]
+fn undo_with_yes_lets_no_client_in_however_a_maps_path_is_spelt() {
+    for is_absolute in [false, true] {
+        let site = Site::new();
+        site.write("m.csv", "name,address,type\ndose,40002,u16\n");
+        let map = if is_absolute { site.path("m.csv").display().to_string() } else { "./m.csv".to_owned() };
+        let config = site.path("server.toml");
+        let pair =
+            Pair::start_at(site, Setup { role: &format!("{ALLOW_ALL}\n[points]\ntank = '{map}'"), ..PLAIN });
+        tool(&pair, &format!("revoke hmi --config {}", config.display())).ok();
+        tool(&pair, &format!("undo --yes --config {}", config.display()))
+            .expect(2, "let client hmi in again");
+    }
+}
+
+#[test]
+fn undo_with_yes_gives_a_revoked_client_no_role_back() {
+    let pair = Pair::start(PLAIN);
+    for change in ["revoke hmi", "revoke hmi operator"] {
+        tool(&pair, change).ok();
+    }
+    tool(&pair, "undo --yes").expect(2, "give client hmi role operator again");
+}

@@ -103,6 +103,11 @@ impl Device {
         found
     }
 
+    /// Whether different units are known to be different stations. Any other device may answer to every unit.
+    pub(crate) fn has_stations(&self) -> bool {
+        self.is_bridge || self.unit_map.is_some()
+    }
+
     /// Returns the unit as the device knows it. With a `unit_map`, only the listed units exist.
     pub(crate) fn wire_unit(&self, unit: UnitId) -> Option<UnitId> {
         let Some(map) = &self.unit_map else { return Some(unit) };

@@ -36,6 +36,8 @@ pub(crate) struct Job {
     pub(super) overtakes: Option<TurnId>,
     /// Whether it may pass that turn even while the turn's command is at its device.
     pub(super) is_apart: bool,
+    /// Whether it is a stop, for a device whose units are different stations.
+    pub(super) is_for_a_station: bool,
     /// When it was sent to the device.
     pub(super) sent: Duration,
 }
@@ -75,6 +77,7 @@ impl Job {
             stops_before: 0,
             overtakes: None,
             is_apart: false,
+            is_for_a_station: false,
             sent: Duration::ZERO,
         }
     }

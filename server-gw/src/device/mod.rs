@@ -203,9 +203,9 @@ impl Devices {
     /// Withdraws the requests of an HMI that has left. What could be sent when it arrived is still sent.
     pub(crate) fn cancel(&mut self, host: &mut dyn Host, device: &Name, hmi: HmiId) {
         self.poll(host);
-        let cleared = self.cleared;
         if let Some(id) = self.line_of(device, hmi) {
-            self.change(id, |line, reports| line.cancel(host, reports, hmi, cleared));
+            let gate = self.gate_of(id);
+            self.change(id, |line, reports| line.cancel(host, reports, hmi, gate));
         }
     }
 
@@ -349,14 +349,18 @@ impl Devices {
         !self.pending.is_empty() || !self.reports.is_empty()
     }
 
-    fn poll_line(&mut self, host: &mut dyn Host, id: LineId) {
-        self.check_address(id);
+    fn gate_of(&self, id: LineId) -> Gate {
         let turn = self.lines.get(&id).and_then(|line| self.turns.holder(line.device_name()));
-        let gate = Gate {
+        Gate {
             cleared: self.cleared,
             turn,
             admits_stops: turn.is_some_and(|turn| self.turns.admits_stops(turn)),
-        };
+        }
+    }
+
+    fn poll_line(&mut self, host: &mut dyn Host, id: LineId) {
+        self.check_address(id);
+        let gate = self.gate_of(id);
         let Some(wakeup) = self.with_line(id, |line, reports| line.poll(host, reports, gate)) else {
             return;
         };

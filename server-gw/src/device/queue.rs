@@ -137,10 +137,10 @@ impl Queue {
         self.by_hmi.get_mut(&hmi)?.front_mut()
     }
 
-    /// Returns each HMI's next command, if that is a stop.
+    /// Returns the stops that no other kind of command of their own HMI stands in front of.
     pub(super) fn waiting_stops(&self) -> impl Iterator<Item = &Job> {
-        let next_commands = self.by_hmi.values().filter_map(|jobs| jobs.iter().find(|job| !job.is_read()));
-        next_commands.filter(|job| job.approved.is_stop())
+        let commands_of_each = self.by_hmi.values().map(|jobs| jobs.iter().filter(|job| !job.is_read()));
+        commands_of_each.flat_map(|commands| commands.take_while(|job| job.approved.is_stop()))
     }
 
     /// Returns the reads that no command of their own HMI stands in front of.

@@ -1,8 +1,10 @@
 //! How a stop gets past the commands that wait for the plant's state, without starving them or being undone by them.
 
+use std::collections::BTreeSet;
+
 use files::Name;
 use policy::Need;
-use protocols::{Region, UnitId};
+use protocols::UnitId;
 use shared::event::{Code, Event, Kind};
 use shared::host::Host;
 
@@ -16,9 +18,15 @@ const MAX_STOPS_YIELDED_TO: u64 = 2;
 /// Modbus/TCP's unit for the device that is connected to.
 const THIS_DEVICE: UnitId = UnitId(255);
 
-/// Whether a stop writes some of what a command needs.
+/// Whether two units may be one station. Units 0 and 255 may reach any.
+fn may_be_one(one: UnitId, other: UnitId) -> bool {
+    one == other || [one, other].iter().any(|unit| [UnitId::BROADCAST, THIS_DEVICE].contains(unit))
+}
+
+/// Whether a stop may write some of what a command needs.
 fn changes(stop: &Job, need: &Need) -> bool {
     need.device == stop.approved.request().sender.device
+        && (!stop.is_for_a_station || may_be_one(need.unit, stop.ticket().header.unit))
         && stop.approved.account().writes().any(|write| write.overlaps(need.region))
 }
 
@@ -30,9 +38,13 @@ pub(super) struct Yielding {
 }
 
 impl Yielding {
+    fn is_outdated_by(&self, command: &Job) -> bool {
+        self.state.iter().any(|need| changes(command, need))
+    }
+
     /// Whether the state is to be read only after this command, which may be a stop or not.
     pub(super) fn awaits(&self, command: &Job) -> bool {
-        self.to_all || !command.approved.is_stop() || self.state.iter().any(|need| changes(command, need))
+        self.to_all || !command.approved.is_stop() || self.is_outdated_by(command)
     }
 }
 
@@ -60,6 +72,27 @@ impl Devices {
 
     pub(super) fn has_stop_waiting(&self, device: &Name, yielding: &Yielding) -> bool {
         self.lines_to(device).any(|(_, line)| line.queue.waiting_stops().any(|stop| yielding.awaits(stop)))
+    }
+
+    /// Ends the turn whose reads a command may have outdated. Only a stop can be at a device meanwhile.
+    pub(super) fn note_sent(&mut self, command: &Job) {
+        if let Some(id) = self.turns.holder(&command.approved.request().sender.device)
+            && self.turns.running.get(&id).is_some_and(|turn| matches!(turn.phase, Phase::Reading(..)))
+            && self.yielding_in(id).is_some_and(|yielding| yielding.is_outdated_by(command))
+        {
+            self.end_turn(id);
+        }
+    }
+
+    /// Whether a command is still at a device that may outdate what a turn has read.
+    pub(super) fn is_being_outdated(&mut self, id: TurnId) -> bool {
+        let Some(yielding) = self.yielding_in(id) else { return false };
+        let devices = self.turns.running.get(&id).map(|turn| &turn.devices);
+        let mut lines = self
+            .lines
+            .values_mut()
+            .filter(|line| devices.is_some_and(|held| held.contains(line.device_name())));
+        lines.any(|line| line.has_command_in_flight(|command| yielding.is_outdated_by(command)))
     }
 
     /// Shows `judge` every job that is queued for a device.
@@ -91,6 +124,8 @@ impl Devices {
             return;
         }
         self.turns.stops += 1;
+        let entry = self.entries.get(&stop.approved.request().sender.device);
+        stop.is_for_a_station = entry.is_some_and(|entry| entry.device.has_stations());
         self.supersede(host, stop);
         let Some(id) = self.turns.holder(&stop.approved.request().sender.device) else { return };
         stop.overtakes = Some(id);
@@ -106,22 +141,23 @@ impl Devices {
     fn supersede(&mut self, host: &mut dyn Host, stop: &Job) {
         const REASON: &str = "a waiting command is withdrawn, because a later stop writes the same address";
         let name = &stop.approved.request().sender.device;
-        let Some(device) = self.entries.get(name).map(|entry| entry.device.clone()) else { return };
-        let station_of = |job: &Job| device.wire_unit(job.ticket().header.unit);
-        let Some(station) = station_of(stop) else { return };
-        let is_general = |unit: UnitId| unit == UnitId::BROADCAST || unit == THIS_DEVICE;
-        let is_stopped = |write: Region| stop.approved.account().writes().any(|own| own.overlaps(write));
-        let would_undo = |job: &Job| {
-            station_of(job).is_some_and(|unit| unit == station || is_general(unit) || is_general(station))
-                && job.pdu() != stop.pdu()
-                && job.approved.account().writes().any(is_stopped)
-        };
+        let unit = stop.ticket().header.unit;
+        if !self.entries.get(name).is_some_and(|entry| entry.device.has_unit(unit)) {
+            return;
+        }
         let is_held = self.turns.holder(name).is_some();
+        // These HMIs have a command that waits for its state, and all their later ones wait behind that.
+        let mut waiting = BTreeSet::new();
         self.sweep_device(name, |job| {
             let approved = &job.approved;
+            if approved.needs().is_some() {
+                waiting.insert(job.hmi());
+            }
             let is_held_back =
-                approved.needs().is_some() || (is_held && !approved.has_state() && !approved.is_stop());
-            if !is_held_back || job.hmi() == stop.hmi() || !would_undo(job) {
+                waiting.contains(&job.hmi()) || (is_held && !approved.has_state() && !approved.is_stop());
+            let would_undo =
+                may_be_one(unit, job.ticket().header.unit) && stop.approved.is_undone_by(approved);
+            if !is_held_back || !would_undo || job.hmi() == stop.hmi() {
                 return None;
             }
             host.emit(approved.request().sender.about(Event::new(Kind::Warning, Code::Queue, REASON)));

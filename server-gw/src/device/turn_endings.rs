@@ -90,6 +90,9 @@ impl Devices {
             Report::NotSent(job, _) => (job, None),
             Report::Unsolicited(..) | Report::StateLost(_) | Report::Disconnected(_) => return Some(report),
         };
+        if answer.is_some() && !job.is_read() {
+            self.note_sent(job);
+        }
         match answer {
             Some(Answer::Refused(_)) => self.note_silence(job, now),
             Some(Answer::Silence) => self.note_broadcast(job, now),

@@ -285,6 +285,9 @@ impl Devices {
         id: TurnId,
         judge: &mut impl FnMut(&mut dyn Host, &mut Job, State) -> Option<Dropped>,
     ) {
+        if self.is_being_outdated(id) {
+            return self.end_turn(id);
+        }
         let Some(turn) = self.turns.running.get_mut(&id) else { return };
         let Phase::Reading(_, state) = std::mem::replace(&mut turn.phase, Phase::Sending) else { return };
         turn.read = state.contents().map(|(need, _)| need.clone()).collect();

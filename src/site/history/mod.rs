@@ -6,6 +6,7 @@ mod trust;
 pub(crate) mod undo;
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::time::SystemTime;
 
 use files::printable;
@@ -61,7 +62,7 @@ fn catch_up(configs: &[Config]) {
     }
 }
 
-/// Keeps the files of each gateway, where they differ from its latest version.
+/// Keeps the files of each gateway, where they differ from its latest version. Returns the paths of those gateways.
 ///
 /// A failure is only a warning. The change itself is in force, and a revocation must not hang on a full disk.
 fn keep(
@@ -69,7 +70,8 @@ fn keep(
     account: &str,
     cause: &str,
     restores: &dyn Fn(&Config) -> Option<String>,
-) {
+) -> Vec<PathBuf> {
+    let mut changed = Vec::new();
     let time = time_text(SystemTime::now());
     for (config, files) in snapshot {
         let config = &config;
@@ -78,6 +80,9 @@ fn keep(
             let latest = store::latest(config)?;
             if latest.as_ref().is_some_and(|latest| latest.files == files) {
                 return Ok(());
+            }
+            if latest.is_some() {
+                changed.push(config.path.clone());
             }
             let cause = if latest.is_none() && cause == BY_HAND { FIRST } else { cause }.to_owned();
             store::add(
@@ -107,11 +112,13 @@ fn keep(
             ));
         }
     }
+    changed
 }
 
-/// Keeps the files as a command finds them, so that its change can be told from an earlier edit by hand.
-pub(super) fn note_found(found: Snapshot) {
-    keep(found, UNKNOWN_ACCOUNT, BY_HAND, &|_| None);
+/// Keeps the files as a command finds them, so that its change can be told from an earlier edit by hand. Returns the
+/// configurations that had such an edit.
+pub(super) fn note_found(found: Snapshot) -> Vec<PathBuf> {
+    keep(found, UNKNOWN_ACCOUNT, BY_HAND, &|_| None)
 }
 
 /// Keeps the files as this command has put them in force.
@@ -141,10 +148,12 @@ pub(super) fn past_policies(config: &Config) -> anyhow::Result<Vec<PastPolicy>> 
     Ok(store::load(config)?.into_iter().filter_map(past).collect())
 }
 
-/// Returns the texts that a gateway's configuration has had, as far as its history can be read.
+/// Returns the texts that a gateway's configuration has had, as far as its history and the running gateway tell.
 pub(super) fn past_configurations(config: &Config) -> Vec<String> {
-    let versions = store::load(config).unwrap_or_default();
-    versions.iter().map(|version| version.files.configuration(config).to_owned()).collect()
+    let stored = store::load(config).unwrap_or_default().into_iter().map(|version| version.files);
+    let loads = daemon::control::loads(&config.path).unwrap_or_default().into_iter().flatten();
+    let loaded = loads.map(|load| Files { policy: load.policy, texts: load.texts });
+    stored.chain(loaded).map(|files| files.configuration(config).to_owned()).collect()
 }
 
 /// Says what one version of a gateway's files changes from another: the policy in meaning, and the others by line.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use anyhow::Context;
 use files::{FileError, Source};
@@ -51,10 +51,22 @@ impl Files {
         self.texts.get(Path::new(config.path.file_name().unwrap_or_default())).map_or("", String::as_str)
     }
 
+    /// Returns a file's text, also by a path that begins with `./`, or that is absolute though the file is in the folder.
+    fn text_at(&self, path: &Path) -> Option<&String> {
+        let plain = |path: &Path| -> PathBuf {
+            path.components().filter(|part| *part != Component::CurDir).collect()
+        };
+        let wanted = plain(path);
+        let is_meant =
+            |kept: &PathBuf| plain(kept) == wanted || (wanted.is_absolute() && wanted.ends_with(plain(kept)));
+        let found = self.texts.iter().filter(|(kept, _)| is_meant(kept));
+        found.max_by_key(|(kept, _)| plain(kept).components().count()).map(|(_, text)| text)
+    }
+
     /// Returns the policy that the files hold, if they hold one that loads.
     pub(super) fn policy(&self) -> Option<Policy> {
         let source = |path: &Path| {
-            self.texts.get(path).map(|text| Source::new(path, text)).ok_or(FileError::new(path, "not kept"))
+            self.text_at(path).map(|text| Source::new(path, text)).ok_or(FileError::new(path, "not kept"))
         };
         Policy::parse_with(&source(self.policy.as_ref()?).ok()?, |_, path| source(path)).ok()
     }

@@ -61,8 +61,25 @@ fn key_paths(policy: &Policy, client: &Client) -> BTreeSet<PathBuf> {
 
 /// Says which clients would come in again, or would have a key or a role again that they have lost.
 fn regained(now: Option<&Policy>, before: &Files) -> Vec<String> {
-    let Some(before) = before.policy().map(|policy| policy.at(SystemTime::now())) else { return Vec::new() };
+    let Some(before) = before.policy().map(|policy| policy.at(SystemTime::now())) else {
+        let doubt = "bring back a policy that cannot be read here, and that may let anyone in".to_owned();
+        return before.policy.iter().map(|_| doubt.clone()).collect();
+    };
     let mut regained = Vec::new();
+    // A client that stays revoked would have those roles when it is reinstated.
+    for client in before.revoked_clients() {
+        let present =
+            now.into_iter().flat_map(Policy::revoked_clients).find(|other| other.name == client.name);
+        let is_lost =
+            |role: &&Name| present.is_some_and(|present| present.roles.values().all(|held| held != *role));
+        regained.extend(
+            client
+                .roles
+                .values()
+                .filter(is_lost)
+                .map(|role| format!("give client {} role {role} again", client.name)),
+        );
+    }
     for client in before.clients() {
         let name = &client.name;
         let has_its_keys = |present: &&Client| {

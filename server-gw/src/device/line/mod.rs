@@ -255,13 +255,7 @@ impl Line {
 
     /// Withdraws the requests of an HMI that has left. One that a direct connection would have carried at once is
     /// still sent.
-    pub(super) fn cancel(
-        &mut self,
-        host: &mut dyn Host,
-        reports: &mut Vec<Report>,
-        hmi: HmiId,
-        cleared: u64,
-    ) {
+    pub(super) fn cancel(&mut self, host: &mut dyn Host, reports: &mut Vec<Report>, hmi: HmiId, gate: Gate) {
         let now = host.now();
         if self.owner.is_none() {
             // An HMI that leaves sooner after a request never meant to wait for it.
@@ -273,13 +267,13 @@ impl Line {
         let is_free = self.in_flight() < self.device.in_flight;
         let is_ready = matches!(&self.connection, Connection::Open(wire) if now >= wire.opened + self.device.connect_delay);
         let is_connecting = (self.owner.is_some() || self.device.is_on_demand) && !is_ready;
-        let is_spared = |job: &Job| {
-            if job.approved.needs().is_some() || job.approved.has_state() {
-                return now < job.ticket().arrived + SHORTEST_PATIENCE;
-            }
-            is_free && (is_connecting || job.is_held(cleared))
+        let is_guarded = |job: &mut Job| job.approved.needs().is_some() || job.approved.has_state();
+        let withdrawn = if gate.turn.is_some() || self.queue.next_of(hmi).is_some_and(is_guarded) {
+            // Only a process rule has kept these from the device, so they stay if the HMI never meant to wait.
+            self.queue.extract(hmi, |job| job.is_read() || now >= job.ticket().arrived + SHORTEST_PATIENCE)
+        } else {
+            self.queue.withdraw(hmi, |job| is_free && (is_connecting || job.is_held(gate.cleared)))
         };
-        let withdrawn = self.queue.withdraw(hmi, is_spared);
         reports.extend(withdrawn.into_iter().map(|job| job.refused(Refusal::Unreachable)));
         if self.owner.is_some() && self.phase == Phase::Serving {
             self.phase = Phase::OwnerLeft;
