@@ -164,6 +164,7 @@ GUARDS = [
     (ENDINGS, "turn.address_index != line.addresses.failover.address_index", "false", "the_twin_that_takes_over"),
     (TURNS, "repeat_n(block, owed + 1)", "repeat_n(block, owed.min(1) + 1)", "a_backlog_of_late_replies"),
     (STOPS, "&& stop.approved.is_undone_by(approved)", "", "a_stop_withdraws_by_the_point"),
+    (EXAMINE, "self.check_own_effect(binding, write)?;", "", "a_block_cannot_start_a_motor"),
     (STOPS, "self.supersede(host, stop);", "", "a_start_that_waits_is_not_sent"),
     (ENDINGS, "self.distrust_reads(&device.name, job);", "", "a_late_reply_to_a_poll"),
     (ENDINGS, "self.note_reply(job, reply, now)", "()", "got_exception_5_or_11"),

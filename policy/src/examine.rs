@@ -4,10 +4,9 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use files::Name;
-use protocols::{Access, Account, Region, UnitId, Values, Variant};
+use protocols::{Access, Account, Region, UnitId, Variant};
 
-use crate::describe::place;
-use crate::limit::{Condition, Limit, MaxStep};
+use crate::limit::{Condition, Limit, MaxStep, THIS_DEVICE};
 use crate::objection::{Objection, ProcessRule};
 use crate::points::Point;
 use crate::points::layout::{Kind, Layout, Raw, Written};
@@ -122,6 +121,7 @@ impl<'a> Examination<'a> {
         if let (Some(step), Some(value)) = (&limit.max_step, value) {
             self.check_step(binding, step, value)?;
         }
+        self.check_own_effect(binding, write)?;
         self.check_conditions(&limit.only_if, unit, || may_be_written(point, value))?;
         match limit.write_rate {
             Some(rate) => self.check_point_rate(binding, rate),
@@ -268,6 +268,38 @@ impl<'a> Examination<'a> {
         Ok(())
     }
 
+    /// Refuses a write that itself breaks one of a limit's conditions on another point.
+    fn check_own_effect(
+        &self,
+        Binding { limit, unit, .. }: Binding<'_>,
+        write: &Access,
+    ) -> Result<(), Objection> {
+        for condition @ Condition { line, device, point, allowed } in &limit.only_if {
+            let is_written = device == self.device
+                && point
+                    .unit
+                    .is_none_or(|own| own == unit || [UnitId::BROADCAST.0, THIS_DEVICE].contains(&unit.0))
+                && point.layout != limit.point.layout
+                && point.layout.region.overlaps(write.region);
+            let is_broken = is_written
+                && match point.layout.written_by(write) {
+                    Written::Nothing => false,
+                    Written::Value(value) | Written::WithNeighbours(value) => !allowed.contains(value),
+                    Written::Part | Written::Hidden => true,
+                };
+            if is_broken {
+                let words = format!(
+                    "{} may be written only if {}; this very write breaks that",
+                    limit.point.short_title(),
+                    condition.words()
+                );
+                let denial = Denial::UncheckableValue { region: point.layout.region, line: *line };
+                return Err(Objection::from(denial).by(ProcessRule::Condition, *line).worded(words));
+            }
+        }
+        Ok(())
+    }
+
     /// Returns where a point is read for a command to `unit`.
     fn need(&self, device: &Name, unit: UnitId, point: &Point) -> Need {
         let unit = point.unit.unwrap_or(if device == self.device { unit } else { DEFAULT_UNIT });
@@ -296,45 +328,6 @@ impl<'a> Examination<'a> {
                 Err(Objection::from(denial).by(ProcessRule::Unreadable, line).worded(words))
             }
         }
-    }
-
-    fn outside(&self, limit: &Limit, value: Raw, write: &Access) -> Objection {
-        let point = &limit.point;
-        let own = limit.region();
-        let is_wide = matches!(write.written, Some(Values::Wide { .. }));
-        let region = if is_wide { Region { last: own.first, ..own } } else { own };
-        let bounds = limit.allowed.as_ref().map(|allowed| allowed.words(point)).unwrap_or_default();
-        let words = if point.name.is_empty() {
-            let title = if is_wide { place(region) } else { point.title() };
-            format!("{} for {title} is outside the limit of {bounds}", point.number(value))
-        } else {
-            format!(
-                "{} tried to set {} to {}; it may be {bounds}",
-                self.sender,
-                point.title(),
-                point.quantity(value)
-            )
-        };
-        self.of_limit(limit, Denial::Value { region, value: point.number(value), bounds, line: limit.line })
-            .worded(words)
-    }
-
-    fn unjudged(&self, limit: &Limit, written: Written) -> Objection {
-        let region = limit.region();
-        let title = limit.point.title();
-        if written == Written::Part {
-            let words = format!("the request writes only part of the limited value at {title}");
-            return self.of_limit(limit, Denial::PartialValue { region, line: limit.line }).worded(words);
-        }
-        let words = format!(
-            "the limit on {title} cannot judge a write by mask, by bit or by copy, of another width, or to an unknown address"
-        );
-        self.of_limit(limit, Denial::UncheckableValue { region, line: limit.line }).worded(words)
-    }
-
-    fn of_limit(&self, limit: &Limit, denial: Denial) -> Objection {
-        let map = if limit.is_from_map { self.role.common.maps.of(self.device) } else { None };
-        Objection::from(denial).in_map(map.map(|map| map.path()))
     }
 }
 

@@ -4,6 +4,7 @@
 //! [`Policy::identify`], [`Acting::coarse`], [`Coarse::judge`]. [`Policy::admit`] and [`Admitted::fine`] take
 //! those steps for several roles at once.
 
+mod broken_limits;
 mod compat;
 mod coverage;
 mod decide;

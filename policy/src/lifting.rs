@@ -49,12 +49,13 @@ fn writes(rule: &Rule, region: Region) -> bool {
 
 /// Whether an old rule grants a command for some of what a new one does.
 fn overlap(new: &Rule, old: &Rule) -> bool {
-    let is_command_of_both =
-        |function: protocols::Function| !function.is_pure_read() && old.has_function(function);
+    let has_command =
+        |rule| crate::shadow::sample_functions(rule).into_iter().any(|function| !function.is_pure_read());
     share_a_station(new, &old.scope)
         && match &new.regions {
             Some(regions) => regions.iter().any(|region| new.writes(region.space) && writes(old, *region)),
-            None => crate::shadow::sample_functions(new).into_iter().any(is_command_of_both),
+            // A command that names no address, such as a vendor function, may write any.
+            None => has_command(new) && has_command(old),
         }
 }
 

@@ -105,6 +105,19 @@ fn tls_roles(config: &str) -> Vec<(String, Name)> {
     roles
 }
 
+impl Config {
+    /// Returns the clients of the site's folder that this client's configuration lies in.
+    fn neighbours(&self) -> Vec<Self> {
+        let Ok(own) = self.path.canonicalize() else { return Vec::new() };
+        // The path is `SITE/client/client.toml`, or `SITE/clients/NAME/client.toml`.
+        let mut sites = own.ancestors().skip(2).take(2).map(in_folder);
+        let mut configs =
+            sites.find(|configs| configs.iter().any(|config| config.path == own)).unwrap_or_default();
+        configs.retain(|config| config.side == Side::Client);
+        configs
+    }
+}
+
 fn in_folder(folder: &Path) -> Vec<Config> {
     let servers = [folder.to_owned(), folder.join("server")].map(|folder| folder.join("server.toml"));
     let servers =

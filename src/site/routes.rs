@@ -152,6 +152,13 @@ pub(super) fn local_ports(site: &Site) -> anyhow::Result<Ports> {
         ports.0.extend(ClientFile::open(&config.path)?.ports().0);
         ports.0.extend(former_ports(config));
     }
+    // A client that is named alone may share its host with the others of its folder.
+    if let (None, [client]) = (&site.server, &site.clients[..]) {
+        for other in client.neighbours() {
+            ports.0.extend(ClientFile::open(&other.path).map(|file| file.ports().0).unwrap_or_default());
+            ports.0.extend(former_ports(&other));
+        }
+    }
     if let Some(server) = &site.server {
         let draft = Draft::open(&server.path)?;
         let document = draft.document()?;

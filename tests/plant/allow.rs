@@ -209,3 +209,20 @@ fn allow_leaves_the_role_that_new_clients_get_as_it_is() {
     tool(&pair, "allow last --yes").expect(0, "gets a new role");
     tool(&pair, "remove rule viewer 2").expect(2, "say which");
 }
+
+#[test]
+fn allow_leads_no_vendor_function_round_a_key_switch() {
+    let site = Site::new();
+    site.write("tank.csv", "name,address,type\nkey,holding:0,u16\n");
+    let role = format!(
+        "allow = [{{ functions = 6 }}]\nonly_if = [{{ point = 'tank/key', is = 1 }}]\n\
+         [points]\ntank = 'tank.csv'\n[role.guest]\nlevel = 40\n{READ_ONLY}"
+    );
+    let mut pair = Pair::start_at(site, Setup { role: &role, route: ANY, ..PLAIN });
+    pair.site.edit("policy.toml", "[\"operator\"]", "[\"operator\", \"guest\"]");
+    pair.server.reload();
+    refuse(&pair, &[0x41, 1], "function 65");
+    tool(&pair, "allow last --yes").ok();
+    assert_eq!(pair.hmi().ask(&[0x41, 1]), exception(0x41, ILLEGAL_FUNCTION));
+    assert!(pair.plc.commands().is_empty());
+}

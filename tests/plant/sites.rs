@@ -340,3 +340,13 @@ fn add_site_takes_no_hmis_from_the_folder_even_if_no_route_has_a_port() {
     tool("add site south south --config north").expect(0, "127.0.0.1:5020");
     assert!(!site.read(own).contains("0.0.0.0/0"));
 }
+
+#[test]
+fn a_client_that_is_named_alone_gets_no_port_of_its_neighbour() {
+    let site = Site::new();
+    let tool = |arguments: &str| site.run(MODBUS_S, arguments);
+    let common = format!("--plc {} --type ed25519 --server {}", site.port(), site.port());
+    tool(&format!("init north {common} --client one --client two")).ok();
+    tool(&format!("init south {common}")).ok();
+    tool("add site south south --config north/client/client.toml").expect(0, ":5022");
+}

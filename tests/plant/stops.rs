@@ -187,3 +187,29 @@ fn a_start_and_its_stop_stay_together_when_their_hmi_leaves() {
     let belt: Vec<_> = pair.plc.pdus().into_iter().filter(|pdu| pdu[..3] == [6, 0, 1]).collect();
     assert!(belt.is_empty() || belt.last() == Some(&write(1, 0)), "{belt:?}");
 }
+
+#[test]
+fn a_stop_withdraws_a_queued_start_that_no_rule_holds_back_yet() {
+    let pair = motors("");
+    let [mut poller, mut starter, mut stopper] = [(); 3].map(|()| pair.hmi());
+    poller.send(1, &read(9));
+    let poll = pair.plc.request(0);
+    starter.send(1, &write(3, 1));
+    await_queued(&pair, 1);
+    stopper.send(1, &write(3, 0));
+    assert_eq!(starter.receive().1, exception(WRITE_REGISTER, PATH_UNAVAILABLE));
+    release(&pair);
+    poll.answer();
+    assert_eq!(stopper.receive().1, write(3, 0));
+    assert_eq!(pair.plc.pdus(), [read(9), write(3, 0)]);
+}
+
+#[test]
+fn a_block_cannot_start_a_motor_and_stop_what_it_depends_on() {
+    let pair = motors("");
+    release(&pair);
+    let [with_fan, without] = ["0001", "0000"].map(|fan| bytes(&format!("10 0001 0002 04 0001 {fan}")));
+    assert_eq!(pair.hmi().ask(&without), exception(16, ILLEGAL_FUNCTION));
+    pair.hmi().ask(&with_fan);
+    assert_eq!(pair.plc.pdus(), [read(2), with_fan]);
+}

@@ -172,3 +172,17 @@ fn undo_with_yes_gives_a_revoked_client_no_role_back() {
     }
     tool(&pair, "undo --yes").expect(2, "give client hmi role operator again");
 }
+
+#[test]
+fn undo_with_yes_takes_back_no_new_key_or_address_of_a_client_even_if_it_is_revoked() {
+    for (key, deed) in
+        [("\"next.pub\"", "let client hmi in again"), ("\"hmi.pub\"\nfrom = '127.0.0.9'", "in from anywhere")]
+    {
+        let pair = Pair::start(PLAIN);
+        pair.site.key("next");
+        tool(&pair, "revoke hmi").ok();
+        pair.site.edit("policy.toml", "\"hmi.pub\"", key);
+        tool(&pair, "reload").ok();
+        tool(&pair, "undo --yes").expect(2, deed);
+    }
+}

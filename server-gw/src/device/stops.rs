@@ -1,7 +1,5 @@
 //! How a stop gets past the commands that wait for the plant's state, without starving them or being undone by them.
 
-use std::collections::BTreeSet;
-
 use files::Name;
 use policy::Need;
 use protocols::UnitId;
@@ -137,7 +135,7 @@ impl Devices {
         }
     }
 
-    /// Withdraws the earlier commands that a process rule holds back, and that would undo a stop.
+    /// Withdraws the other HMIs' queued commands that would undo a stop. Whatever holds them back, the stop may pass them.
     fn supersede(&mut self, host: &mut dyn Host, stop: &Job) {
         const REASON: &str = "a waiting command is withdrawn, because a later stop writes the same address";
         let name = &stop.approved.request().sender.device;
@@ -145,19 +143,11 @@ impl Devices {
         if !self.entries.get(name).is_some_and(|entry| entry.device.has_unit(unit)) {
             return;
         }
-        let is_held = self.turns.holder(name).is_some();
-        // These HMIs have a command that waits for its state, and all their later ones wait behind that.
-        let mut waiting = BTreeSet::new();
         self.sweep_device(name, |job| {
             let approved = &job.approved;
-            if approved.needs().is_some() {
-                waiting.insert(job.hmi());
-            }
-            let is_held_back =
-                waiting.contains(&job.hmi()) || (is_held && !approved.has_state() && !approved.is_stop());
             let would_undo =
                 may_be_one(unit, job.ticket().header.unit) && stop.approved.is_undone_by(approved);
-            if !is_held_back || !would_undo || job.hmi() == stop.hmi() {
+            if !would_undo || job.hmi() == stop.hmi() {
                 return None;
             }
             host.emit(approved.request().sender.about(Event::new(Kind::Warning, Code::Queue, REASON)));

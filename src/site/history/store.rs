@@ -8,6 +8,7 @@ use anyhow::Context;
 use files::{FileError, Source};
 use policy::Policy;
 use serde::{Deserialize, Serialize};
+use toml_edit::{DocumentMut, Item};
 
 use crate::site::Config;
 
@@ -61,6 +62,21 @@ impl Files {
             |kept: &PathBuf| plain(kept) == wanted || (wanted.is_absolute() && wanted.ends_with(plain(kept)));
         let found = self.texts.iter().filter(|(kept, _)| is_meant(kept));
         found.max_by_key(|(kept, _)| plain(kept).components().count()).map(|(_, text)| text)
+    }
+
+    /// Returns the same files, with no client revoked.
+    pub(super) fn with_all_reinstated(&self) -> Self {
+        let mut files = self.clone();
+        if let Some(text) = self.policy.as_ref().and_then(|path| files.texts.get_mut(path))
+            && let Ok(mut document) = text.parse::<DocumentMut>()
+        {
+            let clients = document.get_mut("client").and_then(Item::as_table_like_mut);
+            for (_, client) in clients.into_iter().flat_map(|clients| clients.iter_mut()) {
+                client.as_table_like_mut().and_then(|client| client.remove("revoked"));
+            }
+            *text = document.to_string();
+        }
+        files
     }
 
     /// Returns the policy that the files hold, if they hold one that loads.

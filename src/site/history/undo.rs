@@ -33,8 +33,8 @@ struct Step<'a> {
     /// The change that is undone.
     change: Version,
     now: Files,
-    /// The latest policy that loads, which tells who is shut out.
-    policy: Option<Policy>,
+    /// The latest files whose policy loads, which tell who is shut out.
+    sound: Option<Files>,
     before: Version,
 }
 
@@ -50,13 +50,24 @@ fn step_back(config: &Config) -> anyhow::Result<Option<Step<'_>>> {
     let before = change.checked_sub(1).and_then(original);
     let step = before.and_then(|before| Some((versions.get(change)?.clone(), versions.get(before)?.clone())));
     let now = Files::of(config)?;
-    let policy = versions.iter().rev().find_map(|version| version.files.policy());
-    let policy = policy.map(|policy| policy.at(SystemTime::now()));
-    Ok(step.map(|(change, before)| Step { config, change, now, policy, before }))
+    let sound =
+        versions.iter().rev().map(|version| &version.files).find(|files| files.policy().is_some()).cloned();
+    Ok(step.map(|(change, before)| Step { config, change, now, sound, before }))
 }
 
 fn key_paths(policy: &Policy, client: &Client) -> BTreeSet<PathBuf> {
     client.key_files.get_ref().iter().map(|file| policy.path().with_file_name("").join(file)).collect()
+}
+
+/// A client that stays revoked counts too, because it would have those rights when it is reinstated.
+fn regained_now_or_when_reinstated(now: Option<&Files>, before: &Files) -> Vec<String> {
+    let compare = |now: Option<&Files>, before: &Files| {
+        let policy = now.and_then(Files::policy).map(|policy| policy.at(SystemTime::now()));
+        regained(policy.as_ref(), before)
+    };
+    let mut deeds = BTreeSet::from_iter(compare(now, before));
+    deeds.extend(compare(now.map(Files::with_all_reinstated).as_ref(), &before.with_all_reinstated()));
+    deeds.into_iter().collect()
 }
 
 /// Says which clients would come in again, or would have a key or a role again that they have lost.
@@ -66,20 +77,6 @@ fn regained(now: Option<&Policy>, before: &Files) -> Vec<String> {
         return before.policy.iter().map(|_| doubt.clone()).collect();
     };
     let mut regained = Vec::new();
-    // A client that stays revoked would have those roles when it is reinstated.
-    for client in before.revoked_clients() {
-        let present =
-            now.into_iter().flat_map(Policy::revoked_clients).find(|other| other.name == client.name);
-        let is_lost =
-            |role: &&Name| present.is_some_and(|present| present.roles.values().all(|held| held != *role));
-        regained.extend(
-            client
-                .roles
-                .values()
-                .filter(is_lost)
-                .map(|role| format!("give client {} role {role} again", client.name)),
-        );
-    }
     for client in before.clients() {
         let name = &client.name;
         let has_its_keys = |present: &&Client| {
@@ -89,6 +86,10 @@ fn regained(now: Option<&Policy>, before: &Files) -> Vec<String> {
             regained.push(format!("let client {name} in again, with a key that is shut out now"));
             continue;
         };
+        let is_bound = present.from.is_some() || present.macs.is_some();
+        if is_bound && present.origin_in_words() != client.origin_in_words() {
+            regained.push(format!("let client {name} in {}", client.origin_in_words()));
+        }
         for (level, role) in &client.roles {
             let end = |policy: &Policy| policy.grant(name, *level).map(|grant| grant.until);
             let is_shorter =
@@ -151,13 +152,13 @@ pub(crate) fn run(Arguments { yes, location }: &Arguments) -> crate::Verdict {
         .context("the history holds no change to undo")?;
     steps.retain(|step| step.change.time == latest);
     let mut change = Change::new(&site);
-    for Step { config, change: undone, now, policy, before } in &steps {
+    for Step { config, change: undone, now, sound, before } in &steps {
         say!("This undoes: {}  [{}]", heading(undone), config.path.display());
         for line in meaning(now, &before.files, config) {
             say!("    {line}");
         }
         let deeds = [
-            regained(policy.as_ref(), &before.files),
+            regained_now_or_when_reinstated(sound.as_ref(), &before.files),
             regained_by_certificates(config, now, &before.files),
             trusted_again(now.configuration(config), before.files.configuration(config)),
         ];
