@@ -353,9 +353,9 @@ fn step_size(from: Raw, to: Raw, kind: Kind) -> f64 {
     if !size.is_finite() {
         return f64::NAN;
     }
-    // From 1.1 to 1.6 is a step of 0.5, although the nearest floats are a little further apart. At least half of a
+    // From 1.1 to 1.6 is a step of 0.5, although the nearest floats are a little further apart. At least 99% of a
     // step counts, so that no one can creep by steps that are all rounding.
     let epsilon = if kind == Kind::F32 { f32::EPSILON.into() } else { f64::EPSILON };
     let rounding = epsilon * from.abs().max(to.abs());
-    (size - rounding).max(size / 2.0)
+    (size - rounding).max(size * 0.99)
 }

@@ -37,3 +37,4 @@ pub use rate::WriteRates;
 pub use roles::{Admitted, Denied};
 pub use selector::{Area, Functions, Reference};
 pub use state::{Need, State};
+pub use stop::Stop;

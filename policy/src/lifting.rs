@@ -67,7 +67,7 @@ fn lifted(role: &Role, rule: &Rule, old: &Role) -> Option<String> {
     }
     let name = &old.name;
     let mut split_cells = overlapping.iter().flat_map(|old| old.bits.keys());
-    if let Some(cell) = split_cells.find(|cell| writes(rule, **cell)) {
+    if let Some(cell) = split_cells.find(|cell| rule.regions.is_none() || writes(rule, **cell)) {
         return Some(format!("role {name} may write only some bits of {}", place(*cell)));
     }
     let mut conditions = old.only_if.iter().map(|condition| condition.words());

@@ -5,13 +5,23 @@ use protocols::Account;
 use crate::Granted;
 use crate::points::layout::{Layout, Raw, Written};
 
+/// The points that a stop writes, each with its value.
+pub struct Stop(Vec<(Layout, Raw)>);
+
 impl Granted {
     /// Whether the request writes a value that a limit's `writing` leaves out, as a stop does.
     pub fn is_left_out(&self) -> bool {
         !self.left_out.is_empty()
     }
 
-    /// Whether another command to the same station may give one of those points another value.
+    /// Returns those values, if there are any.
+    pub fn stop(&self) -> Option<Stop> {
+        if self.is_left_out() { Some(Stop(self.left_out.clone())) } else { None }
+    }
+}
+
+impl Stop {
+    /// Whether another command to the same station may give one of the points another value.
     pub fn is_undone_by(&self, command: &Account) -> bool {
         let is_changed = |(layout, stopped): &(Layout, Raw)| {
             let mut accesses = command.accesses.iter().filter(|access| access.region.overlaps(layout.region));
@@ -21,6 +31,6 @@ impl Granted {
                 Written::Part | Written::Hidden => true,
             })
         };
-        self.left_out.iter().any(is_changed)
+        self.0.iter().any(is_changed)
     }
 }

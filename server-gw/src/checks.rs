@@ -278,9 +278,9 @@ impl Approved {
         self.granted().is_some_and(policy::Granted::is_left_out)
     }
 
-    /// Whether it is a stop, and another command to its station would undo it.
-    pub(crate) fn is_undone_by(&self, command: &Self) -> bool {
-        self.granted().is_some_and(|granted| granted.is_undone_by(command.account()))
+    /// Returns what it stops, if it is a stop.
+    pub(crate) fn stop(&self) -> Option<policy::Stop> {
+        self.granted()?.stop()
     }
 
     /// Makes the gateway's own read of a block that this command needs.

@@ -103,6 +103,7 @@ impl Dispatch {
         let mut checks =
             Checks { policy: &settings.whitelist.policy, devices: &settings.devices, rates, now: host.now() };
         devices.sweep(|job| judge_again(host, &mut checks, audit, job, None));
+        devices.supersede_again(host, |_| true);
     }
 
     /// Runs the last check on the commands whose state has been read.

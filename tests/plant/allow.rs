@@ -226,3 +226,15 @@ fn allow_leads_no_vendor_function_round_a_key_switch() {
     assert_eq!(pair.hmi().ask(&[0x41, 1]), exception(0x41, ILLEGAL_FUNCTION));
     assert!(pair.plc.commands().is_empty());
 }
+
+#[test]
+fn allow_leads_no_vendor_function_round_a_rule_for_one_bit() {
+    let site = Site::new();
+    site.write("tank.csv", "name,address,type\nlamp,holding:20.0,bool\n");
+    let role = "allow = [{ functions = 'write', points = 'tank/lamp' }]\n[points]\ntank = 'tank.csv'";
+    let pair = Pair::start_at(site, Setup { role, route: ANY, ..PLAIN });
+    refuse(&pair, &[0x41, 1], "function 65");
+    tool(&pair, "allow last --yes").expect(2, "only some bits");
+    assert_eq!(pair.hmi().ask(&[0x41, 1]), exception(0x41, ILLEGAL_FUNCTION));
+    assert!(pair.plc.pdus().is_empty());
+}

@@ -281,3 +281,14 @@ fn a_stop_does_not_wait_for_a_command_at_another_device_unless_it_changes_what_w
     command.answer();
     assert_eq!(stopper.receive().1, close_valve);
 }
+
+#[test]
+fn rounding_excuses_no_step_that_is_far_too_large() {
+    let pair = start(PLAIN);
+    for (from, to, status) in [("1.1", "1.6", 0), ("5000000", "5000001", 1)] {
+        let request = format!("write tank/dose {to} --state tank/dose={from}");
+        pair.site
+            .run(MODBUS_S, &format!("policy explain policy.toml --client hmi {request}"))
+            .expect(status, "");
+    }
+}

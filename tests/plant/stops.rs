@@ -213,3 +213,36 @@ fn a_block_cannot_start_a_motor_and_stop_what_it_depends_on() {
     pair.hmi().ask(&with_fan);
     assert_eq!(pair.plc.pdus(), [read(2), with_fan]);
 }
+
+#[test]
+fn a_write_that_turns_out_to_be_a_stop_withdraws_an_earlier_start() {
+    // One becomes a stop when its state has been read, and the other by a reload.
+    let stop_mill_and_start_left = bytes("10 0003 0002 04 0000 0001");
+    for (stop, needs_reload) in [(stop_mill_and_start_left, false), (write(3, 0), true)] {
+        let mut pair = motors("");
+        if needs_reload {
+            pair.set_role(ALLOW_ALL);
+        }
+        let [mut starter, mut stopper] = [(); 2].map(|()| pair.hmi());
+        starter.send(1, &read(9));
+        let poll = pair.plc.request(0);
+        starter.send(1, &read(8));
+        starter.send(1, &write(3, 1));
+        await_queued(&pair, 2);
+        stopper.send(1, &stop);
+        wait_until("the stop", || pair.status("server")["devices"][0]["queued"].as_u64() > Some(2));
+        if needs_reload {
+            pair.set_role(MOTORS);
+        }
+        pair.plc.behave(|asked| match *asked.pdu() {
+            [3, 0, 2, 0, 1] => asked.reply(&[3, 2, 0, 1]),
+            [3, 0, 4, 0, 1] => asked.reply(&[3, 2, 0, 0]),
+            [16, ..] => asked.reply(&asked.pdu()[..5]),
+            _ => asked.answer(),
+        });
+        poll.answer();
+        assert_eq!(stopper.receive().1, stop[..5]);
+        assert_eq!([(); 3].map(|()| starter.receive().1)[2], exception(WRITE_REGISTER, PATH_UNAVAILABLE));
+        assert!(!pair.plc.pdus().contains(&write(3, 1)));
+    }
+}

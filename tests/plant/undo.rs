@@ -186,3 +186,16 @@ fn undo_with_yes_takes_back_no_new_key_or_address_of_a_client_even_if_it_is_revo
         tool(&pair, "undo --yes").expect(2, deed);
     }
 }
+
+#[test]
+fn undo_overwrites_nothing_that_was_changed_while_its_question_was_open() {
+    let pair = Pair::start(PLAIN);
+    tool(&pair, "revoke hmi").ok();
+    let answers =
+        "until grep -qs 'Go on' asked; do sleep 0.05; done; echo '# mine' >> policy.toml; printf 'y\\ny\\n'";
+    pair.site
+        .shell(&format!("({answers}) | {MODBUS_S} undo > asked 2>&1 || grep -q 'changed meanwhile' asked"))
+        .ok();
+    let policy = pair.site.read("policy.toml");
+    assert!(policy.contains("revoked = true") && policy.contains("# mine"), "{policy}");
+}

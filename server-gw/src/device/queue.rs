@@ -127,6 +127,10 @@ impl Queue {
         chosen
     }
 
+    pub(super) fn jobs(&self) -> impl Iterator<Item = &Job> {
+        self.by_hmi.values().flatten()
+    }
+
     /// Returns each HMI's next job.
     pub(super) fn next_jobs(&self) -> impl Iterator<Item = &Job> {
         self.by_hmi.values().filter_map(VecDeque::front)

@@ -10,6 +10,7 @@ use super::Devices;
 use super::job::{Dropped, Job};
 use super::line::Line;
 use super::turns::{Phase, Turn, TurnId};
+use crate::request::Ticket;
 
 /// A command yields to this many stops. Later ones only pass it, or they could starve it.
 const MAX_STOPS_YIELDED_TO: u64 = 2;
@@ -26,6 +27,20 @@ fn changes(stop: &Job, need: &Need) -> bool {
     need.device == stop.approved.request().sender.device
         && (!stop.is_for_a_station || may_be_one(need.unit, stop.ticket().header.unit))
         && stop.approved.account().writes().any(|write| write.overlaps(need.region))
+}
+
+/// What a stop does, apart from its job, which may stand in the very queue that is swept.
+struct Stopping {
+    device: Name,
+    ticket: Ticket,
+    points: policy::Stop,
+}
+
+impl Stopping {
+    fn of(job: &Job) -> Option<Self> {
+        let points = job.approved.stop()?;
+        Some(Self { device: job.approved.request().sender.device.clone(), ticket: *job.ticket(), points })
+    }
 }
 
 /// Which stops must have ended before a command's state is read.
@@ -118,13 +133,12 @@ impl Devices {
     /// again with new reads.
     pub(super) fn make_way_for(&mut self, host: &mut dyn Host, stop: &mut Job) {
         stop.stops_before = self.turns.stops;
-        if !stop.approved.is_stop() {
-            return;
-        }
+        let Some(stopping) = Stopping::of(stop) else { return };
         self.turns.stops += 1;
         let entry = self.entries.get(&stop.approved.request().sender.device);
         stop.is_for_a_station = entry.is_some_and(|entry| entry.device.has_stations());
-        self.supersede(host, stop);
+        self.supersede(host, stopping);
+
         let Some(id) = self.turns.holder(&stop.approved.request().sender.device) else { return };
         stop.overtakes = Some(id);
         stop.is_apart = self.is_apart(stop, id);
@@ -135,19 +149,28 @@ impl Devices {
         }
     }
 
-    /// Withdraws the other HMIs' queued commands that would undo a stop. Whatever holds them back, the stop may pass them.
-    fn supersede(&mut self, host: &mut dyn Host, stop: &Job) {
+    /// Lets the queued stops among the jobs that `is_meant` picks withdraw what would undo them. Call it when jobs have
+    /// been judged again, because a write can turn out to be a stop only then.
+    pub(crate) fn supersede_again(&mut self, host: &mut dyn Host, is_meant: impl Fn(&Job) -> bool) {
+        let jobs = self.lines.values().flat_map(|line| line.queue.jobs());
+        for stopping in jobs.filter(|job| is_meant(job)).filter_map(Stopping::of).collect::<Vec<_>>() {
+            self.supersede(host, stopping);
+        }
+    }
+
+    /// Withdraws the other HMIs' earlier commands that would undo a stop. Whatever holds them back, it may pass them.
+    fn supersede(&mut self, host: &mut dyn Host, stopping: Stopping) {
         const REASON: &str = "a waiting command is withdrawn, because a later stop writes the same address";
-        let name = &stop.approved.request().sender.device;
-        let unit = stop.ticket().header.unit;
-        if !self.entries.get(name).is_some_and(|entry| entry.device.has_unit(unit)) {
+        let Stopping { device, ticket, points } = stopping;
+        let unit = ticket.header.unit;
+        if !self.entries.get(&device).is_some_and(|entry| entry.device.has_unit(unit)) {
             return;
         }
-        self.sweep_device(name, |job| {
+        self.sweep_device(&device, |job| {
             let approved = &job.approved;
             let would_undo =
-                may_be_one(unit, job.ticket().header.unit) && stop.approved.is_undone_by(approved);
-            if !would_undo || job.hmi() == stop.hmi() {
+                may_be_one(unit, job.ticket().header.unit) && points.is_undone_by(approved.account());
+            if !would_undo || job.hmi() == ticket.hmi() || job.ticket().arrived > ticket.arrived {
                 return None;
             }
             host.emit(approved.request().sender.about(Event::new(Kind::Warning, Code::Queue, REASON)));

@@ -297,6 +297,9 @@ impl Devices {
                 if job.purpose == Purpose::Request(Some(id)) { judge(host, job, state.clone()) } else { None }
             });
         });
+        if self.command_of(id).is_some_and(|command| command.approved.is_stop()) {
+            self.supersede_again(host, |job| job.purpose == Purpose::Request(Some(id)));
+        }
         match self.command_of(id).map(|command| command.approved.needs().is_some()) {
             None => self.end_turn(id),
             Some(true) if let Some(turn) = self.turns.running.get_mut(&id) => {

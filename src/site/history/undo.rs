@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use super::trust::trusted_again;
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use files::Name;
 use policy::{Client, Policy};
 use protocols::{Level, LevelChoice};
@@ -178,6 +178,11 @@ pub(crate) fn run(Arguments { yes, location }: &Arguments) -> crate::Verdict {
     if !yes && !crate::confirm::ask("Undo it?")? {
         say!("Nothing was changed.");
         return Ok(false);
+    }
+    // A revocation does not wait for an open question, and neither does an editor.
+    for Step { config, now, .. } in &steps {
+        let path = config.path.display();
+        ensure!(Files::of(config)? == *now, "the files of {path} were changed meanwhile; run this again");
     }
     let applied = change.apply_unrecorded(Unconfirmed::TakeBack)?;
     if let Applied::Confirmed { .. } = applied {
