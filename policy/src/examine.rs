@@ -279,7 +279,7 @@ impl<'a> Examination<'a> {
                 && point
                     .unit
                     .is_none_or(|own| own == unit || [UnitId::BROADCAST.0, THIS_DEVICE].contains(&unit.0))
-                && point.layout != limit.point.layout
+                && (point.layout != limit.point.layout || point.unit != limit.point.unit)
                 && point.layout.region.overlaps(write.region);
             let is_broken = is_written
                 && match point.layout.written_by(write) {

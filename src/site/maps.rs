@@ -73,6 +73,11 @@ pub(crate) fn put_in_force(
     let new = change.edit_policy(policy)?;
     let now = SystemTime::now();
     // A first map only takes rights away, and the summary says enough about that.
+    if current.is_some() && old.is_err() {
+        crate::warn(
+            "the policy does not load with the old map, so what this allows or denies cannot be told",
+        );
+    }
     let changes = match old {
         Ok(old) if current.is_some() => old.at(now).diff(&new.at(now)),
         _ => Vec::new(),

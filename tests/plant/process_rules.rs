@@ -292,3 +292,19 @@ fn rounding_excuses_no_step_that_is_far_too_large() {
             .expect(status, "");
     }
 }
+
+#[test]
+fn a_broadcast_cannot_start_two_stations_that_lock_each_other_out() {
+    let site = Site::new();
+    site.write("bus.csv", "name,address,type,unit_id\nduty,holding:0,u16,1\nspare,holding:0,u16,2\n");
+    let role = format!(
+        "{ALLOW_ALL}\n[points]\ntank = 'bus.csv'\n[[limit]]\npoint = 'tank/duty'\nwriting = [1]\n\
+         only_if = [{{ point = 'tank/spare', is = 0 }}]"
+    );
+    let mut pair = Pair::start_at(site, Setup { role: &role, device: "broadcast = true", ..PLAIN });
+    let mut hmi = pair.hmi();
+    hmi.send(0, &write(0, 1));
+    pair.server.expect(json!({"code": "condition", "reason": "this very write breaks that"}));
+    assert_eq!(pair.hmi().ask(&write(0, 1)), write(0, 1));
+    assert_eq!(pair.plc.requests().iter().map(Asked::unit).collect::<Vec<_>>(), [2, 1]);
+}

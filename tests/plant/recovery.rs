@@ -197,3 +197,22 @@ fn a_witness_that_goes_on_under_another_key_is_warned_of() {
     replace_host(&mut pair, "backup.tar");
     tool(&pair, "recover --yes --witness witness").expect(0, "this backup is outdated");
 }
+
+#[test]
+fn a_revocation_is_found_though_the_history_holds_the_same_policy_and_a_later_command() {
+    for (backup, first) in
+        [("reinstated.tar", "set device.tank.timeout 2s"), ("revoked.tar", "recover --yes")]
+    {
+        let mut pair = Pair::start(AUDITED);
+        tool(&pair, "revoke hmi").ok();
+        back_up(&pair, "revoked.tar", SETTINGS);
+        tool(&pair, "reinstate hmi").ok();
+        back_up(&pair, "reinstated.tar", SETTINGS);
+        back_up(&pair, "old.tar", LOG);
+        tool(&pair, "revoke hmi").ok();
+        replace_host(&mut pair, &format!("{backup} old.tar"));
+        tool(&pair, first).ok();
+        tool(&pair, "recover --yes --witness witness").expect(0, "client hmi: - shut out");
+        expect_shut_out(&mut pair, &[]);
+    }
+}

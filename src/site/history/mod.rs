@@ -136,14 +136,22 @@ pub(super) struct PastPolicy {
     pub(super) policy: policy::Policy,
     /// Whether the files are still those of that time.
     pub(super) is_current: bool,
+    /// Whether `recover` has written it.
+    pub(super) is_recovered: bool,
 }
 
 /// Returns the policies in a server's history, oldest first.
 pub(super) fn past_policies(config: &Config) -> anyhow::Result<Vec<PastPolicy>> {
     let present = Files::of(config)?;
-    let past = |Version { time, files, .. }: Version| {
+    let past = |Version { time, files, cause, .. }: Version| {
         let text = files.texts.get(files.policy.as_ref()?)?.clone();
-        Some(PastPolicy { time, text, policy: files.policy()?, is_current: files == present })
+        Some(PastPolicy {
+            time,
+            text,
+            policy: files.policy()?,
+            is_current: files == present,
+            is_recovered: cause.starts_with("modbus-s recover"),
+        })
     };
     Ok(store::load(config)?.into_iter().filter_map(past).collect())
 }

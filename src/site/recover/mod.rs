@@ -68,15 +68,17 @@ struct Plan {
 
 /// Places a policy that was seen before or after the backup's. `follows_backup` says that it was seen to follow that.
 fn age_of(sighting: &Sighting, follows_backup: bool, past: &[PastPolicy]) -> Age {
-    let is_in_history =
-        past.iter().any(|past| hash_with_maps(&past.text, &past.policy) == sighting.identity.hash);
-    let is_after_history = past.last().is_some_and(|last| last.time < sighting.time);
-    let is_last_of_history =
-        past.last().is_some_and(|last| hash_with_maps(&last.text, &last.policy) == sighting.identity.hash);
-    let is_history_current = past.last().is_some_and(|last| last.is_current);
-    if is_in_history && !is_after_history {
+    let is_it = |past: &PastPolicy| hash_with_maps(&past.text, &past.policy) == sighting.identity.hash;
+    // The same policy may have come back since, so only the history's own end of it after this time proves anything.
+    let was_replaced = past
+        .iter()
+        .zip(past.iter().skip(1))
+        .any(|(one, next)| is_it(one) && !is_it(next) && next.time > sighting.time);
+    let is_after_history =
+        past.last().is_some_and(|last| last.is_current && last.time < sighting.time && !is_it(last));
+    if was_replaced {
         Age::Earlier
-    } else if follows_backup || (is_after_history && is_history_current && !is_last_of_history) {
+    } else if follows_backup || is_after_history {
         Age::Later
     } else {
         Age::Unknown
@@ -170,7 +172,11 @@ pub(crate) fn run(Arguments { witness, server_key, yes, location }: &Arguments) 
     let log = log_setting(&source, named.audit, &mut Vec::new()).map(|name| source.resolve(name.get_ref()));
     let mut evidence = Evidence::gather(log.as_deref(), witness, &keys)?;
     let backup = Rights::of(&site)?;
-    let past = history::past_policies(server)?;
+    let mut past = history::past_policies(server)?;
+    // An earlier try at this recovery tells nothing of what the dead gateway ran with.
+    past.retain(|past| {
+        !past.is_recovered || evidence.last_heard.as_ref().is_some_and(|heard| past.time < *heard)
+    });
     match past.last() {
         Some(last) => say!("The backup's last change on record is of {}.", printable(&last.time)),
         None => say!("The backup has no change on record."),
