@@ -47,10 +47,12 @@ fn writes(rule: &Rule, region: Region) -> bool {
     rule.writes(region.space) && rule.regions.as_ref().is_none_or(|regions| regions.iter().any(meets))
 }
 
+fn has_command(rule: &Rule) -> bool {
+    crate::shadow::sample_functions(rule).into_iter().any(|function| !function.is_pure_read())
+}
+
 /// Whether an old rule grants a command for some of what a new one does.
 fn overlap(new: &Rule, old: &Rule) -> bool {
-    let has_command =
-        |rule| crate::shadow::sample_functions(rule).into_iter().any(|function| !function.is_pure_read());
     share_a_station(new, &old.scope)
         && match &new.regions {
             Some(regions) => regions.iter().any(|region| new.writes(region.space) && writes(old, *region)),
@@ -84,7 +86,10 @@ fn lifted(role: &Role, rule: &Rule, old: &Role) -> Option<String> {
 
 /// Says which limit of `old`, or of the whole policy, a new rule of `role` would lead round.
 fn evaded_limit(role: &Role, rule: &Rule, old: &Role) -> Option<String> {
-    let is_met = |limit: &&Limit| writes(rule, limit.region()) && share_a_station(rule, &limit.scope);
+    let may_write_any = rule.regions.is_none() && has_command(rule);
+    let is_met = |limit: &&Limit| {
+        (may_write_any || writes(rule, limit.region())) && share_a_station(rule, &limit.scope)
+    };
     for limit in old.limits.iter().chain(old.common.limits.iter()).filter(is_met) {
         // A limit always holds for unit 0.
         let is_missed = |unit: &u8| *unit != UnitId::BROADCAST.0 && !limit.scope.units.contains(*unit);

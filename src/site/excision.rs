@@ -18,6 +18,11 @@ pub(super) fn remove_item(draft: &mut Draft, parents: &[&str], name: &str) -> an
     let own_lines = if parent.is_some_and(Item::is_table) { key.span().zip(item.span()) } else { None };
     match (item, own_lines) {
         (Item::Table(table), _) if !table.is_dotted() && !table.is_implicit() => cut(draft, spans(table)),
+        (Item::Table(table), _) if parent.is_some_and(Item::is_table) => {
+            // Each value of a table without a heading has lines of its own.
+            let values = table.get_values().into_iter().filter_map(|(_, value)| value.span());
+            cut(draft, values.chain(spans(table)).collect());
+        }
         (Item::Value(_), Some((key, value))) => {
             draft.text.replace_range(lines_of(&draft.text, key.start..value.end), "")
         }

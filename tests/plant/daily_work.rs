@@ -258,3 +258,21 @@ fn a_port_that_an_edit_by_hand_has_freed_goes_to_no_other_route() {
         tool(&pair, &format!("add status --port {}", freed.port())).expect(2, "or has had it");
     }
 }
+
+#[test]
+fn a_role_in_dotted_keys_goes_without_the_comments_above_it() {
+    let mut pair = Pair::start(PLAIN);
+    let before = pair.site.read("policy.toml");
+    pair.site.write(
+        "policy.toml",
+        format!(
+            "# approved\nrole.a.level = 5\n# rules\nrole.a.allow = [\n  {{ functions = 3 }},\n]\n{before}"
+        ),
+    );
+    pair.server.reload();
+    tool(&pair, "remove role a").ok();
+    assert_eq!(
+        pair.site.read("policy.toml"),
+        format!("# approved\n# rules\n{}", before.trim_start_matches('\n'))
+    );
+}

@@ -46,15 +46,19 @@ fn tables_of(configuration: &str) -> BTreeMap<String, Texts> {
 pub(super) fn trusted_again(now: &str, before: &str) -> Vec<String> {
     let now = tables_of(now);
     let mut deeds = BTreeSet::new();
-    for (name, earlier) in tables_of(before) {
-        let present = now.get(&name);
+    let before = tables_of(before);
+    for (name, earlier) in &before {
+        let present = now.get(name);
         // A table that comes back whole, such as a route, is held against all that are there.
         let peers: Vec<&Texts> = present.map_or_else(|| now.values().collect(), |present| vec![present]);
         for key in TRUST {
             let is_lost = |text: &&String| {
                 !peers.iter().any(|peer| peer.get(key).is_some_and(|texts| texts.contains(*text)))
             };
-            let lost = earlier.get(key).into_iter().flatten().filter(is_lost);
+            // A table that loses its own value falls back on the one at the top of the file.
+            let is_overridden = present.is_some_and(|present| present.contains_key(key));
+            let inherited = if is_overridden { before.get("").and_then(|top| top.get(key)) } else { None };
+            let lost = earlier.get(key).or(inherited).into_iter().flatten().filter(is_lost);
             deeds.extend(lost.map(|text| format!("bring {} back into `{key}`", without_pin(text))));
         }
         let Some(present) = present else { continue };
@@ -79,6 +83,11 @@ mod tests {
         };
         let hmis = "allow_from = ['1', '2']";
         for (now, before, deed) in [
+            (
+                format!("key = 'old'\n{}", ports("key = 'new'", "")),
+                format!("key = 'old'\n{}", ports("", "")),
+                "bring old back into `key`",
+            ),
             (ports("crl = 'c'", "crl = 'c'"), ports("crl = 'c'", ""), "drop the revocation list c"),
             (ports(hmis, "allow_from = '1'"), ports(hmis, hmis), "bring 2 back into `allow_from`"),
             (
