@@ -200,9 +200,7 @@ fn a_witness_that_goes_on_under_another_key_is_warned_of() {
 
 #[test]
 fn a_revocation_is_found_though_the_history_holds_the_same_policy_and_a_later_command() {
-    for (backup, first) in
-        [("reinstated.tar", "set device.tank.timeout 2s"), ("revoked.tar", "recover --yes")]
-    {
+    for (backup, first) in [("reinstated.tar", "set device.tank.timeout 2s"), ("revoked.tar", "recover")] {
         let mut pair = Pair::start(AUDITED);
         tool(&pair, "revoke hmi").ok();
         back_up(&pair, "revoked.tar", SETTINGS);
@@ -211,8 +209,30 @@ fn a_revocation_is_found_though_the_history_holds_the_same_policy_and_a_later_co
         back_up(&pair, "old.tar", LOG);
         tool(&pair, "revoke hmi").ok();
         replace_host(&mut pair, &format!("{backup} old.tar"));
-        tool(&pair, first).ok();
+        pair.site.shell(&format!("echo y | {MODBUS_S} {first}")).ok();
         tool(&pair, "recover --yes --witness witness").expect(0, "client hmi: - shut out");
         expect_shut_out(&mut pair, &[]);
+    }
+}
+
+#[test]
+fn what_was_taken_away_by_a_signal_just_before_the_backup_does_not_come_back_unasked() {
+    for (taken, cause) in
+        [("[\"operator\"]\nrevoked = true", "the backup has revoked"), ("[]", "may be the later")]
+    {
+        let mut pair = Pair::start(AUDITED);
+        let wide = pair.site.read("policy.toml");
+        let narrow = wide.replace("[\"operator\"]", taken);
+        for text in [&narrow, &wide] {
+            pair.site.write("policy.toml", text);
+            tool(&pair, "reload").ok();
+        }
+        back_up(&pair, "old.tar", LOG);
+        pair.site.write("policy.toml", &narrow);
+        pair.server.reload();
+        back_up(&pair, "backup.tar", SETTINGS);
+        replace_host(&mut pair, "backup.tar old.tar");
+        tool(&pair, "recover --yes").expect(2, cause);
+        assert_eq!(pair.site.read("policy.toml"), narrow);
     }
 }

@@ -76,8 +76,12 @@ fn age_of(sighting: &Sighting, follows_backup: bool, past: &[PastPolicy]) -> Age
         .any(|(one, next)| is_it(one) && !is_it(next) && next.time > sighting.time);
     let is_after_history =
         past.last().is_some_and(|last| last.is_current && last.time < sighting.time && !is_it(last));
+    // The backup's files were edited after the history's last entry, and so maybe after this policy too.
+    let may_be_outdone = past.last().is_some_and(|last| is_it(last) && !last.is_current);
     if was_replaced {
         Age::Earlier
+    } else if may_be_outdone {
+        Age::Unknown
     } else if follows_backup || is_after_history {
         Age::Later
     } else {
@@ -206,7 +210,12 @@ pub(crate) fn run(Arguments { witness, server_key, yes, location }: &Arguments) 
         say!("{}", continuation.describe());
     }
     let moves_log = matches!(continuation, Some((_, Continuation::NewFile { .. })));
-    let agrees = if has_changes && plan.is_in_doubt {
+    let reinstated =
+        backup.policy.revoked_clients().find(|client| plan.rights.policy.client(&client.name).is_some());
+    // The order of two policies can be misjudged, so a revocation is never taken back on that alone.
+    let agrees = if let Some(client) = reinstated {
+        ask_in_person(*yes, &format!("let client {} in again, which the backup has revoked", client.name))?
+    } else if has_changes && plan.is_in_doubt {
         ask_in_person(*yes, "replace a policy that may be the later of the two")?
     } else {
         *yes || !(has_changes || moves_log) || ask("Go on?")?
