@@ -136,7 +136,7 @@ fn a_copy_of_the_log_that_is_older_than_the_backup_brings_nobody_back() {
     tool(&pair, "recover --yes").expect(0, "last heard at");
     // Without the history, nothing tells which is the later.
     pair.site.shell("rm -r .modbus-s-history").ok();
-    tool(&pair, "recover --yes").expect(2, "may be the later of the two");
+    tool(&pair, "recover --yes").expect(2, "which the backup has revoked");
     expect_shut_out(&mut pair, &[]);
 }
 
@@ -210,7 +210,9 @@ fn a_revocation_is_found_though_the_history_holds_the_same_policy_and_a_later_co
         tool(&pair, "revoke hmi").ok();
         replace_host(&mut pair, &format!("{backup} old.tar"));
         pair.site.shell(&format!("echo y | {MODBUS_S} {first}")).ok();
-        tool(&pair, "recover --yes --witness witness").expect(0, "client hmi: - shut out");
+        pair.site
+            .shell(&format!("echo y | {MODBUS_S} recover --witness witness"))
+            .expect(0, "client hmi: - shut out");
         expect_shut_out(&mut pair, &[]);
     }
 }
