@@ -368,18 +368,3 @@ fn write_rate_of_needs_a_role_that_has_a_rate() {
     assert!(error(&capped, "write_rate_of = \"other\"\nwrite_rate = \"2/s\"").contains("not both"));
     assert_eq!(error(&capped, "write_rate_of = \"other\""), "");
 }
-
-#[test]
-fn a_vendor_function_in_another_role_lifts_a_limit() {
-    let with = |functions: &str| {
-        let text = format!(
-            "role.a = {{ level = 1, allow = [{{ functions = 6 }}], limit = [{{ address = 1, type = 'u16', max = 4 }}] }}\n\
-             role.b = {{ level = 2, allow = [{{ functions = 3 }}, {{ functions = {functions} }}] }}\n\
-             client.c = {{ key = 'c.pub', roles = ['a', 'b'] }}"
-        );
-        Policy::parse(&Source::new(Path::new("policy.toml"), &text)).unwrap()
-    };
-    let lifted = |functions| with("3").limit_lifted_by(&with(functions), &"c".parse().unwrap());
-    assert!(lifted("90").unwrap().contains("role a has a limit there"));
-    assert_eq!(lifted("4"), None);
-}

@@ -1,5 +1,6 @@
 //! What one policy allows that another does not, however each is written.
 
+mod definitions;
 mod difference;
 mod parts;
 mod rates;
@@ -60,6 +61,7 @@ impl Policy {
                 comparison.roles(&format!("certificates that name role {name}"), [Some(role), Some(other)]);
             }
         }
+        comparison.changes.extend(definitions::compare(self, new));
         comparison.changes.extend(rates::compare(self, new));
         comparison.changes
     }
