@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use crate::process_rules::{START, start};
+use crate::process_rules::{READ_LEVEL, START, start};
 use crate::support::*;
 
 const FULL: [u8; 4] = [4, 2, 0, 200];
@@ -17,11 +17,14 @@ fn a_late_reply_to_a_poll_that_was_sent_before_the_turn_is_not_taken_for_the_sta
     let [mut poller, mut starter] = [(); 2].map(|()| pair.hmi());
     poller.send(1, &[4, 0, 9, 0, 1]);
     pair.plc.request(0);
-    starter.send(1, &START);
     // The first read gets the poll's late reply, and every later one the true level of 0.
-    let first = pair.plc.request(1);
-    pair.plc.behave(|asked| asked.send(&rtu(1, &[4, 2, 0, 0])));
-    first.send(&rtu(1, &FULL));
+    let reads = AtomicU8::new(0);
+    pair.plc.behave(move |asked| {
+        if asked.bytes == rtu(1, &READ_LEVEL) {
+            asked.send(&rtu(1, if reads.fetch_add(1, Relaxed) == 0 { &FULL } else { &[4, 2, 0, 0] }));
+        }
+    });
+    starter.send(1, &START);
     assert_eq!(starter.receive().1, exception(5, ILLEGAL_FUNCTION));
     assert!(pair.plc.requests().iter().all(|asked| asked.bytes[1] == 4));
 }
@@ -84,4 +87,19 @@ fn a_backlog_of_late_replies_is_not_taken_for_the_state() {
     });
     assert_eq!(hmi.ask(&START), exception(5, ILLEGAL_FUNCTION));
     assert!(pair.plc.requests().iter().all(|asked| asked.bytes[1] == 4));
+}
+
+#[test]
+fn state_is_not_read_while_an_earlier_command_is_at_the_device() {
+    let pair = start(Setup { device: "timeout = '1min'\nin_flight = 4", ..PATIENT });
+    pair.plc.hold();
+    let [mut writer, mut starter, mut poller] = [(); 3].map(|()| pair.hmi());
+    writer.send(1, &write(1, 1));
+    let earlier = pair.plc.request(0);
+    starter.send(1, &START);
+    wait_until("the start", || pair.status("server")["devices"][0]["queued"] == 1);
+    poller.send(1, &read(9));
+    assert_eq!(pair.plc.request(1).pdu(), read(9));
+    earlier.answer();
+    assert_eq!(pair.plc.request(2).pdu(), READ_LEVEL);
 }
