@@ -11,12 +11,14 @@ const FULL: [u8; 4] = [4, 2, 0, 200];
 
 #[test]
 fn a_late_reply_to_a_poll_that_was_sent_before_the_turn_is_not_taken_for_the_state() {
-    let device = "protocol = 'rtu-over-tcp'\ntimeout = '2s'";
+    let device = "protocol = 'rtu-over-tcp'\ntimeout = '3s'";
     let pair = start(Setup { device, framing: Framing::Segment, ..PATIENT });
     pair.plc.hold();
     let [mut poller, mut starter] = [(); 2].map(|()| pair.hmi());
+    // The turn begins as the second poll goes out, and that one gets no reply in time.
+    poller.send(1, &[4, 0, 8, 0, 1]);
+    let first_poll = pair.plc.request(0);
     poller.send(1, &[4, 0, 9, 0, 1]);
-    pair.plc.request(0);
     // The first read gets the poll's late reply, and every later one the true level of 0.
     let reads = AtomicU8::new(0);
     pair.plc.behave(move |asked| {
@@ -25,6 +27,8 @@ fn a_late_reply_to_a_poll_that_was_sent_before_the_turn_is_not_taken_for_the_sta
         }
     });
     starter.send(1, &START);
+    wait_until("the queue", || pair.status("server")["devices"][0]["queued"] == 2);
+    first_poll.send(&rtu(1, &FULL));
     assert_eq!(starter.receive().1, exception(5, ILLEGAL_FUNCTION));
     assert!(pair.plc.requests().iter().all(|asked| asked.bytes[1] == 4));
 }
